@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from torchl1l2._files import atomic_write
+from torchl1l2.common.files import atomic_write
 
 output_option = click.option(
     "--output", type=click.Path(file_okay=False, path_type=Path), help="A folder to save the tables in."

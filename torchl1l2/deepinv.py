@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._tensors import seeded_normal
+from .common.tensors import seeded_normal
 from .operators import Operator, as_operator
 from .operators._vectors import Transform, in_precision
 from .operators._verify import check_adjoint

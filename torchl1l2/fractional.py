@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._batching import RUNNING
-from ._checks import check_choice, check_finite, check_integer, check_number
-from ._entry import Layout
-from ._tensors import as_tensor, divide, norm, real_dtype, seeded_normal
+from .common.checks import check_choice, check_finite, check_integer, check_number
+from .common.tensors import as_tensor, divide, norm, real_dtype, seeded_normal
+from .core.batching import RUNNING
+from .core.entry import Layout
 from .solution import Solution, Status, warn_unconverged
 from .solvers import _ppga
 

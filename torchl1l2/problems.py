@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import check_integer, check_number
+from .common.checks import check_integer, check_number
 
 __all__ = ["Problem", "dct", "dct_matrix", "gaussian", "gaussian_matrix", "sparse_signals"]
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import check_per_problem
-from ._tensors import Scalar, as_tensor, divide, norm, per_problem
+from .common.checks import check_per_problem
+from .common.tensors import Scalar, as_tensor, divide, norm, per_problem
 
 __all__ = ["prox_l1_minus_l2"]
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._checks import check_broadcasts, check_last_axis, check_per_problem
-from ._tensors import Scalar, as_tensor, per_problem
-from .objective import Model
+from .common.checks import check_broadcasts, check_last_axis, check_per_problem
+from .common.tensors import Scalar, as_tensor, per_problem
+from .core.model import Model
 from .operators import Operator, as_operator
 
 __all__ = ["PPGAStep"]
@@ -50,6 +50,8 @@ class PPGAStep(nn.Module):
         damping: Scalar = 1.0,
         weights: Tensor | None = None,
         nonnegative: bool = False,
+        residual: Tensor | None = None,
+        gradient: Tensor | None = None,
     ) -> Tensor:
         """Take one step. A real `x` stays real, even where `A` and `b` are complex.
 
@@ -63,6 +65,8 @@ class PPGAStep(nn.Module):
             damping: From 0 (the lasso's step) to 1 (L1/L2), a number or `(...)`.
             weights: Factors of the entries in the L1 norm, `(..., n)`.
             nonnegative: Keep `x >= 0`.
+            residual: `Ax - b`, `(..., m)`, if it is known. It saves the product with A.
+            gradient: `grad h(x)`, `(..., n)`, if it is known. It saves the product with A's adjoint.
 
         Returns:
             The next iterate, `(..., n)`.
@@ -88,7 +92,11 @@ class PPGAStep(nn.Module):
             radius=None if radius is None else per_problem(radius, x),
             nonnegative=nonnegative,
         )
-        return ppga_step(self.A, model, x, b, per_problem(step_size, x))
+        excess = model.excess(self.A(x) - b if residual is None else residual)
+        if gradient is None:
+            gradient = self.A.adjoint(excess)
+        gradient = gradient if x.is_complex() else gradient.real
+        return model.step(x, gradient, model.pull(x, excess), per_problem(step_size, x))
 
 
 def ppga_step(A: Operator, model: Model, x: Tensor, b: Tensor, step_size: Tensor) -> Tensor:

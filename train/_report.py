@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchl1l2._files import atomic_write
+from torchl1l2.common.files import atomic_write
 from torchl1l2.nn import LearnedPPGA
 from torchl1l2.operators import Operator
 

@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from omegaconf import OmegaConf
 from tqdm.auto import tqdm
 
-from torchl1l2._files import atomic_write
+from torchl1l2.common.files import atomic_write
 from torchl1l2.nn import LearnedPPGA
 
 from ._config import CHECKPOINT_FILE, CONFIG_FILE, JOB_VARIABLE, Config, ConfigError, TrainerConfig

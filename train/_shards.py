@@ -10,8 +10,8 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from torchl1l2._checks import check_integer
-from torchl1l2._tensors import as_tensor
+from torchl1l2.common.checks import check_integer
+from torchl1l2.common.tensors import as_tensor
 
 from ._lightning import make_trainer, quiet_lightning
 

@@ -14,7 +14,7 @@ from torchl1l2.train._lightning import quiet_lightning
 from torchl1l2.train._module import UnrolledTraining
 from torchl1l2.train._run import fitting_trainer
 
-from torchl1l2._files import atomic_write
+from torchl1l2.common.files import atomic_write
 
 GAUSSIAN = ["data=gaussian", "data.density=0.1"]
 COHERENT = ["data=dct", "data.density=0.006", "data.decades=1", "trainer.floor_db=-60"]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 
 import torchl1l2 as tl
-from torchl1l2._tensors import norm
+from torchl1l2.common.tensors import norm
 from torchl1l2.nn._adaptive import advance, begin
 
 Work = Callable[[], object]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from torchl1l2._files import atomic_write
+from torchl1l2.common.files import atomic_write
 
 from . import plots, tables
 from .store import Store

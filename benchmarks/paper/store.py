@@ -4,7 +4,7 @@ import json
 import math
 from pathlib import Path
 
-from torchl1l2._files import atomic_write
+from torchl1l2.common.files import atomic_write
 
 from .experiments import Experiment
 from .settings import Case

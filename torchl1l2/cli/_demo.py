@@ -9,7 +9,7 @@ import pywt
 import torch
 from torch import Tensor
 
-from .._files import atomic_write
+from ..common.files import atomic_write
 from ..problems import gaussian_matrix
 from ..recovery import recover
 from ..solvers import solve

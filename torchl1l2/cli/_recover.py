@@ -8,7 +8,7 @@ from typing import Any
 import click
 import numpy as np
 
-from .._files import atomic_write
+from ..common.files import atomic_write
 from ._source import MAX_ENTRIES, describe
 from ._write import PLOT_FORMATS, SIGNAL_FORMATS, check_output, write_signals
 from .read import read_matrix

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import divide, dot, norm
-from ..objective import Model
+from ..common.tensors import divide, dot, norm
+from ..core.model import Model
 from ..prox import hoisted
 from ._frame import Frame
 from ._schedule import MEMORY, AdaptiveSchedule, Settings

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import divide, dot, norm, real_dtype, seeded_normal
+from ..common.tensors import divide, dot, norm, real_dtype, seeded_normal
 from ..operators import Dense, Operator
 
 # Beyond these, the eigendecomposition or the explicit copy of an operator would cost more than it saves.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from .._tensors import as_tensor, seeded_normal
+from ..common.tensors import as_tensor, seeded_normal
 from ..operators import Operator
 
 FEATURES = 10

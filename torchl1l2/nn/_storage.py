@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._files import atomic_write
+from ..common.files import atomic_write
 
 _FORMAT = "torchl1l2.LearnedPPGA"
 _VERSION = 1

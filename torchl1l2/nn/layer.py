@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_number
-from .._tensors import Scalar, as_tensor, real_dtype
+from ..common.checks import check_choice, check_number
+from ..common.tensors import Scalar, as_tensor, real_dtype
 from ..operators import Dense, Operator, as_operator
 from ..solvers import solve
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_integer, check_last_axis
-from .._tensors import as_tensor, norm, real_dtype
-from ..objective import Model
+from ..common.checks import check_choice, check_integer, check_last_axis
+from ..common.tensors import as_tensor, norm, real_dtype
+from ..core.model import Model
 from ..operators import Dense, Operator, as_operator
 from ..step import ppga_step
 from ._adaptive import INGREDIENTS, advance, begin

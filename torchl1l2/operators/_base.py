@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_integer
+from ..common.checks import check_integer
 from ._norm import estimate_norm
 from ._verify import check_adjoint, check_tensors
 

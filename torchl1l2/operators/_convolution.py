@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import check_choice
-from .._tensors import as_tensor
+from ..common.checks import check_choice
+from ..common.tensors import as_tensor
 from ._vectors import Transform, as_grid, in_precision
 from ._verify import check_tensors
 

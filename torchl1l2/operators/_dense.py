@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
-from .._tensors import as_tensor
+from ..common.checks import check_finite
+from ..common.tensors import as_tensor
 from ._base import Operator
 from ._norm import estimate_norm, matrix_norm
 from ._vectors import as_vectors

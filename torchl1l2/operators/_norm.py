@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._tensors import divide, dot, real_dtype, seeded_normal
+from ..common.tensors import divide, dot, real_dtype, seeded_normal
 
 if TYPE_CHECKING:
     from ._base import Operator

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
-from .._tensors import as_tensor, real_dtype
+from ..common.checks import check_finite
+from ..common.tensors import as_tensor, real_dtype
 from ._base import Operator
 from ._numpy_product import NumpyProduct
 from ._vectors import as_vectors

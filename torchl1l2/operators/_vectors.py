@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_integer, check_last_axis
-from .._tensors import as_tensor, real_dtype
+from ..common.checks import check_integer, check_last_axis
+from ..common.tensors import as_tensor, real_dtype
 from ._base import Operator
 
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
-from .._tensors import real_dtype, seeded_normal
+from ..common.checks import check_finite
+from ..common.tensors import real_dtype, seeded_normal
 from ._norm import without_autocast
 
 if TYPE_CHECKING:

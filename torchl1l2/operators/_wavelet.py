@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_integer
+from ..common.checks import check_integer
 from ._vectors import Transform, as_grid
 
 

@@ -17,8 +17,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from .._linalg import cholesky
-from .._tensors import seeded_normal, squared
+from ..common.tensors import seeded_normal, squared
+from ..core.linalg import cholesky
 from ._fit import Fit, Target
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batching import choose, put, take
-from .._system import System
-from .._tensors import dot, norm, seeded_normal
-from ..objective import Model
-from ..solvers._curvature import Curvature
+from ..common.tensors import dot, norm, seeded_normal
+from ..core.batching import choose, put, take
+from ..core.curvature import Curvature
+from ..core.model import Model
+from ..core.system import System
 from ._fit import Target
 from ._propose import solve_roughly
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._linalg import Padded
-from .._system import System
+from ..core.linalg import Padded
+from ..core.system import System
 from ..operators import Dense, Operator
 
 CHEAP_WORK = 2**23

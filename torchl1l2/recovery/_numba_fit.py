@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._entry import check_matrix
-from .._kernels.least_squares import workspace
-from .._kernels.runtime import Array, run_threaded, to_array
-from .._kernels.stepwise import invert_column_norms, refine_batch
-from .._system import System
+from ..core.entry import check_matrix
+from ..core.system import System
+from ..engines.numba._least_squares import workspace
+from ..engines.numba._runtime import Array, run_threaded, to_array
+from ..engines.numba._stepwise import invert_column_norms, refine_batch
 from ._clearance import probes, required_clearance, required_spare
 from ._fit import LOOKAHEAD, Fit, Target, is_cheap, largest_support, significance_threshold, work
 

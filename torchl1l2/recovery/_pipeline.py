@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batching import choose, concatenate, put, take
-from .._system import System
-from .._tensors import divide, norm
+from ..common.tensors import divide, norm
+from ..core.batching import choose, concatenate, put, take
+from ..core.system import System
 from ._estimate import Estimate, tune_damping, tune_lam
 from ._fit import Fit, Target
 from ._posterior import posterior_mean

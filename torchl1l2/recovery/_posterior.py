@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import norm, squared
+from ..common.tensors import norm, squared
 from ._estimate import Estimate
 from ._fit import Target
 from ._spectrum import Spectrum

@@ -7,13 +7,13 @@ place in a batch.
 import torch
 from torch import Tensor
 
-from .._linalg import Padded
-from .._system import System
-from .._tensors import divide, seeded_normal
-from ..objective import Model
-from ..solvers._numba_engine import solve_with_numba
-from ..solvers._task import Task
-from ..solvers._torch_engine import solve_with_torch
+from ..common.tensors import divide, seeded_normal
+from ..core.linalg import Padded
+from ..core.model import Model
+from ..core.system import System
+from ..engines.numba import solve_with_numba
+from ..engines.task import Task
+from ..engines.torch import solve_with_torch
 from ._fit import Fit, Target
 
 _ROUGH = 1e-2  # the stationarity that is enough for a candidate

@@ -10,13 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_integer
-from .._entry import check_matrix, full_precision, outside_compiled_graphs, prepare, requires_grad, uses_numba
-from .._system import System
-from .._tensors import Scalar, as_tensor, norm, squared
+from ..common.checks import check_integer
+from ..common.tensors import Scalar, as_tensor, norm, squared
+from ..core.arguments import scalar_rows
+from ..core.entry import (
+    check_matrix,
+    full_precision,
+    outside_compiled_graphs,
+    prepare,
+    requires_grad,
+    uses_numba,
+)
+from ..core.system import System
 from ..operators import as_operator
 from ..solution import Status, warn_unconverged
-from ..solvers._arguments import scalar_rows
 from ._fit import Target
 from ._pipeline import answer
 from ._search import Budget

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._batching import concatenate, take
+from ..core.batching import concatenate, take
 from ._fit import Fit, Target, is_cheap, work
 from ._stagewise import refine_stagewise
 from ._stepwise import refine_stepwise

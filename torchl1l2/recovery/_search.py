@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batching import choose, put, take
-from .._system import System
-from .._tensors import norm
+from ..common.tensors import norm
+from ..core.batching import choose, put, take
+from ..core.system import System
 from . import _propose
 from ._fit import CHEAP_WORK, Fit, Target, work
 from ._refine import refine

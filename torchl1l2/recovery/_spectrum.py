@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._system import System
-from .._tensors import divide, norm
+from ..common.tensors import divide, norm
+from ..core.system import System
 from ..operators import Dense
 from ._fit import Target
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batching import RUNNING, choose, put, run_blocks, take
-from .._linalg import Padded, conjugate_gradients
-from .._tensors import norm, real_dtype, seeded_normal, squared
+from ..common.tensors import norm, real_dtype, seeded_normal, squared
+from ..core.batching import RUNNING, choose, put, run_blocks, take
+from ..core.linalg import Padded, conjugate_gradients
 from ._fit import Fit, Target
 
 _STEPS_PER_STAGE = 4

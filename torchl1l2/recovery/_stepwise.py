@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batching import take
-from .._tensors import divide, norm, squared
+from ..common.tensors import divide, norm, squared
+from ..core.batching import take
 from ._clearance import certify
 from ._fit import LOOKAHEAD, Fit, Target
 

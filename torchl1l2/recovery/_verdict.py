@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import squared
+from ..common.tensors import squared
 from ._clearance import required_clearance, required_spare
 from ._fit import Fit, Target, is_cheap
 

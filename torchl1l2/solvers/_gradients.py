@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batching import take
-from .._entry import full_precision
-from .._tensors import divide, dot, norm
-from ._curvature import Curvature
-from ._task import Task
+from ..common.tensors import divide, dot, norm
+from ..core.batching import take
+from ..core.curvature import Curvature
+from ..core.entry import full_precision
+from ..engines.task import Task
 
 _BLOCK = 2
 _MAX_STEPS = 1000

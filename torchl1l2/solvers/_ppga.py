@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._batching import RUNNING
-from .._tensors import dot
+from ..common.tensors import dot
+from ..core.batching import RUNNING
 from ..solution import History, Status
 
 MEMORY = {"ppga": 0, "ppga-ml": 0, "ppga-nl": 4}  # the paper's N

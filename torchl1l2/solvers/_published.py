@@ -1,19 +1,17 @@
 """The published algorithms applied to the L1/L2 model, with lam schedules and the paper's starting points."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batching import concatenate, run_blocks, take
-from .._tensors import divide, norm
+from ..common.tensors import divide, norm
+from ..core.arguments import Schedule
+from ..core.batching import concatenate, run_blocks, take
+from ..engines.task import Outcome, Task
 from ..operators import Dense
 from ..solution import History
 from . import _ppga
-from ._task import Outcome, Task
-
-Schedule = Callable[[int], float]
 
 _ADMM_LAM = 0.08
 

@@ -7,9 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batching import put, take
-from .._checks import check_choice, check_integer, check_number
-from .._entry import (
+from ..common.checks import check_choice, check_integer, check_number
+from ..common.tensors import Scalar, norm, real_dtype
+from ..core import arguments
+from ..core.arguments import Schedule
+from ..core.batching import put, take
+from ..core.entry import (
     Layout,
     check_matrix,
     full_precision,
@@ -18,16 +21,14 @@ from .._entry import (
     requires_grad,
     uses_numba,
 )
-from .._tensors import Scalar, norm, real_dtype
-from ..objective import Model
+from ..core.model import Model
+from ..engines.numba import solve_with_numba
+from ..engines.task import Outcome, Task
+from ..engines.torch import nonzero_start, solve_with_torch
 from ..solution import History, Solution, Status, warn_unconverged
-from . import _arguments
 from ._gradients import attach_gradients
-from ._numba_engine import solve_with_numba
 from ._ppga import MEMORY
-from ._published import Schedule, paper_start, solve_as_published
-from ._task import Outcome, Task
-from ._torch_engine import nonzero_start, solve_with_torch
+from ._published import paper_start, solve_as_published
 
 _LARGEST_PART = 2**20  # entries of x that are solved for at once
 
@@ -106,24 +107,24 @@ def solve(
         max_iter = 10_000 + 50 * min(system.m, system.n, 2000) if method == "auto" else 500 * system.n
     check_number(tol, "tol")
     check_integer(max_iter, "max_iter")
-    schedule = _arguments.checked_schedule(lam, max_iter, system.b.dtype) if callable(lam) else None
+    schedule = arguments.checked_schedule(lam, max_iter, system.b.dtype) if callable(lam) else None
 
     def rows(value: Any, name: str, absent: float | None, **bounds: Any) -> Tensor | None:
         """None where the parameter has no effect, which saves the engines its arithmetic."""
         if value is None and absent is None:
             return None
-        values = _arguments.scalar_rows(value, name, system, layout, **bounds)
+        values = arguments.scalar_rows(value, name, system, layout, **bounds)
         return (
             None if absent is not None and not values.requires_grad and (values == absent).all() else values
         )
 
     model = Model(
-        lam=_arguments.scalar_rows(
+        lam=arguments.scalar_rows(
             schedule(max_iter) if schedule else lam, "lam", system, layout, positive=True
         ),
         eps=rows(eps, "eps", 0),
         damping=rows(damping, "damping", 1, at_most=1),
-        weights=None if weights is None else _arguments.weight_rows(weights, system, layout),
+        weights=None if weights is None else arguments.weight_rows(weights, system, layout),
         radius=rows(radius, "radius", None, positive=True, allow_infinite=True),
         nonnegative=bool(nonnegative),
     )
@@ -131,7 +132,7 @@ def solve(
     if isinstance(x0, str):
         check_choice(x0, "x0", ("admm", "feasible"))
     elif x0 is not None:
-        x0 = _arguments.start_rows(x0, system, layout)
+        x0 = arguments.start_rows(x0, system, layout)
 
     with full_precision(system.b.device):
         with torch.no_grad():

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import divide, dot, norm
-from ._task import Task
+from ...common.tensors import divide, dot, norm
+from ..task import Task
 
 _CONTINUATION = 0.7  # lam follows this fraction of the largest gradient down to its target
 _SLOWEST_FALL = 0.95  # large weights keep the gradient high, so lam cannot wait for it

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batching import RUNNING, choose, concatenate, put, run_blocks, take
-from .._linalg import Padded
-from .._tensors import divide, dot, norm
-from ..solution import Status
+from ...common.tensors import divide, dot, norm
+from ...core.batching import RUNNING, choose, concatenate, put, run_blocks, take
+from ...core.curvature import Curvature
+from ...core.linalg import Padded
+from ...solution import Status
+from ..task import Outcome, Task
 from ._accelerated import Momentum, accelerated_steps
-from ._curvature import Curvature
 from ._pivots import largest_needed, take_pivots
-from ._task import Outcome, Task
 
 _BLOCK = 20  # steps, pivots or conjugate-gradient iterations between two looks from the host
 _START_TOL = 1e-3

@@ -2,8 +2,8 @@
 
 import math
 
-from .runtime import Array, helper, inlined
-from .vectors import add_scaled, dot
+from ._runtime import Array, helper, inlined
+from ._vectors import add_scaled, dot
 
 
 # x = L^-1 x

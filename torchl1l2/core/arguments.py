@@ -1,16 +1,18 @@
-"""Validate the arguments of `solve` and lay them out with one row per problem."""
+"""Validate the arguments that vary by problem, and lay them out with one row per problem."""
 
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import check_broadcasts, check_finite, check_last_axis, check_number
-from .._entry import Layout
-from .._system import System
-from .._tensors import as_tensor, real_dtype
-from ._published import Schedule
+from ..common.checks import check_broadcasts, check_finite, check_last_axis, check_number
+from ..common.tensors import as_tensor, real_dtype
+from .entry import Layout
+from .system import System
+
+Schedule = Callable[[int], float]
 
 
 def _on_device(value: Any, name: str, system: System) -> Tensor:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cholesky import solve_lower, solve_upper
-from .runtime import Array, helper
-from .support import Support, new_support
-from .vectors import add_scaled, dot, project, residual
+from ._cholesky import solve_lower, solve_upper
+from ._runtime import Array, helper
+from ._support import Support, new_support
+from ._vectors import add_scaled, dot, project, residual
 
 
 class Goal(NamedTuple):

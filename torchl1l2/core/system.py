@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ._tensors import norm, seeded_normal
-from .operators import Dense, Operator
+from ..common.tensors import norm, seeded_normal
+from ..operators import Dense, Operator
 
 _SMALL_OPERATOR = 2**22  # entries; up to here, forming the matrix costs less than doing without it
 _CHUNK_ENTRIES = 2**17  # per tensor of signals, which bounds the working memory of a large batch

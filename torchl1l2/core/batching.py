@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ._system import System
+from .system import System
 
 RUNNING = -1  # the status of a problem that has not ended
 

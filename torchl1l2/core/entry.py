@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from ._checks import check_choice, check_finite, check_last_axis
-from ._system import System
-from ._tensors import as_tensor, real_dtype
-from .operators import Dense, Operator, as_operator
-from .solution import History, Solution
+from ..common.checks import check_choice, check_finite, check_last_axis
+from ..common.tensors import as_tensor, real_dtype
+from ..operators import Dense, Operator, as_operator
+from ..solution import History, Solution
+from .system import System
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

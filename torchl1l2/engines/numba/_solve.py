@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._batching import put, take
-from .._tensors import norm
-from ..solution import Status
-from ._task import RUN_OFF, Outcome, Task
-from ._torch_engine import nonzero_start, solve_with_torch
+from ...common.tensors import norm
+from ...core.batching import put, take
+from ...solution import Status
+from ..task import RUN_OFF, Outcome, Task
+from ..torch import nonzero_start, solve_with_torch
 
 
 def solve_with_numba(task: Task, x0: Tensor) -> Outcome:
@@ -23,8 +23,8 @@ def solve_with_numba(task: Task, x0: Tensor) -> Outcome:
 
 
 def _pivot(task: Task, x0: Tensor) -> Outcome:
-    from .._kernels.active_set import solve_batch, workspace
-    from .._kernels.runtime import run_threaded, to_array
+    from ._active_set import solve_batch, workspace
+    from ._runtime import run_threaded, to_array
 
     system, model = task.system, task.model
     assert system.matrix is not None

@@ -1,10 +1,10 @@
 """Greedy growth of a support. Columns are scaled to unit length as they are read."""
 
-from .cholesky import solve_upper
-from .least_squares import Goal, Scratch, refit
-from .runtime import Array, inlined, integer
-from .support import Support, enter
-from .vectors import assign, combine, correlate, dot, gather, select_largest
+from ._cholesky import solve_upper
+from ._least_squares import Goal, Scratch, refit
+from ._runtime import Array, inlined, integer
+from ._support import Support, enter
+from ._vectors import assign, combine, correlate, dot, gather, select_largest
 
 INDEPENDENT = 1e-9  # the squared distance from the support's span that a column needs to enter
 IMITATED = 1e-5  # and the one below which the support as good as contains it

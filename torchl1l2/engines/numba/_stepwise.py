@@ -2,12 +2,12 @@
 
 import math
 
-from .growth import IMITATED, INDEPENDENT, grow, list_imitated
-from .least_squares import Goal, Scratch, refit
-from .pruning import prune, restore
-from .runtime import Array, inlined, kernel
-from .support import Support
-from .vectors import assign, correlate
+from ._growth import IMITATED, INDEPENDENT, grow, list_imitated
+from ._least_squares import Goal, Scratch, refit
+from ._pruning import prune, restore
+from ._runtime import Array, inlined, kernel
+from ._support import Support
+from ._vectors import assign, correlate
 
 
 # The least and the mean squared distance of a column from the span of S: see `recovery/_clearance.py`

@@ -2,11 +2,11 @@
 
 import math
 
-from .cholesky import solve_lower, solve_upper
-from .least_squares import Goal, Scratch, refit
-from .runtime import Array, helper, inlined, integer
-from .support import Support, enter, leave
-from .vectors import add_scaled, assign, gather
+from ._cholesky import solve_lower, solve_upper
+from ._least_squares import Goal, Scratch, refit
+from ._runtime import Array, helper, inlined, integer
+from ._support import Support, enter, leave
+from ._vectors import add_scaled, assign, gather
 
 
 # log ||r||^2, continued linearly below the noise, plus the price of `size` columns

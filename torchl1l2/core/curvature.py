@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._linalg import Linear, Padded, cholesky, cholesky_solve, conjugate_gradients
-from .._system import System
-from .._tensors import divide, dot, norm
-from ..objective import Model
+from ..common.tensors import divide, dot, norm
+from .linalg import Linear, Padded, cholesky, cholesky_solve, conjugate_gradients
+from .model import Model
+from .system import System
 
 
 class Curvature:

@@ -1,6 +1,6 @@
 """Vector arithmetic. Plain loops, because a threaded BLAS would fight the batch's own threads."""
 
-from .runtime import Array, helper
+from ._runtime import Array, helper
 
 
 # sum_{i < count} x_i y_i

@@ -7,10 +7,10 @@ fresh factorisation on its padded support.
 import torch
 from torch import Tensor
 
-from .._linalg import Padded, cholesky, cholesky_solve
-from .._system import System
-from .._tensors import divide, dot, norm
-from ._task import Task
+from ...common.tensors import divide, dot, norm
+from ...core.linalg import Padded, cholesky, cholesky_solve
+from ...core.system import System
+from ..task import Task
 
 
 def largest_needed(system: System) -> int:

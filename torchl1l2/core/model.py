@@ -5,10 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._tensors import divide, dot, norm
-from .prox import shrink_and_stretch
-
-__all__: list[str] = []
+from ..common.tensors import divide, dot, norm
+from ..prox import shrink_and_stretch
 
 
 class Model(NamedTuple):

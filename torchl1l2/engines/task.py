@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batching import RUNNING
-from .._system import System
-from .._tensors import norm
-from ..objective import Model
+from ..common.tensors import norm
+from ..core.batching import RUNNING
+from ..core.model import Model
+from ..core.system import System
 from ..solution import Status
 
 RUN_OFF = 100.0  # times the longer of the start and a natural solution: beyond it, x has run off

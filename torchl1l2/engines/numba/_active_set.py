@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..solution import Status
-from .cholesky import solve_lower, solve_upper
-from .runtime import Array, helper, inlined, integer, kernel
-from .support import Support, enter, leave, new_support, store
-from .vectors import add_scaled, assign, correlate, dot, gather, project, residual, select_largest
+from ...solution import Status
+from ._cholesky import solve_lower, solve_upper
+from ._runtime import Array, helper, inlined, integer, kernel
+from ._support import Support, enter, leave, new_support, store
+from ._vectors import add_scaled, assign, correlate, dot, gather, project, residual, select_largest
 
 _ROUNDING = 8 * 2.0**-52
 _CONVERGED, _MAX_ITER, _DIVERGED = int(Status.CONVERGED), int(Status.MAX_ITER), int(Status.DIVERGED)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._tensors import divide, dot
+from ..common.tensors import divide, dot
 
 Linear = Callable[[Tensor], Tensor]
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cholesky import remove_row, solve_lower
-from .runtime import Array, helper
-from .vectors import assign, dot, project
+from ._cholesky import remove_row, solve_lower
+from ._runtime import Array, helper
+from ._vectors import assign, dot, project
 
 _RIDGE = 1e-12  # keeps dependent columns factorable; steps use true gradients, so it adds no bias
 

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of operators or recovery: argument checks, vector arithmetic, safe writing."""

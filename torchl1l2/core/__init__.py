@@ -1,0 +1,1 @@
+"""What solvers, recovery and networks share: validation, batches, the model, algebra on supports."""

@@ -1,0 +1,1 @@
+"""The arithmetic behind `solve` and `recover`."""
