@@ -1,8 +1,11 @@
 """Compiling kernels, and spreading a batch over threads."""
 
+import hashlib
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from importlib import resources
 from typing import Any, TypeVar, cast
 
 import numba
@@ -41,8 +44,19 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
+@cache
+def _digest_of_sources() -> str:
+    """Changes whenever any module of this package does."""
+    files = sorted(resources.files(__name__.rpartition(".")[0]).iterdir(), key=lambda file: file.name)
+    sources = (file.read_bytes() for file in files if file.name.endswith(".py") and file.is_file())
+    return hashlib.sha256(b"\0".join(sources)).hexdigest()[:16]
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, and cache beside the source or, if that is read-only, in the user's cache."""
+    # Numba checks only the kernel's own file for changes, and unpickles the cached argument types before it
+    # does. It names cache files after the function, so under this name a stale one is never opened.
+    function.__qualname__ += f"_{_digest_of_sources()}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # neither place is writable
@@ -70,12 +84,13 @@ def run_threaded(
         scratch = workspace()
         try:
             while True:
-                first = firsts.popleft()
+                try:
+                    first = firsts.popleft()
+                except IndexError:  # testing for an empty queue first would race with the other threads
+                    return
                 batch_kernel(first, min(first + size, count), *scratch, *arguments)
-        except IndexError:
-            pass
         finally:
-            firsts.clear()  # after Ctrl-C, the other threads stop too
+            firsts.clear()  # after an error or Ctrl-C, the other threads stop too
 
     if threads == 1:
         return work()
