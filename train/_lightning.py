@@ -16,6 +16,7 @@ _ADVICE = (
     ".*exists and is not empty",
     ".*is smaller than the logging interval",
     ".*across ranks is zero",  # on resuming a run that has finished
+    "The dirpath has changed",  # on resuming a run that was moved: no best checkpoint is tracked
     ".*LeafSpec",
 )
 
