@@ -96,11 +96,11 @@ class PPGAStep(nn.Module):
         if gradient is None:
             gradient = self.A.adjoint(excess)
         gradient = gradient if x.is_complex() else gradient.real
-        return model.step(x, gradient, model.pull(x, excess), per_problem(step_size, x))
+        return model.step(x, gradient, model.parameter(x, excess), per_problem(step_size, x))
 
 
 def ppga_step(A: Operator, model: Model, x: Tensor, b: Tensor, step_size: Tensor) -> Tensor:
     """`PPGAStep` without the checks."""
     excess = model.excess(A(x) - b)
     gradient = A.adjoint(excess)
-    return model.step(x, gradient if x.is_complex() else gradient.real, model.pull(x, excess), step_size)
+    return model.step(x, gradient if x.is_complex() else gradient.real, model.parameter(x, excess), step_size)

@@ -10,28 +10,28 @@ from .system import System
 
 RUNNING = -1  # the status of a problem that has not ended
 
-Rows = TypeVar("Rows")
+Batch = TypeVar("Batch")
 State = TypeVar("State", bound=tuple[Any, ...])
 
 
-def take(value: Rows, rows: Tensor | slice) -> Rows:
+def take(value: Batch, problems: Tensor | slice) -> Batch:
     """Some problems of a tensor, a `System`, or a named tuple of these. Anything else is shared by all."""
     result: Any = value
     if isinstance(value, Tensor):
-        result = value[rows]
+        result = value[problems]
     elif isinstance(value, System):
-        result = value.take(rows)
+        result = value.take(problems)
     elif isinstance(value, tuple) and hasattr(value, "_fields"):
-        result = type(value)(*(take(field, rows) for field in value))
+        result = type(value)(*(take(field, problems) for field in value))
     return result
 
 
-def put(whole: State, rows: Tensor, part: State) -> State:
+def put(whole: State, problems: Tensor, part: State) -> State:
     """A copy of the named tuple `whole` with some problems replaced."""
     pairs = zip(whole, part, strict=True)
     return type(whole)(
         *(
-            put(old, rows, new) if isinstance(old, tuple) else old.index_copy(0, rows, new)
+            put(old, problems, new) if isinstance(old, tuple) else old.index_copy(0, problems, new)
             for old, new in pairs
         )
     )
@@ -49,7 +49,10 @@ def concatenate(parts: Sequence[State]) -> State:
 
 
 def run_blocks(
-    problem: Rows, state: State, advance: Callable[[Rows, State, int, int], State], blocks: int | None = None
+    problem: Batch,
+    state: State,
+    advance: Callable[[Batch, State, int, int], State],
+    blocks: int | None = None,
 ) -> State:
     """Repeat `advance(problem, state, block number, widest support)` on the problems that are still running.
 
@@ -57,16 +60,16 @@ def run_blocks(
     """
     whole, block = state, 0
     current: Any = state
-    rows = torch.arange(len(current.x), device=current.x.device)
+    problems = torch.arange(len(current.x), device=current.x.device)
     while blocks is None or block < blocks:
         sizes = torch.where(current.status[:, 0] == RUNNING, current.x.count_nonzero(-1), -1).tolist()
-        running = [row for row, size in enumerate(sizes) if size >= 0]
+        running = [place for place, size in enumerate(sizes) if size >= 0]
         if not running:
             break
         if len(running) < len(sizes):
-            whole = put(whole, rows, current)
-            keep = torch.tensor(running, device=rows.device)
-            problem, current, rows = take(problem, keep), take(current, keep), rows[keep]
+            whole = put(whole, problems, current)
+            keep = torch.tensor(running, device=problems.device)
+            problem, current, problems = take(problem, keep), take(current, keep), problems[keep]
         current = advance(problem, current, block, max(sizes))
         block += 1
-    return current if len(rows) == len(whole[0]) else put(whole, rows, current)
+    return current if len(problems) == len(whole[0]) else put(whole, problems, current)

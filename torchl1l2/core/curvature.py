@@ -23,11 +23,11 @@ class Curvature:
         self.system, self.model, self.x, self.at_minimum = system, model, x, at_minimum
         residual = system.residual(x)
         excess = model.excess(residual)
-        pull, length, misfit = model.pull(x, excess), norm(x), norm(residual)
+        C, length, misfit = model.parameter(x, excess), norm(x), norm(residual)
         self.support = x != 0
         self.outward = divide(x, length)
-        self.imbalance = model.imbalance(x, system.A.adjoint(excess), pull) * self.support
-        self.shift = -divide(pull, length)
+        self.imbalance = model.imbalance(x, system.A.adjoint(excess), C) * self.support
+        self.shift = -divide(C, length)
         self.radial = -self.shift * (1 if model.damping is None else 2 - model.damping)
         self.fraction = torch.ones_like(length)
         if model.eps is not None:

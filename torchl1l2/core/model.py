@@ -44,17 +44,15 @@ class Model(NamedTuple):
         denominator = length if self.damping is None else length**self.damping
         return torch.where((denominator > 0) | (numerator == 0), divide(numerator, denominator), torch.inf)
 
-    def pull(self, x: Tensor, excess: Tensor) -> Tensor:
-        """The step's parameter `C = damping Q(x)`: how hard the ratio pulls x outward. It is 0 at x = 0."""
+    def parameter(self, x: Tensor, excess: Tensor) -> Tensor:
+        """The paper's parameter `C = damping Q(x)`, the weight of `-||x||` in a step. It is 0 at x = 0."""
         ratio = divide(self.numerator(x, excess), norm(x))
         return ratio if self.damping is None else self.damping * ratio
 
-    def step(self, x: Tensor, gradient: Tensor, pull: Tensor, step_size: Tensor) -> Tensor:
+    def step(self, x: Tensor, gradient: Tensor, C: Tensor, step_size: Tensor) -> Tensor:
         """The PPGA update from x, given `grad h(x)` and `C`."""
         y = x - step_size * gradient
-        return shrink_and_stretch(
-            y, step_size * self.penalty(), step_size * pull, self.radius, self.nonnegative
-        )
+        return shrink_and_stretch(y, step_size * self.penalty(), step_size * C, self.radius, self.nonnegative)
 
     def shrink(self, y: Tensor, threshold: Tensor) -> Tensor:
         """The prox where `C = 0`: soft thresholding, at a fraction of the cost."""
@@ -67,9 +65,9 @@ class Model(NamedTuple):
     def within_ball(self, x: Tensor) -> Tensor:
         return x if self.radius is None else x * (self.radius / norm(x)).clamp(max=1)
 
-    def imbalance(self, x: Tensor, gradient: Tensor, pull: Tensor) -> Tensor:
+    def imbalance(self, x: Tensor, gradient: Tensor, C: Tensor) -> Tensor:
         """`grad h + penalty sign(x) - C x / ||x||`, which is 0 on the support of a stationary point."""
-        return gradient + self.penalty() * x.sgn() - divide(pull, norm(x)) * x
+        return gradient + self.penalty() * x.sgn() - divide(C, norm(x)) * x
 
     def on_ball(self, x: Tensor) -> Tensor:
         """Whether the radius binds, to rounding."""
@@ -78,9 +76,9 @@ class Model(NamedTuple):
             return torch.zeros_like(length, dtype=torch.bool)
         return length >= self.radius * (1 - 16 * torch.finfo(length.dtype).eps)
 
-    def violation(self, x: Tensor, gradient: Tensor, pull: Tensor) -> Tensor:
+    def violation(self, x: Tensor, gradient: Tensor, C: Tensor) -> Tensor:
         """The largest entry of the shortest subgradient of `numerator - C ||x||`. 0 means stationary."""
-        imbalance = self.imbalance(x, gradient, pull)
+        imbalance = self.imbalance(x, gradient, C)
         if self.radius is not None:
             multiplier = torch.relu(divide(-dot(imbalance, x), dot(x, x))) * self.on_ball(x)
             imbalance = imbalance + multiplier * x

@@ -95,8 +95,8 @@ def advance(
         weights=weights,
         radius=None if "safeguard" in without else context.radius,
     )
-    pull = torch.zeros_like(level) if "ratio" in without else _pull(model, state)
-    x = model.step(start, gradient, pull, step_size)
+    C = torch.zeros_like(level) if "ratio" in without else _parameter(model, state)
+    x = model.step(start, gradient, C, step_size)
     residual = frame.forward(x) - context.b
 
     accepted = torch.ones_like(level)
@@ -156,9 +156,9 @@ def _reweight(y: Tensor, per_knee: Tensor, height: Tensor, enabled: bool) -> tup
     return weights, (active * slope).mean(-1, keepdim=True)
 
 
-def _pull(model: Model, state: State) -> Tensor:
+def _parameter(model: Model, state: State) -> Tensor:
     """`C = damping Q(x)`, capped at the most that the ratio alone can give, as Q is unbounded near 0."""
-    return torch.minimum(model.pull(state.x, state.residual), model.lam * state.x.shape[-1] ** 0.5)
+    return torch.minimum(model.parameter(state.x, state.residual), model.lam * state.x.shape[-1] ** 0.5)
 
 
 def _accepted_share(context: Context, state: State, residual: Tensor) -> Tensor:

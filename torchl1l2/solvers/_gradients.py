@@ -24,7 +24,7 @@ def attach_gradients(task: Task, x: Tensor, usable: Tensor) -> Tensor:
     """
     model, point = task.model, x * usable
     excess, gradient = task.gradient(point)
-    imbalance = model.imbalance(point, gradient, model.pull(point, excess))
+    imbalance = model.imbalance(point, gradient, model.parameter(point, excess))
     solution = x
     if model.radius is not None:  # on the ball, x is the radius times a direction
         on_ball, length = model.on_ball(point), norm(point)
@@ -32,7 +32,7 @@ def attach_gradients(task: Task, x: Tensor, usable: Tensor) -> Tensor:
         shifted = point + stretch * point
         if shifted.requires_grad:
             excess, gradient = task.gradient(shifted)
-            imbalance = model.imbalance(shifted, gradient, model.pull(shifted, excess))
+            imbalance = model.imbalance(shifted, gradient, model.parameter(shifted, excess))
             multiplier = divide(-dot(imbalance, point), length.square()).detach()
             imbalance, solution = imbalance + multiplier * on_ball * shifted, x + stretch * point
     return solution + _NewtonCorrection.apply(imbalance, point, task)
@@ -52,11 +52,13 @@ class _NewtonCorrection(torch.autograd.Function):
         x, imbalance = ctx.saved_tensors
         parts, tol = [], torch.finfo(x.dtype).eps ** 0.6
         with torch.no_grad(), full_precision(x.device):
-            for rows in ctx.task.system.chunks():
-                task, point = take(ctx.task, rows), x[rows]
+            for problems in ctx.task.system.chunks():
+                task, point = take(ctx.task, problems), x[problems]
                 width = int((point != 0).sum(-1).max())
                 curvature = Curvature(task.system, task.model, point, at_minimum=True)
-                parts.append(-curvature.solve(grad[rows], width, min(4 * width + 8, _MAX_STEPS), _BLOCK, tol))
+                parts.append(
+                    -curvature.solve(grad[problems], width, min(4 * width + 8, _MAX_STEPS), _BLOCK, tol)
+                )
         return _FirstOrderOnly.apply(torch.cat(parts) if parts else grad, imbalance, grad), None, None
 
 

@@ -29,7 +29,7 @@ class _L1L2Ratio(NamedTuple):
         return self.task.model.value(x, fit)
 
     def step(self, x: Tensor, fit: Tensor, gradient: Tensor, step_size: Tensor) -> Tensor:
-        return self.task.model.step(x, gradient, self.task.model.pull(x, fit), step_size)
+        return self.task.model.step(x, gradient, self.task.model.parameter(x, fit), step_size)
 
     def at(self, iterations: Tensor) -> "_L1L2Ratio":
         if self.lams is None:
@@ -40,7 +40,7 @@ class _L1L2Ratio(NamedTuple):
 
     def judge(self, state: _ppga.State) -> tuple[Tensor, Tensor]:
         model = self.task.model
-        violation = model.violation(state.x, state.gradient, model.pull(state.x, state.fit))
+        violation = model.violation(state.x, state.gradient, model.parameter(state.x, state.fit))
         if self.lams is not None:  # x is not at rest while the schedule still has a way to go
             violation = violation + (self.lams.values[state.iterations] - model.lam).abs()
         return violation, self.task.judge(
@@ -76,9 +76,9 @@ def solve_as_published(
     spectral_norm = task.system.A.norm().to(task.model.lam).reshape(-1, 1)
     base_step = (_ppga.SAFE_FRACTION / spectral_norm.square()).expand_as(task.model.lam)
     outcomes = []
-    for rows in [slice(None)] if history else task.system.chunks():
-        ratio, x = _L1L2Ratio(take(task, rows), lams), x0[rows]
-        state = _ppga.start(ratio, x, method, base_step[rows], ratio.task.length_limit(x), recorder)
+    for problems in [slice(None)] if history else task.system.chunks():
+        ratio, x = _L1L2Ratio(take(task, problems), lams), x0[problems]
+        state = _ppga.start(ratio, x, method, base_step[problems], ratio.task.length_limit(x), recorder)
         state = run_blocks(ratio, state, advance)
         outcomes.append(Outcome(state.x, x, state.iterations, state.status))
     outcome = concatenate(outcomes)

@@ -109,7 +109,7 @@ def solve(
     check_integer(max_iter, "max_iter")
     schedule = arguments.checked_schedule(lam, max_iter, system.b.dtype) if callable(lam) else None
 
-    def rows(value: Any, name: str, absent: float | None, **bounds: Any) -> Tensor | None:
+    def optional(value: Any, name: str, absent: float | None, **bounds: Any) -> Tensor | None:
         """None where the parameter has no effect, which saves the engines its arithmetic."""
         if value is None and absent is None:
             return None
@@ -122,10 +122,10 @@ def solve(
         lam=arguments.scalar_rows(
             schedule(max_iter) if schedule else lam, "lam", system, layout, positive=True
         ),
-        eps=rows(eps, "eps", 0),
-        damping=rows(damping, "damping", 1, at_most=1),
+        eps=optional(eps, "eps", 0),
+        damping=optional(damping, "damping", 1, at_most=1),
         weights=None if weights is None else arguments.weight_rows(weights, system, layout),
-        radius=rows(radius, "radius", None, positive=True, allow_infinite=True),
+        radius=optional(radius, "radius", None, positive=True, allow_infinite=True),
         nonnegative=bool(nonnegative),
     )
     task = Task(system, model, tol, max_iter)
@@ -152,8 +152,10 @@ def _in_parts(
     x, size = task.system.zeros(), max(torch.get_num_threads(), _LARGEST_PART // task.system.n)
     iterations, status = x.new_zeros(2, len(x), 1, dtype=torch.int64)
     for first in range(0, len(x), size):
-        rows = slice(first, first + size)
-        x[rows], _, iterations[rows], status[rows] = run(take(task, rows), take(x0, rows))[0]
+        problems = slice(first, first + size)
+        x[problems], _, iterations[problems], status[problems] = run(
+            take(task, problems), take(x0, problems)
+        )[0]
     return Outcome(x, x, iterations, status)
 
 
@@ -205,16 +207,16 @@ def _ends(task: Task, outcome: Outcome) -> History:
     return History(torch.stack(points), objective, torch.zeros_like(objective))
 
 
-def _spread(records: History | None, rows: Tensor, like: Tensor) -> History:
+def _spread(records: History | None, problems: Tensor, like: Tensor) -> History:
     """Place the history of some problems in a batch whose other problems rest at 0."""
     x = like.new_zeros(1 if records is None else len(records.x), *like.shape)
     scalar = x[..., 0].real
     if records is None:
         return History(x, scalar.clone(), scalar.clone())
     return History(
-        x.index_copy(1, rows, records.x),
-        scalar.index_copy(1, rows, records.objective),
-        scalar.index_copy(1, rows, records.step_size),
+        x.index_copy(1, problems, records.x),
+        scalar.index_copy(1, problems, records.objective),
+        scalar.index_copy(1, problems, records.step_size),
     )
 
 
@@ -224,11 +226,13 @@ def _report(task: Task, outcome: Outcome, records: History | None, layout: Layou
     if requires_grad(task.system) or (torch.is_grad_enabled() and any(p.requires_grad for p in parameters)):
         x = attach_gradients(task, x, usable=outcome.status != Status.DIVERGED)
     objective, stationarity = [model.lam[:0]], [model.lam[:0].detach()]
-    for rows in task.system.chunks():
-        part, point = (task, x) if rows.stop - rows.start >= len(x) else (take(task, rows), x[rows])
+    for problems in task.system.chunks():
+        part, point = (
+            (task, x) if problems.stop - problems.start >= len(x) else (take(task, problems), x[problems])
+        )
         excess, gradient = part.gradient(point)
         objective.append(part.model.value(point, excess))
-        violation = part.model.violation(point, gradient, part.model.pull(point, excess))
+        violation = part.model.violation(point, gradient, part.model.parameter(point, excess))
         stationarity.append((violation / part.model.lam).detach())
     return layout.solution(
         x, torch.cat(objective), outcome.iterations, outcome.status, torch.cat(stationarity), records

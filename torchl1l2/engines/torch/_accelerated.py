@@ -36,8 +36,8 @@ def accelerated_steps(
         excess = model.excess(residual_ahead)
         gradient = A.adjoint(excess)
         if ratio:
-            pull = model.pull(ahead, excess)
-            trial = model.step(ahead, gradient, pull, step_size)
+            C = model.parameter(ahead, excess)
+            trial = model.step(ahead, gradient, C, step_size)
         else:
             largest = (-gradient if model.nonnegative else gradient.abs()).amax(-1, keepdim=True)
             lam = torch.maximum(model.lam, torch.minimum(_SLOWEST_FALL * lam, _CONTINUATION * largest))
@@ -49,7 +49,7 @@ def accelerated_steps(
         image = A(move)
         curvature = (norm(image) / norm(move)).nan_to_num_(0.0).square_()
         if ratio and model.damping is not None:
-            curvature = curvature + (1 - model.damping) * divide(pull, norm(ahead))
+            curvature = curvature + (1 - model.damping) * divide(C, norm(ahead))
         accepted = (step_size * curvature <= 1.3) & (budget > step)
         if ratio:
             accepted = accepted & (norm(trial) > 0)

@@ -31,7 +31,7 @@ def take_pivots(task: Task, x: Tensor, pivots: int, budget: Tensor, width: int) 
         excess = model.excess(residual)
         correlation = system.A.adjoint(residual)
         gradient = correlation if model.eps is None else correlation * divide(norm(excess), norm(residual))
-        shift = divide(model.pull(x, excess), norm(x))
+        shift = divide(model.parameter(x, excess), norm(x))
 
         # After a full step, the worst violator enters if it is worse than the support's own imbalance.
         sign = x.sgn()
@@ -53,7 +53,7 @@ def take_pivots(task: Task, x: Tensor, pivots: int, budget: Tensor, width: int) 
 
         growth = direction.real
         length = torch.ones_like(shift)
-        if model.damping is not None:  # damping adds curvature along x that the frozen pull leaves out
+        if model.damping is not None:  # damping adds curvature along x that a frozen C leaves out
             radial = (1 - model.damping) * shift * divide(dot(size, growth), norm(size)).square()
             length = torch.where(radial > 0, curvature / (curvature + radial), length)
         reach, blocker = torch.where(growth < 0, size / -growth, torch.inf).min(-1, keepdim=True)

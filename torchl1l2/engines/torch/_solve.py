@@ -41,7 +41,9 @@ class _State(NamedTuple):
 def solve_with_torch(task: Task, x0: Tensor) -> Outcome:
     """Solve from `x0` or, where that is 0, from the lasso's solution."""
     ratio = task.model.damping is None or bool(task.model.damping.any())
-    return concatenate([_solve_chunk(take(task, rows), x0[rows], ratio) for rows in task.system.chunks()])
+    return concatenate(
+        [_solve_chunk(take(task, problems), x0[problems], ratio) for problems in task.system.chunks()]
+    )
 
 
 def _solve_chunk(task: Task, x0: Tensor, ratio: bool) -> Outcome:
@@ -78,18 +80,18 @@ def _descend(task: Task, start: Tensor, iterations: Tensor, ratio: bool, wanted:
     )
 
     steps = _alternate_with_newton(partial(_step_block, ratio=ratio))
-    # The more rows, the dearer a pivot is beside a step, and the later pivots take over.
+    # The more rows A has, the dearer a pivot is beside a step, and the later pivots take over.
     state = run_blocks(task, state, steps, 2 * min(2 + task.system.m // 24, 50))
-    rows = (state.status[:, 0] == RUNNING).nonzero()[:, 0]
-    if len(rows) == 0:
+    problems = (state.status[:, 0] == RUNNING).nonzero()[:, 0]
+    if len(problems) == 0:
         return state
-    task, slow = take(task, rows), take(state, rows)
+    task, slow = take(task, problems), take(state, problems)
     task = task._replace(system=task.system.explicit_if_small())
     if task.system.matrix is not None:
-        slow = slow._replace(x=_thinned(task, slow.x, start[rows]), velocity=torch.zeros_like(slow.x))
+        slow = slow._replace(x=_thinned(task, slow.x, start[problems]), velocity=torch.zeros_like(slow.x))
         slow = run_blocks(task, slow._replace(lam=task.model.lam), _alternate_with_newton(_pivot_block))
         slow = slow._replace(status=torch.where(slow.status == _LEFT_BALL, RUNNING, slow.status))
-    return put(state, rows, run_blocks(task, slow, steps))
+    return put(state, problems, run_blocks(task, slow, steps))
 
 
 def _thinned(task: Task, x: Tensor, start: Tensor) -> Tensor:
@@ -143,6 +145,6 @@ def _newton_block(task: Task, state: _State, width: int) -> _State:
 
 def _judged(task: Task, state: _State) -> _State:
     excess, gradient = task.gradient(state.x)
-    violation = task.model.violation(state.x, gradient, task.model.pull(state.x, excess))
+    violation = task.model.violation(state.x, gradient, task.model.parameter(state.x, excess))
     status = task.judge(state.x, violation, state.violation, state.length_limit, state.iterations)
     return state._replace(violation=violation, status=status)
