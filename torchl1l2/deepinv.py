@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .common.tensors import seeded_normal
+from .common.tensors import in_precision, seeded_normal
 from .operators import Operator, as_operator
-from .operators._vectors import Transform, in_precision
-from .operators._verify import check_adjoint
+from .operators.transform import Transform
+from .operators.verify import check_adjoint
 from .recovery import recover
 from .solvers import solve
 

@@ -33,6 +33,12 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
 
 
+def in_precision(value: Tensor, dtype: torch.dtype) -> Tensor:
+    """`value` at the precision of `dtype`, still real or complex."""
+    dtype = real_dtype(dtype)
+    return value.to(torch.promote_types(dtype, torch.complex64) if value.is_complex() else dtype)
+
+
 def per_problem(value: Scalar, like: Tensor) -> Tensor:
     """Give a number, or one value per problem, a last axis that broadcasts against the vectors `like`."""
     dtype = real_dtype(like.dtype)

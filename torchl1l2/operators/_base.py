@@ -1,15 +1,16 @@
-"""The interface of a linear operator."""
+"""The interface of a linear operator, with the two operators that its `.H` and `@` return."""
 
 from collections.abc import Callable
 from itertools import chain
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from ..common.checks import check_integer
 from ._norm import estimate_norm
-from ._verify import check_adjoint, check_tensors
+from ._vectors import as_vectors
+from .verify import check_adjoint, check_tensors
 
 
 class Operator(nn.Module):
@@ -39,6 +40,9 @@ class Operator(nn.Module):
 
     # Functions that close over tensors reveal no device; norm() then uses that of the latest solve.
     _checked_device: torch.device | None = None
+
+    # `A @ matrix` wraps the matrix in a subclass, which cannot be named from here. `_convert.py` sets this.
+    _as_operator: ClassVar["staticmethod[[Any], Operator]"]
 
     def __init__(self, shape: tuple[int, int], *, is_complex: bool = False) -> None:
         super().__init__()
@@ -83,15 +87,13 @@ class Operator(nn.Module):
     @property
     def H(self) -> "Operator":
         """The adjoint, as an operator that shares this one's parameters."""
-        from ._algebra import Adjoint
-
         return Adjoint(self)
 
     def norm(self) -> Tensor:
         """The spectral norm, of shape `batch_shape`: deterministic, and erring on the high side."""
         if self._orthonormal_rows:
             return torch.ones(self.batch_shape, device=self.device)
-        return estimate_norm(self)
+        return estimate_norm(self, self.device or self._checked_device)
 
     def to_dense(self, *, dtype: torch.dtype | None = None) -> Tensor:
         """The explicit matrix, `(*batch_shape, m, n)`.
@@ -111,13 +113,9 @@ class Operator(nn.Module):
 
     def __matmul__(self, other: Any) -> Any:
         """Compose with an operator or a matrix. A single vector `(n,)` is multiplied instead."""
-        from ._algebra import Composition
-
         return self(other) if getattr(other, "ndim", None) == 1 else Composition(self, other)
 
     def __rmatmul__(self, other: Any) -> Any:
-        from ._algebra import Composition
-
         if getattr(other, "ndim", None) == 1:
             return self.adjoint(other.conj()).conj()
         return Composition(other, self)
@@ -175,3 +173,86 @@ def _matrix_shape(shape: Any) -> tuple[int, int]:
     for size in shape:
         check_integer(size, "each size in shape", at_least=1)
     return int(m), int(n)
+
+
+class Adjoint(Operator):
+    """`A.H`."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__((operator.shape[1], operator.shape[0]), is_complex=operator.is_complex)
+        self.operator = operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(as_vectors(x, "x", self.shape))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator(as_vectors(y, "y", self.shape))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.operator.batch_shape
+
+    @property
+    def H(self) -> Operator:
+        return self.operator
+
+    def norm(self) -> Tensor:
+        return self.operator.norm()
+
+    @property
+    def _orthonormal_rows(self) -> bool:
+        return _is_unitary(self.operator)
+
+    def _check(self, like: Tensor) -> None:
+        self.operator._check(like)
+        self._checked_device = like.device
+
+
+class Composition(Operator):
+    """`left @ right`: `right` is applied first."""
+
+    def __init__(self, left: Any, right: Any) -> None:
+        left, right = Operator._as_operator(left), Operator._as_operator(right)
+        if left.shape[1] != right.shape[0]:
+            raise ValueError(
+                f"cannot compose shapes {left.shape} @ {right.shape}: the inner sizes must agree. "
+                "To apply an operator to a batch of signals, call it: A(x)"
+            )
+        super().__init__((left.shape[0], right.shape[1]), is_complex=left.is_complex or right.is_complex)
+        self.left, self.right = left, right
+        try:
+            self._batch_shape = tuple(torch.broadcast_shapes(left.batch_shape, right.batch_shape))
+        except RuntimeError as error:
+            raise ValueError(
+                f"cannot compose batch shapes {left.batch_shape} and {right.batch_shape}: they must broadcast"
+            ) from error
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.left(self.right(as_vectors(x, "x", self.shape)))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.right.adjoint(self.left.adjoint(as_vectors(y, "y", self.shape)))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._batch_shape
+
+    def norm(self) -> Tensor:
+        if self.right._orthonormal_rows:
+            return self.left.norm().expand(self.batch_shape)
+        if _is_unitary(self.left):
+            return self.right.norm().expand(self.batch_shape)
+        return super().norm()
+
+    @property
+    def _orthonormal_rows(self) -> bool:
+        return self.left._orthonormal_rows and self.right._orthonormal_rows
+
+    def _check(self, like: Tensor) -> None:
+        self.left._check(like)
+        self.right._check(like)
+        self._checked_device = like.device
+
+
+def _is_unitary(A: Operator) -> bool:
+    return A._orthonormal_rows and A.shape[0] == A.shape[1]

@@ -27,3 +27,6 @@ def as_operator(A: Any) -> Operator:
             "adjoint and shape, as operators.Functions(forward, adjoint, (m, n))"
         )
     return Dense(A)
+
+
+Operator._as_operator = staticmethod(as_operator)

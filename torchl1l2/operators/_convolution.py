@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..common.checks import check_choice
-from ..common.tensors import as_tensor
-from ._vectors import Transform, as_grid, in_precision
-from ._verify import check_tensors
+from ..common.tensors import as_tensor, in_precision
+from ._vectors import as_grid
+from .transform import Transform
+from .verify import check_tensors
 
 
 class Convolution(Transform):

@@ -52,7 +52,9 @@ class Dense(Operator):
         return self.matrix.device
 
     def norm(self) -> Tensor:
-        return matrix_norm(self.matrix) if min(self.shape) <= _LARGEST_GRAM else estimate_norm(self)
+        if min(self.shape) <= _LARGEST_GRAM:
+            return matrix_norm(self.matrix)
+        return estimate_norm(self, self.device)
 
     def to_dense(self, *, dtype: torch.dtype | None = None) -> Tensor:
         if dtype is None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ._base import Operator
 from ._numpy_product import NumpyProduct
-from ._vectors import Transform
+from .transform import Transform
 
 _NO_ADJOINT = "A must define its adjoint, rmatvec, but {} does not"
 

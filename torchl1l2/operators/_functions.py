@@ -5,8 +5,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ._base import Operator
-from ._vectors import Transform
-from ._verify import check_result
+from .transform import Transform
+from .verify import check_result
 
 
 class Functions(Transform):

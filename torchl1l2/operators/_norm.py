@@ -2,15 +2,12 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ..common.tensors import divide, dot, real_dtype, seeded_normal
-
-if TYPE_CHECKING:
-    from ._base import Operator
+from ._protocol import LinearMap
 
 _SAFETY = 1.02
 _FAILURE_PROBABILITY = 1e-6
@@ -36,9 +33,9 @@ def matrix_norm(matrix: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def estimate_norm(A: "Operator") -> Tensor:
+def estimate_norm(A: LinearMap, device: torch.device | None) -> Tensor:
     """Lanczos iteration on `A^H A` from a seeded start, rounded up because it converges from below."""
-    device = A.device or A._checked_device or torch.device("cpu")
+    device = device or torch.device("cpu")
     dtype = torch.promote_types(A.dtype or torch.float32, torch.complex64 if A.is_complex else torch.float32)
     with without_autocast(device):
         if real_dtype(dtype) == torch.float32:
@@ -49,7 +46,7 @@ def estimate_norm(A: "Operator") -> Tensor:
         return _lanczos(A, dtype, device)
 
 
-def _lanczos(A: "Operator", dtype: torch.dtype, device: torch.device) -> Tensor:
+def _lanczos(A: LinearMap, dtype: torch.dtype, device: torch.device) -> Tensor:
     vector = seeded_normal((A.shape[1],), _SEED, dtype, device)
     vector = (vector / dot(vector, vector).sqrt()).expand(*A.batch_shape, -1)
     unit = A(vector).abs().amax(-1, keepdim=True)  # keeps the squares in range

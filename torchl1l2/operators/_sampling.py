@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._vectors import Transform, as_grid
+from ._vectors import as_grid
+from .transform import Transform
 
 
 class Subsampled(Transform):

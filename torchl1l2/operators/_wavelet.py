@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..common.checks import check_integer
-from ._vectors import Transform, as_grid
+from ._vectors import as_grid
+from .transform import Transform
 
 
 class Wavelet(Transform):

@@ -2,17 +2,14 @@
 
 from collections.abc import Callable
 from itertools import chain
-from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..common.checks import check_finite
 from ..common.tensors import real_dtype, seeded_normal
 from ._norm import without_autocast
-
-if TYPE_CHECKING:
-    from ._base import Operator
+from ._protocol import LinearMap
 
 _PROBES = 3
 _SEED = 0x5EED_D07
@@ -21,7 +18,7 @@ _DOUBLE_TOLERANCE = 1e-5
 _SINGLE_TOLERANCE = 3e-3
 
 
-def check_tensors(A: "Operator") -> None:
+def check_tensors(A: nn.Module) -> None:
     """Require finite parameters and buffers."""
     for tensor in chain(A.parameters(), A.buffers()):
         if (tensor.is_floating_point() or tensor.is_complex()) and not tensor.is_meta:
@@ -31,7 +28,7 @@ def check_tensors(A: "Operator") -> None:
 
 
 @torch.no_grad()
-def check_adjoint(A: "Operator", like: Tensor) -> None:
+def check_adjoint(A: LinearMap, like: Tensor) -> None:
     """The dot test: require `<A x, y> = <x, A^H y>` for seeded random vectors."""
     m, n = A.shape
     name = type(A).__name__
