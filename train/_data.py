@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from torchl1l2 import problems
+from torchl1l2.io.read import read_matrix
 from torchl1l2.operators import Operator, as_operator
 
 from ._config import ConfigError, DataConfig, bounds
@@ -123,8 +124,6 @@ def draw(config: DataConfig, A: Operator, size: int, generator: torch.Generator)
 
 
 def _read_operator(config: DataConfig) -> Operator:
-    from torchl1l2.cli.read import read_matrix
-
     assert config.path is not None
     try:
         matrix = read_matrix(config.path, config.variable)

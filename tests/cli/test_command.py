@@ -15,7 +15,7 @@ from matplotlib.image import imread
 
 import torchl1l2 as tl
 from torchl1l2.cli import _demo, main
-from torchl1l2.cli.read import read_matrix
+from torchl1l2.io.read import read_matrix
 
 A, B, X = (tensor.numpy() for tensor in tl.problems.gaussian(24, 48, 3, batch=24, seed=0))
 

@@ -7,7 +7,8 @@ from typing import Any
 import click
 
 from .._version import __version__
-from ._source import TEXT_HINTS
+from ..io.source import TEXT_HINTS
+from ._request import Request
 
 __all__ = ["main"]
 
@@ -90,7 +91,7 @@ def recover(ctx: click.Context, **options: Any) -> None:
 
     Exit codes: 0 done, 1 failed, 2 bad input, 3 written but some problems did not converge, 130 interrupted.
     """
-    from ._recover import Request, run
+    from ._recover import run
 
     if not run(Request(**options)):
         ctx.exit(_UNCONVERGED)
@@ -111,7 +112,7 @@ def recover(ctx: click.Context, **options: Any) -> None:
 )
 def demo(output: Path, seed: int) -> None:
     """Recover a real ECG from a quarter of its samples."""
-    from ._write import PLOT_FORMATS, check_output
+    from ..io.write import PLOT_FORMATS, check_output
 
     check_output(output, "--output", PLOT_FORMATS)
     from ._demo import run

@@ -1,45 +1,16 @@
 """The `recover` command: check the request and read the files, and only then wait for torch."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
 from ..common.files import atomic_write
-from ._source import MAX_ENTRIES, describe
-from ._write import PLOT_FORMATS, SIGNAL_FORMATS, check_output, write_signals
-from .read import read_matrix
-
-
-@dataclass(frozen=True)
-class Request:
-    """The command's arguments and options."""
-
-    a_file: Path
-    b_file: Path
-    output: Path
-    noise: float | None
-    nonnegative: bool
-    real: bool
-    effort: int | None
-    model: str | None
-    device: str
-    plot: Path | None
-    a_name: str | None
-    b_name: str | None
-    batch: str | None
-    a_text: tuple[str, ...]
-    b_text: tuple[str, ...]
-    quiet: bool
-
-    @property
-    def search_options(self) -> dict[str, Any]:
-        """The keywords of `recover` that the user has set."""
-        values = {name: getattr(self, name) for name in ("noise", "nonnegative", "real", "effort")}
-        return {name: value for name, value in values.items() if value is not None and value is not False}
+from ..io.read import read_matrix
+from ..io.source import MAX_ENTRIES, describe
+from ..io.write import PLOT_FORMATS, SIGNAL_FORMATS, check_output, write_signals
+from ._request import Request
 
 
 def run(request: Request) -> bool:

@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,9 +11,7 @@ from tqdm import tqdm
 
 from ..operators import Operator, as_operator
 from ..solution import ConvergenceWarning
-
-if TYPE_CHECKING:
-    from ._recover import Request
+from ._request import Request
 
 _PROBLEMS_PER_PASS = 256
 
@@ -28,7 +26,7 @@ class Outcome(NamedTuple):
 
 
 @torch.no_grad()
-def solve_all(request: "Request", A: Any, measurements: np.ndarray) -> Outcome:
+def solve_all(request: Request, A: Any, measurements: np.ndarray) -> Outcome:
     """Solve for each row of `measurements`."""
     b = torch.from_numpy(measurements)
     operator = as_operator(A)
@@ -67,7 +65,7 @@ def _find_device(name: str, dtypes: tuple[torch.dtype, ...]) -> torch.device:
     return torch.device(name)
 
 
-def _search(request: "Request", A: Operator, b: Tensor) -> tuple[Tensor, dict[str, str], str | None]:
+def _search(request: Request, A: Operator, b: Tensor) -> tuple[Tensor, dict[str, str], str | None]:
     from ..recovery import recover
 
     with warnings.catch_warnings():

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 from scipy.sparse import csc_matrix
 
-from ._source import Source
+from .source import Source
 
 _INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _NUMERIC = {"double", "single", "logical", "sparse", *_INTEGERS}

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.io
 
 from ._cells import parse_number
-from ._source import Source
+from .source import Source
 
 _VALUES_PER_ENTRY = {"pattern": 0, "complex": 2}
 

@@ -3,8 +3,8 @@ import itertools
 import numpy as np
 import pytest
 
-from torchl1l2.cli import _source
-from torchl1l2.cli.read import ReadError, read_matrix
+from torchl1l2.io import source
+from torchl1l2.io.read import ReadError, read_matrix
 
 MATRIX = [[0.5, -1.25, 3.0], [1234.5, 0.002, -7.75], [2.5, 0.0, 1e-5]]
 CLEAN = "0.5,-1.25,3\n1234.5,0.002,-7.75\n2.5,0,1e-05\n"
@@ -212,11 +212,11 @@ def test_a_fault_is_reported_where_it_is(read, text, message):
 
 def test_huge_text_is_refused(read, tmp_path):
     with (tmp_path / "huge.txt").open("wb") as file:
-        file.truncate(_source.MAX_TEXT_BYTES + 1)
+        file.truncate(source.MAX_TEXT_BYTES + 1)
     with pytest.raises(ReadError, match="too large"):
         read_matrix(tmp_path / "huge.txt")
     with pytest.raises(ReadError, match="too large"):
-        read("0\n" * (_source.MAX_TEXT_LINES + 1))
+        read("0\n" * (source.MAX_TEXT_LINES + 1))
 
 
 def test_the_number_of_measurements_settles_the_index_of_a_single_row(read):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from ._source import Source
+from .source import Source
 
 # Minus signs and spaces as word processors set them, and the full-width forms of ASCII.
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0x202F: "\xa0", 0x2009: "\xa0", 0x200B: ""}

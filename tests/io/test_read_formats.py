@@ -12,8 +12,8 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from torchl1l2.cli._write import write_signals
-from torchl1l2.cli.read import ReadError, read_matrix
+from torchl1l2.io.read import ReadError, read_matrix
+from torchl1l2.io.write import write_signals
 
 REAL = np.array([[0.5, 0.0, -3.0], [0.0, 1 / 3, 7.0]])
 COMPLEX = REAL + 1j * REAL[::-1]

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from ._cells import Row, find_decimal, is_number, parse_number, split_rows
-from ._source import Source
+from .source import Source
 
 _MISSING = re.compile(r"n/?a|null|none|missing|\?|#.+", re.IGNORECASE)
 _DAMAGED_NUMBER = re.compile(r"[-+]?\d*[.,]\d\S*")
