@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from torchl1l2.nn._schedule import AdaptiveSchedule
+from torchl1l2.nn import AdaptiveSchedule
 from torchl1l2.operators import Operator
 
 from ._config import TrainerConfig

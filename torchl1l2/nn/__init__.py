@@ -1,5 +1,6 @@
 """Layers and networks."""
 
+from ._schedule import AdaptiveSchedule as AdaptiveSchedule  # for training; not part of the API
 from .layer import L1L2Layer
 from .learned import LearnedPPGA
 
