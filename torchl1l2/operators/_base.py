@@ -1,6 +1,8 @@
 """The interface of a linear operator, with the two operators that its `.H` and `@` return."""
 
+import inspect
 from collections.abc import Callable
+from functools import wraps
 from itertools import chain
 from typing import Any, ClassVar
 
@@ -50,12 +52,15 @@ class Operator(nn.Module):
         self.is_complex = is_complex
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
-        """Withdraw a built-in operator's shortcuts from a subclass that changes what it computes."""
         super().__init_subclass__(**kwargs)
+        # A built-in operator's shortcuts are wrong for a subclass that changes what it computes.
         if not _is_built_in(cls) and ("forward" in vars(cls) or "adjoint" in vars(cls)):
             for name in ("_check", "_orthonormal_rows", "norm", "to_dense"):
                 if _is_built_in(next(base for base in cls.__mro__ if name in vars(base))):
                     setattr(cls, name, vars(Operator)[name])
+        to_dense = inspect.getattr_static(cls, "to_dense")
+        if inspect.isfunction(to_dense) and not _takes_device(to_dense):
+            cls.to_dense = _with_device(to_dense)  # type: ignore[method-assign]
 
     def forward(self, x: Tensor) -> Tensor:
         """`A x`, from `(..., n)` to `(..., m)`."""
@@ -95,21 +100,25 @@ class Operator(nn.Module):
             return torch.ones(self.batch_shape, device=self.device)
         return estimate_norm(self, self.device or self._checked_device)
 
-    def to_dense(self, *, dtype: torch.dtype | None = None) -> Tensor:
+    def to_dense(
+        self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+    ) -> Tensor:
         """The explicit matrix, `(*batch_shape, m, n)`.
 
         Args:
             dtype: The precision to work in; by default the operator's own, or else torch's default. The
                 matrix of a complex operator is complex in any case.
+            device: Where the matrix goes; by default the operator's own device. An operator that holds no
+                tensors is also evaluated there.
         """
         m, n = self.shape
         dtype = dtype or self.dtype or torch.get_default_dtype()
         if self.is_complex:
             dtype = torch.promote_types(dtype, torch.complex64)
-        identity = torch.eye(min(m, n), dtype=dtype, device=self.device or self._checked_device)
+        identity = torch.eye(min(m, n), dtype=dtype, device=self.device or device or self._checked_device)
         identity = identity.view(min(m, n), *(1 for _ in self.batch_shape), min(m, n))
         matrix = self(identity).movedim(0, -1) if n <= m else self.adjoint(identity).conj().movedim(0, -2)
-        return matrix.to(dtype).resolve_conj().contiguous()
+        return matrix.to(device=device, dtype=dtype).resolve_conj().contiguous()
 
     def __matmul__(self, other: Any) -> Any:
         """Compose with an operator or a matrix. A single vector `(n,)` is multiplied instead."""
@@ -162,6 +171,24 @@ class Operator(nn.Module):
 
 def _is_built_in(cls: type) -> bool:
     return cls.__module__.startswith(f"{__package__}.")
+
+
+def _takes_device(function: Callable[..., Any]) -> bool:
+    # A decorator's wrapper may add the keyword, as ours does, or pass it on to a function that has it.
+    return any(
+        "device" in inspect.signature(function, follow_wrapped=follow).parameters for follow in (False, True)
+    )
+
+
+def _with_device(to_dense: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Give `device` to an override of `to_dense` that lacks it, so that callers can always pass it."""
+
+    @wraps(to_dense)
+    def moved(*args: Any, device: torch.device | str | None = None, **kwargs: Any) -> Tensor:
+        matrix = to_dense(*args, **kwargs)
+        return matrix if device is None else matrix.to(device)
+
+    return moved
 
 
 def _matrix_shape(shape: Any) -> tuple[int, int]:

@@ -56,10 +56,12 @@ class Dense(Operator):
             return matrix_norm(self.matrix)
         return estimate_norm(self, self.device)
 
-    def to_dense(self, *, dtype: torch.dtype | None = None) -> Tensor:
-        if dtype is None:
-            return self.matrix
-        return self.matrix.to(torch.promote_types(dtype, torch.complex64) if self.is_complex else dtype)
+    def to_dense(
+        self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+    ) -> Tensor:
+        if dtype is not None and self.is_complex:
+            dtype = torch.promote_types(dtype, torch.complex64)
+        return self.matrix.to(device=device, dtype=dtype)
 
     def _check(self, like: Tensor) -> None:
         if not self.matrix.is_meta:

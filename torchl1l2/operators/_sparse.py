@@ -58,11 +58,13 @@ class Sparse(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._multiply(as_vectors(y, "y", self.shape), adjoint=True)
 
-    def to_dense(self, *, dtype: torch.dtype | None = None) -> Tensor:
+    def to_dense(
+        self, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+    ) -> Tensor:
         (rows, columns), values = self._stored()
         if dtype is not None:
             values = values.to(torch.promote_types(dtype, torch.complex64) if self.is_complex else dtype)
-        return values.new_zeros(self.shape).index_put((rows, columns), values)
+        return values.new_zeros(self.shape).index_put((rows, columns), values).to(device=device)
 
     def _multiply(self, vectors: Tensor, adjoint: bool) -> Tensor:
         (rows, columns), values = self._stored()
