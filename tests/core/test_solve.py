@@ -221,7 +221,6 @@ def spoiled(tensor, value):
         ({"x0": "zero"}, ValueError, "x0 must be one of"),
         ({"method": "fista"}, ValueError, "method must be one of"),
         ({"engine": "numba", "method": "ppga"}, ValueError, "runs only method='auto'"),
-        ({"engine": "numba", "b": b * 1j}, ValueError, "needs a real signal"),
         ({"max_iter": 1.5}, TypeError, "max_iter must be an integer"),
     ],
 )

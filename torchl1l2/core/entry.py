@@ -130,8 +130,6 @@ def uses_numba(engine: str, system: System) -> bool:
         obstacle = f"an explicit dense matrix, got {type(system.A).__name__}"
     elif system.b.device.type != "cpu":
         obstacle = f"CPU tensors, got {system.b.device}"
-    elif system.b.is_complex():
-        obstacle = f"a real signal, got {system.b.dtype}"
     if engine == "numba" and obstacle:
         raise ValueError(f"engine='numba' needs {obstacle}; use engine='auto' or 'torch'")
     return engine != "torch" and obstacle is None

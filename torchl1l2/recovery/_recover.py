@@ -114,7 +114,8 @@ def recover(
     parts = system.m // A.shape[0]  # 2 where complex measurements were split in two real ones
     with full_precision(b.device), _progress(len(system), progress) as on_done:
         system = system.explicit_if_small()
-        settings = _Settings(rounding, bool(nonnegative), uses_numba(engine, system), effort, on_done)
+        numba = uses_numba(engine, system) and not system.b.is_complex()
+        settings = _Settings(rounding, bool(nonnegative), numba, effort, on_done)
         result = _run(system, None if noise is None else noise / math.sqrt(parts), settings)
     if noise is None:
         noise = result.noise if parts == 1 else result.noise * math.sqrt(parts)

@@ -71,7 +71,7 @@ def solve(
             `"admm"` and `"feasible"` are the paper's two starting points.
         method: `"ppga"`, `"ppga-ml"` or `"ppga-nl"` as published, or `"auto"`, a much faster way to a fixed
             point of the same step.
-        engine: `"torch"`, `"numba"` (real dense matrices on the CPU, `method="auto"` only), or `"auto"`.
+        engine: `"torch"`, `"numba"` (dense matrices on the CPU, `method="auto"` only), or `"auto"`.
         damping: The power of the denominator, from 0 (the lasso) to 1 (L1/L2).
         weights: Non-negative factors of the entries in the L1 norm, `(..., n)`.
         nonnegative: Require `x >= 0`. Implies `real`.

@@ -64,8 +64,9 @@ def kernel(function: Function) -> Function:
 
 
 def to_array(tensor: torch.Tensor) -> Array:
-    """The one array type that kernels are compiled for."""
-    return np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64)
+    """The array type that kernels are compiled for: contiguous, in double precision."""
+    dtype = np.complex128 if tensor.is_complex() else np.float64
+    return np.ascontiguousarray(tensor.numpy(force=True), dtype=dtype)
 
 
 def run_threaded(

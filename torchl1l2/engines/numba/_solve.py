@@ -1,4 +1,4 @@
-"""The fast path on the CPU: hands a batch to the active-set kernel."""
+"""The fast path on the CPU: hands a batch to the real or the complex kernel."""
 
 import numpy as np
 import torch
@@ -9,6 +9,8 @@ from ...core.batching import put, take
 from ...solution import Status
 from ..task import RUN_OFF, Outcome, Task
 from ..torch import nonzero_start, solve_with_torch
+
+_RESOLVED = 0.25  # as in `Task.judge`: a rounding floor above this share of lam hides the penalty
 
 
 def solve_with_numba(task: Task, x0: Tensor) -> Outcome:
@@ -23,25 +25,29 @@ def solve_with_numba(task: Task, x0: Tensor) -> Outcome:
 
 
 def _pivot(task: Task, x0: Tensor) -> Outcome:
-    from ._active_set import solve_batch, workspace
+    from . import _active_set, _complex
     from ._runtime import run_threaded, to_array
 
     system, model = task.system, task.model
     assert system.matrix is not None
-    parameters = np.empty((len(system), 5))
+    parameters = np.empty((len(system), 6))
     eps, damping = (
         (0.0 if model.eps is None else model.eps),
         (1.0 if model.damping is None else model.damping),
     )
-    for place, value in enumerate((model.lam, eps, damping, task.tol * model.lam, system.column_norm)):
+    tolerance, resolved = task.tol * model.lam, max(task.tol, _RESOLVED) * model.lam
+    for place, value in enumerate((model.lam, eps, damping, tolerance, resolved, system.column_norm)):
         parameters[:, place] = to_array(value)[:, 0] if isinstance(value, Tensor) else value
     weights = np.ones((1, system.n)) if model.weights is None else to_array(model.weights)
     x = to_array(x0).copy()
     start, counts = np.empty_like(x), np.empty((len(system), 2), np.int64)
+    is_complex = system.b.is_complex()  # a non-negative signal is real
+    method, options = (_complex, ()) if is_complex else (_active_set, (model.nonnegative,))
+    width = 2 * system.n if is_complex else system.n
+    matrices = to_array(system.matrix).reshape(-1).view(np.float64).reshape(-1, system.m, width)
     run_threaded(
-        solve_batch, len(system), lambda: workspace(system.m, system.n),
-        to_array(system.matrix).reshape(-1, system.m, system.n), to_array(system.b),
-        weights, parameters, model.nonnegative, RUN_OFF, task.max_iter, x, start, counts,
+        method.solve_batch, len(system), lambda: method.workspace(system.m, system.n),
+        matrices, to_array(system.b), weights, parameters, RUN_OFF, task.max_iter, x, start, counts, *options,
     )  # fmt: skip
     found, started = (torch.from_numpy(array).to(x0.dtype) for array in (x, start))
     return Outcome(found, started, torch.from_numpy(counts[:, :1]), torch.from_numpy(counts[:, 1:]))
