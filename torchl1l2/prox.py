@@ -54,8 +54,6 @@ def shrink_and_stretch(
 
     `threshold` is `(..., 1)` or `(..., n)`; `stretch` and `radius` are `(..., 1)`.
     """
-    if radius is None:
-        radius = torch.full_like(stretch, torch.inf)
     inputs = (y, threshold, stretch, radius)
     if torch.is_grad_enabled() and (torch.compiler.is_compiling() is False or _needs_grad(inputs)):
         return _Prox.apply(*inputs, nonnegative)
@@ -72,8 +70,8 @@ def hoisted(*scalars: Tensor) -> tuple[Tensor, ...]:
     return torch.cat(torch.broadcast_tensors(*scalars), -1).split(1, -1)
 
 
-def _needs_grad(tensors: tuple[Tensor, ...]) -> bool:
-    return any(tensor.requires_grad for tensor in tensors)
+def _needs_grad(tensors: tuple[Tensor | None, ...]) -> bool:
+    return any(tensor is not None and tensor.requires_grad for tensor in tensors)
 
 
 class _Polar(NamedTuple):
@@ -85,29 +83,33 @@ class _Polar(NamedTuple):
 
 
 def _polar(y: Tensor, threshold: Tensor, nonnegative: bool) -> _Polar:
+    """Dividing by the largest excess keeps the squares from overflowing or underflowing."""
     excess = (y if nonnegative else y.abs()) - threshold
-    peak, is_first_peak = _first_peak(excess)
-    survives = peak >= torch.finfo(peak.dtype).tiny
-    # Dividing by the peak keeps the squares from overflowing or underflowing.
+    if torch.compiler.is_compiling():
+        return _polar_in_few_passes(excess)
+    peak, first_peak = excess.max(-1, keepdim=True)
+    # Where nothing survives, an infinite unit leaves only the 1 at the peak.
+    unit = torch.threshold(peak, torch.finfo(peak.dtype).tiny, torch.inf)
+    profile = (torch.relu(excess) / unit).scatter(-1, first_peak, 1.0)
+    profile_norm = norm(profile)
+    return _Polar(profile, profile_norm, peak * profile_norm)
+
+
+def _polar_in_few_passes(excess: Tensor) -> _Polar:
+    """The same factors for the compiler, which fuses masks and plain reductions but not argmax or scatter."""
+    n, peak = excess.shape[-1], excess.amax(-1, keepdim=True)
+    places = torch.arange(n, device=excess.device, dtype=torch.int32)
+    is_first_peak = places == torch.where(excess == peak, places, n).amin(-1, keepdim=True)
+    survives = peak > torch.finfo(peak.dtype).tiny
     unit = torch.where(survives, peak.detach(), 1.0)
     scaled = torch.relu(excess) / unit
+    profile_norm = torch.where(survives, norm(scaled), 1.0)  # need not wait for the mask
     profile = torch.where(survives, scaled, is_first_peak)
-    # The same value either way. The first need not wait for the mask, which saves a compiled pass.
-    profile_norm = (
-        torch.where(survives, norm(scaled), 1.0) if torch.compiler.is_compiling() else norm(profile)
-    )
     return _Polar(profile, profile_norm, torch.where(survives, unit * profile_norm, peak))
 
 
-def _first_peak(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The largest entry, and a mask of the first place that holds it."""
-    places = torch.arange(values.shape[-1], device=values.device, dtype=torch.int32)
-    if not torch.compiler.is_compiling():
-        peak, index = values.max(-1, keepdim=True)
-        return peak, places == index.int()
-    # Two plain reductions compile to faster code than one argmax.
-    peak = values.amax(-1, keepdim=True)
-    return peak, places == torch.where(values == peak, places, values.shape[-1]).amin(-1, keepdim=True)
+def _within(length: Tensor, radius: Tensor | None) -> Tensor:
+    return torch.relu(length) if radius is None else torch.minimum(torch.relu(length), radius)
 
 
 def _with_phase(magnitude: Tensor, y: Tensor, nonnegative: bool) -> Tensor:
@@ -116,16 +118,20 @@ def _with_phase(magnitude: Tensor, y: Tensor, nonnegative: bool) -> Tensor:
         return magnitude
     if y.is_complex():
         return magnitude * torch.where(y == 0, 1.0, y).sgn()
-    return torch.where(y < 0, -magnitude, magnitude)
+    if torch.compiler.is_compiling():
+        return torch.where(y < 0, -magnitude, magnitude)
+    return magnitude.copysign(y + 0.0)  # the sum turns -0 into +0
 
 
 class _Prox(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(y: Tensor, threshold: Tensor, stretch: Tensor, radius: Tensor, nonnegative: bool) -> Tensor:
+    def forward(
+        y: Tensor, threshold: Tensor, stretch: Tensor, radius: Tensor | None, nonnegative: bool
+    ) -> Tensor:
         profile, profile_norm, level = _polar(y, threshold, nonnegative)
-        length = torch.minimum(torch.relu(level + stretch), radius)
+        length = _within(level + stretch, radius)
         gain, _ = hoisted(length / profile_norm, length)  # a lone tensor would be passed through
         return _with_phase(profile * gain, y, nonnegative)
 
@@ -142,8 +148,8 @@ class _Prox(torch.autograd.Function):
         direction = profile / profile_norm
         phase = _with_phase(torch.ones_like(direction), y, ctx.nonnegative)
         free_length = level + stretch
-        length = torch.minimum(torch.relu(free_length), radius)
-        on_ball = free_length >= radius
+        length = _within(free_length, radius)
+        on_ball = free_length >= (torch.inf if radius is None else radius)
 
         grad_magnitude = (phase.conj() * grad).real
         grad_length = (grad_magnitude * direction).sum(-1, keepdim=True)
@@ -160,6 +166,6 @@ class _Prox(torch.autograd.Function):
             grad_y.sum_to_size(y.shape),
             -grad_excess.sum_to_size(threshold.shape),
             grad_stretch.sum_to_size(stretch.shape),
-            (grad_length * on_ball).sum_to_size(radius.shape),
+            None if radius is None else (grad_length * on_ball).sum_to_size(radius.shape),
             None,
         )

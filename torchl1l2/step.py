@@ -1,14 +1,16 @@
 """One PPGA iteration as a module."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .common.checks import check_broadcasts, check_last_axis, check_per_problem
-from .common.tensors import Scalar, as_tensor, per_problem
+from .common.tensors import Scalar, as_tensor, divide, dot, per_problem
 from .core.model import Model
 from .operators import Operator, as_operator
+from .prox import shrink_and_stretch
 
 __all__ = ["PPGAStep"]
 
@@ -23,6 +25,9 @@ class PPGAStep(nn.Module):
     At `x = 0`, where the ratio is undefined, `C` is 0. The step never synchronises with the host, so the
     values inside tensor arguments are not checked. It supports double backward, `torch.func` and
     `torch.compile(fullgraph=True)`.
+
+    The published methods, the torch engine and `LearnedPPGA` all call this module, so a forward hook sees
+    each of their steps.
 
     Args:
         A: A matrix `(m, n)` or `(..., m, n)`, or anything else that `operators.as_operator` takes.
@@ -50,8 +55,10 @@ class PPGAStep(nn.Module):
         damping: Scalar = 1.0,
         weights: Tensor | None = None,
         nonnegative: bool = False,
+        preconditioner: Callable[[Tensor], Tensor] | None = None,
         residual: Tensor | None = None,
         gradient: Tensor | None = None,
+        C: Scalar | None = None,
     ) -> Tensor:
         """Take one step. A real `x` stays real, even where `A` and `b` are complex.
 
@@ -62,45 +69,97 @@ class PPGAStep(nn.Module):
             lam: The weight of the L1 norm, a number or `(...)`.
             eps: The residual norm that costs nothing, a number or `(...)`.
             radius: A bound on `||x||_2`, a number or `(...)`.
-            damping: From 0 (the lasso's step) to 1 (L1/L2), a number or `(...)`.
+            damping: From 0 (the lasso's step) to 1 (L1/L2), a number or `(...)`. The number 0 skips all the
+                work on the ratio.
             weights: Factors of the entries in the L1 norm, `(..., n)`.
             nonnegative: Keep `x >= 0`.
+            preconditioner: A function `r -> P r` on `(..., m)`, for a Hermitian positive definite P. The
+                residual's squared norm is then `r^H P r`, as if A and b had been multiplied by `P^(1/2)`.
             residual: `Ax - b`, `(..., m)`, if it is known. It saves the product with A.
             gradient: `grad h(x)`, `(..., n)`, if it is known. It saves the product with A's adjoint.
+            C: A value to use in place of `damping Q(x)`, a number or `(...)`.
 
         Returns:
             The next iterate, `(..., n)`.
         """
         x, b = as_tensor(x, "x"), as_tensor(b, "b")
-        check_last_axis(x, self.A.shape[1], "x", self.A.shape)
-        check_last_axis(b, self.A.shape[0], "b", self.A.shape)
-        batch_shape = torch.broadcast_shapes(x.shape[:-1], b.shape[:-1], self.A.batch_shape)
+        m, n = self.A.shape
+        batch_shape = self._batch_shape(x, b)
         for name, value in (("step_size", step_size), ("lam", lam), ("eps", eps)):
             check_per_problem(value, batch_shape, name)
         check_per_problem(damping, batch_shape, "damping", at_most=1)
         if radius is not None:
             check_per_problem(radius, batch_shape, "radius", allow_infinite=True)
+        if C is not None:
+            check_per_problem(C, batch_shape, "C")
         if weights is not None:
-            check_broadcasts(weights, (*batch_shape, x.shape[-1]), "weights")
+            check_broadcasts(weights, (*batch_shape, n), "weights")
+        if residual is not None:
+            _check_vectors(residual, (*batch_shape, m), "residual")
+        if gradient is not None:
+            _check_vectors(gradient, (*batch_shape, n), "gradient")
+        if preconditioner is not None and not callable(preconditioner):
+            raise TypeError(
+                f"preconditioner must be a function r -> P r, got {type(preconditioner).__name__}"
+            )
         if nonnegative and x.is_complex():
             raise ValueError(f"x must be real when nonnegative=True, got {x.dtype}")
+
+        is_lasso = C is None and _is_number(damping, 0)
+        needs_ratio = C is None and not is_lasso
         model = Model(
             lam=per_problem(lam, x),
-            eps=None if not isinstance(eps, Tensor) and eps == 0 else per_problem(eps, x),
-            damping=per_problem(damping, x),
+            eps=None if _is_number(eps, 0) else per_problem(eps, x),
+            damping=per_problem(damping, x) if needs_ratio and not _is_number(damping, 1) else None,
             weights=weights,
             radius=None if radius is None else per_problem(radius, x),
             nonnegative=nonnegative,
         )
-        excess = model.excess(self.A(x) - b if residual is None else residual)
-        if gradient is None:
-            gradient = self.A.adjoint(excess)
-        gradient = gradient if x.is_complex() else gradient.real
-        return model.step(x, gradient, model.parameter(x, excess), per_problem(step_size, x))
+        parameter = None if C is None else per_problem(C, x)
+        if gradient is None or needs_ratio:
+            excess, weighted = _excess(model, self.A(x) - b if residual is None else residual, preconditioner)
+            gradient = self.A.adjoint(weighted) if gradient is None else gradient
+            parameter = model.parameter(x, excess) if needs_ratio else parameter
+
+        size = per_problem(step_size, x)
+        y = torch.addcmul(x, size, gradient if x.is_complex() else gradient.real, value=-1)
+        threshold = size * model.penalty()
+        if parameter is None:
+            return model.shrink(y, threshold)
+        return shrink_and_stretch(y, threshold, size * parameter, model.radius, nonnegative)
+
+    def _batch_shape(self, x: Tensor, b: Tensor) -> tuple[int, ...]:
+        check_last_axis(x, self.A.shape[1], "x", self.A.shape)
+        check_last_axis(b, self.A.shape[0], "b", self.A.shape)
+        shapes = x.shape[:-1], b.shape[:-1], self.A.batch_shape
+        # Spare the usual case the general rule, which is slow beside a small step.
+        if not shapes[2] and len(shapes[0]) == len(shapes[1]) and shapes[0] == shapes[1]:
+            return shapes[0]
+        return torch.broadcast_shapes(*shapes)
 
 
-def ppga_step(A: Operator, model: Model, x: Tensor, b: Tensor, step_size: Tensor) -> Tensor:
-    """`PPGAStep` without the checks."""
-    excess = model.excess(A(x) - b)
-    gradient = A.adjoint(excess)
-    return model.step(x, gradient if x.is_complex() else gradient.real, model.parameter(x, excess), step_size)
+def _is_number(value: Scalar, number: float) -> bool:
+    return not isinstance(value, Tensor) and value == number
+
+
+def _check_vectors(value: Any, shape: tuple[int, ...], name: str) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
+    if value.ndim == 0 or value.shape[-1] != shape[-1]:
+        raise ValueError(f"{name} must have shape (..., {shape[-1]}), got {tuple(value.shape)}")
+    check_broadcasts(value, shape, name)
+
+
+def _excess(
+    model: Model, residual: Tensor, preconditioner: Callable[[Tensor], Tensor] | None
+) -> tuple[Tensor, Tensor]:
+    """A vector of length `sqrt(2 h)`, and the one that A's adjoint maps to `grad h`."""
+    if preconditioner is None:
+        excess = model.excess(residual)
+        return excess, excess
+    weighted = preconditioner(residual)
+    _check_vectors(weighted, residual.shape, "the preconditioner's result")
+    energy = dot(residual, weighted)
+    misfit = divide(energy, torch.where(energy > 0, energy, 1.0).sqrt())  # a root with a finite gradient at 0
+    fraction = model.excess_fraction(misfit)
+    return fraction * misfit, fraction * weighted

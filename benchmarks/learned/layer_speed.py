@@ -28,14 +28,16 @@ def workloads(m: int, n: int, batch: int, device: torch.device, backend: str = "
     b = b / norm(b)
     context, state = begin(frame, frame.rotate(b))
     for layer in range(3):
-        state = advance(model.schedule, layer, context, state, ())
+        state = advance(model.step, model.schedule, layer, context, state, ())
     x, step_size = state.x, float(model.A.norm()) ** -2
     compiled_step = torch.compile(tl.PPGAStep(A), fullgraph=True, backend=backend)
     compiled_layer = torch.compile(advance, fullgraph=True, backend=backend)
     return {
         "two matrix products": lambda: (x @ A.T) @ A,
         "compiled PPGAStep": lambda: compiled_step(x, b, step_size, 0.01),
-        "compiled LearnedPPGA layer": lambda: compiled_layer(model.schedule, 3, context, state, ()),
+        "compiled LearnedPPGA layer": lambda: compiled_layer(
+            model.step, model.schedule, 3, context, state, ()
+        ),
     }
 
 

@@ -96,6 +96,26 @@ def test_running_off_is_reported(engine):
     torch.testing.assert_close(solution.x[0], start[0])
 
 
+def test_a_cold_start_that_runs_off_returns_the_lasso():
+    A, b, _ = tl.problems.gaussian(20, 40, 8, batch=8)
+    weights = torch.ones(40).double()
+    A[:, 1], weights[0], weights[1] = A[:, 0], 0.0, 0.05  # a direction in the null space that is nearly free
+    with pytest.warns(tl.ConvergenceWarning, match="null space"):
+        solution = tl.solve(A, b, 0.1, weights=weights, engine="torch")
+    ran_off = solution.status == tl.Status.DIVERGED
+    x = solution.x[ran_off]
+    gradient = (x @ A.T - b[ran_off]) @ A
+    assert (gradient + 0.1 * weights * x.sign())[x != 0].abs().max() <= 1e-3 * 0.1
+
+
+@pytest.mark.parametrize("damping", [0.02, 0.1])
+def test_a_damped_ratio_never_ends_at_zero(damping):
+    A, b, _ = tl.problems.gaussian(30, 80, 5, batch=40, noise=0.01)
+    solution = tl.solve(A, b, 500.0, damping=damping, engine="torch")
+    assert solution.converged.all()
+    assert solution.x.any(-1).all()
+
+
 @engines
 def test_max_iter_is_reported(engine):
     with pytest.warns(tl.ConvergenceWarning, match="3 of 3 .* raise max_iter"):

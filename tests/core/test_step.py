@@ -67,3 +67,51 @@ def test_bad_input():
         tl.PPGAStep(A)(x, b, 0.1, -0.1)
     with pytest.raises(ValueError, match=r"lam must broadcast to shape \(3,\)"):
         tl.PPGAStep(A)(x, b, 0.1, torch.ones(3, 1))
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"residual": x}, ValueError, r"residual must have shape \(..., 6\)"),
+        ({"gradient": x[:2]}, ValueError, "gradient must broadcast"),
+        ({"gradient": 1.0}, TypeError, "gradient must be a tensor"),
+        ({"C": -1.0}, ValueError, "C must be non-negative"),
+        ({"preconditioner": torch.eye(6)}, TypeError, "preconditioner must be a function"),
+        ({"preconditioner": lambda r: r[:, :1]}, ValueError, "preconditioner's result must have shape"),
+    ],
+)
+def test_bad_keywords(options, error, message):
+    with pytest.raises(error, match=message):
+        tl.PPGAStep(A)(x, b, 0.1, 0.1, **options)
+
+
+@pytest.mark.parametrize("eps", [0.0, 0.3])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_preconditioner_is_a_change_of_rows(dtype, eps):
+    W, point, data = normal(6, 6, dtype=dtype), x.to(dtype), b.to(dtype)
+    found = tl.PPGAStep(A)(point, data, 0.02, 0.5, eps, preconditioner=lambda r: r @ (W.mH @ W).T)
+    torch.testing.assert_close(found, tl.PPGAStep(W @ A.to(dtype))(point, data @ W.T, 0.02, 0.5, eps))
+
+
+def test_a_preconditioner_has_finite_gradients_at_a_perfect_fit():
+    point = x.clone().requires_grad_()
+    step = tl.PPGAStep(A)
+    result = step(point, step.A(x), 0.1, 0.5, preconditioner=lambda r: 2 * r)
+    assert torch.autograd.grad(result.sum(), point)[0].isfinite().all()
+
+
+def test_known_values_replace_the_steps_own():
+    step, residual, gradient = tl.PPGAStep(A), b.flip(0), x.flip(0)
+    torch.testing.assert_close(step(x, b, 0.2, 0.5, residual=residual), step(x, x @ A.T - residual, 0.2, 0.5))
+    expected = tl.prox_l1_minus_l2(x - 0.2 * gradient, 0.2 * 0.5, 0.7 / 0.5)
+    torch.testing.assert_close(step(x, b, 0.2, 0.5, gradient=gradient, C=0.7), expected)
+
+
+@pytest.mark.parametrize("options", [{}, {"radius": 1.0}, {"radius": torch.inf}, {"nonnegative": True}])
+def test_the_shortcut_for_no_damping_changes_nothing(options):
+    results = []
+    for damping in (0.0, torch.zeros(3)):
+        point = (x * torch.tensor([[1.0], [0.1], [0.0]])).requires_grad_()
+        result = tl.PPGAStep(A)(point, b, 0.1, torch.tensor([0.5, 0.5, 50]), damping=damping, **options)
+        results.append((result, torch.autograd.grad(result.sum(), point)[0]))
+    torch.testing.assert_close(*results)

@@ -39,7 +39,13 @@ def put(whole: State, problems: Tensor, part: State) -> State:
 
 def choose(condition: Tensor, chosen: State, other: State) -> State:
     """`torch.where` over named tuples, for a condition of shape `(count, 1)`."""
-    return type(chosen)(*(torch.where(condition, *pair) for pair in zip(chosen, other, strict=True)))
+
+    def either(first: Any, second: Any) -> Any:
+        if first is second:
+            return first
+        return (choose if isinstance(first, tuple) else torch.where)(condition, first, second)
+
+    return type(chosen)(*(either(*pair) for pair in zip(chosen, other, strict=True)))
 
 
 def concatenate(parts: Sequence[State]) -> State:

@@ -8,6 +8,10 @@ from .linalg import Linear, Padded, cholesky, cholesky_solve, conjugate_gradient
 from .model import Model
 from .system import System
 
+# A column whose squared pivot is below this many machine epsilons of its squared length depends on earlier
+# ones. A duplicate's is twice the ridge that `cholesky` adds, which is below this up to 2,200 columns.
+_DEPENDENT = 300
+
 
 class Curvature:
     """The Jacobian, on the support of x, of `Model.imbalance`, in the symmetric form it has where that is 0:
@@ -17,21 +21,24 @@ class Curvature:
 
     Here `c = 1 - eps / ||r||`, `p = sign(x)`, `u = x / ||x||` and `mu = C / ||x||`. Where the radius binds,
     it acts on the sphere's tangent space and gains the ball's multiplier.
+
+    `at_minimum` says that x is near a minimum, where the Jacobian is positive definite. The preconditioner
+    then takes in the ratio's own terms, and for a real matrix with no eps and no radius it is the inverse.
     """
 
     def __init__(self, system: System, model: Model, x: Tensor, at_minimum: bool = False) -> None:
         self.system, self.model, self.x, self.at_minimum = system, model, x, at_minimum
         residual = system.residual(x)
-        excess = model.excess(residual)
-        C, length, misfit = model.parameter(x, excess), norm(x), norm(residual)
+        self.excess = model.excess(residual)
+        C, length = model.parameter(x, self.excess), norm(x)
         self.support = x != 0
         self.outward = divide(x, length)
-        self.imbalance = model.imbalance(x, system.A.adjoint(excess), C) * self.support
+        self.imbalance = model.imbalance(x, system.A.adjoint(self.excess), C) * self.support
         self.shift = -divide(C, length)
         self.radial = -self.shift * (1 if model.damping is None else 2 - model.damping)
-        self.fraction = torch.ones_like(length)
         if model.eps is not None:
-            self.fraction = torch.where(model.eps > 0, divide(norm(excess), misfit), 1.0)
+            misfit = norm(residual)
+            self.fraction = model.excess_fraction(misfit)
             self.residual_direction = divide(residual, misfit) * (self.fraction > 0)
         if model.radius is not None:
             self.on_ball = model.on_ball(x)
@@ -68,21 +75,27 @@ class Curvature:
         precondition = None if self.system.matrix is None else self._gram_inverse(width)
         return conjugate_gradients(self.apply, self.tangent(right), steps, precondition, block, tol)
 
+    def _per_fraction(self, value: Tensor) -> Tensor:
+        """The Gram matrix enters with the factor c, so the other terms are divided by it."""
+        return value if self.model.eps is None else divide(value, self.fraction)
+
     def _gram_inverse(self, width: int) -> Linear:
+        # No more than m columns are independent over the complex numbers, or 2 m over the reals.
         padded = Padded.largest(self.x.abs(), min(width, 2 * self.system.m))
         columns = self.system.columns(padded.column)
-        ridge = self.shift.relu() + (padded.gather(self.bending) / 2 if self.x.is_complex() else 0)
-        ridge = divide(ridge, self.fraction)
         gram = columns.conj() @ columns.mT
-        # At a minimum the ratio's own terms leave the matrix positive definite, so they can go in too.
-        if self.at_minimum and not self.x.is_complex():
+        if self.x.is_complex():  # bending acts across the phase only: half of it is its mean
+            ridge = self.shift.relu() + padded.gather(self.bending) / 2
+        elif self.at_minimum:
             outward = padded.gather(self.outward).unsqueeze(-1)
-            gram = gram.baddbmm_(outward * divide(self.radial, self.fraction).unsqueeze(-1), outward.mT)
-            ridge = divide(self.shift, self.fraction)
-        factor = cholesky(gram, padded.used, ridge)
+            gram = gram.baddbmm_(outward * self._per_fraction(self.radial).unsqueeze(-1), outward.mT)
+            ridge = self.shift
+        else:
+            ridge = self.shift.relu()
+        factor = cholesky(gram, padded.used, self._per_fraction(ridge))
         # A column that depends on earlier ones stands still, which keeps a singular support's solution
         # bounded.
         pivots, rounding = factor.diagonal(dim1=-2, dim2=-1), torch.finfo(factor.dtype).eps
-        dependent = pivots.real.square() < 300 * rounding * norm(columns)[..., 0].square()
+        dependent = pivots.real.square() < _DEPENDENT * rounding * norm(columns)[..., 0].square()
         pivots.copy_(torch.where(dependent, pivots / rounding**2, pivots))
         return lambda v: self.tangent(padded.scatter(cholesky_solve(factor, padded.gather(v)), self.system.n))

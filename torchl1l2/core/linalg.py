@@ -11,6 +11,7 @@ from ..common.tensors import divide, dot
 Linear = Callable[[Tensor], Tensor]
 
 _BLOW_UP = 1e4  # a squared remainder that rebounds this far means a singular system with no solution
+_NEGLIGIBLE = 4  # machine epsilons of the right side: forming a remainder makes errors of that order
 
 
 class Padded(NamedTuple):
@@ -40,7 +41,7 @@ def cholesky(gram: Tensor, used: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
     """
     gram = gram * (used.unsqueeze(-1) & used.unsqueeze(-2))
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
-    lifted = diagonal.real * (1 + (8 + 3 * gram.shape[-1] ** 0.5) * torch.finfo(gram.dtype).eps) + ridge
+    lifted = diagonal.real * (1 + _rounding_ridge(gram)) + ridge
     diagonal.copy_(torch.where(used & (lifted > 0), lifted, 1.0))
     factor, failed = torch.linalg.cholesky_ex(gram)
     return torch.where(
@@ -48,6 +49,13 @@ def cholesky(gram: Tensor, used: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
         torch.diag_embed((diagonal * used.sum(-1, keepdim=True).clamp(min=1)).sqrt()),
         factor,
     )
+
+
+def _rounding_ridge(gram: Tensor) -> float:
+    """Relative to the diagonal: a few roundings in each entry, and those of k eliminations, which add up like
+    a random walk.
+    """
+    return (8 + 3 * gram.shape[-1] ** 0.5) * torch.finfo(gram.dtype).eps
 
 
 def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
@@ -74,7 +82,7 @@ def conjugate_gradients(
     direction = right if precondition is None else precondition(right)
     energy = dot(remainder, direction)
     rounding = torch.finfo(energy.dtype).eps
-    goal, stiffest = energy * max(tol, 4 * rounding) ** 2, torch.zeros_like(energy)
+    goal, stiffest = energy * max(tol, _NEGLIGIBLE * rounding) ** 2, torch.zeros_like(energy)
     moving, lowest = energy > 0, energy
     for step in range(1, steps + 1):
         image = apply(direction)

@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide, dot, norm
-from ..prox import shrink_and_stretch
+
+# The relative difference that counts as rounding between two values of a norm or of the objective, in
+# machine epsilons. A sum of non-negative terms loses no digits to cancellation, so a few suffice.
+ROUNDING_UNITS = 16
 
 
 class Model(NamedTuple):
@@ -29,14 +32,17 @@ class Model(NamedTuple):
 
     def excess(self, residual: Tensor) -> Tensor:
         """The part of the residual beyond the eps-ball: `h = ||excess||^2 / 2` and `grad h = A^H excess`."""
+        return residual if self.eps is None else residual * self.excess_fraction(norm(residual))
+
+    def excess_fraction(self, misfit: Tensor) -> Tensor:
+        """`(1 - eps / ||r||)_+`, given `||r||`."""
         if self.eps is None:
-            return residual
-        length = norm(residual)
-        return residual * torch.where(self.eps > 0, divide(torch.relu(length - self.eps), length), 1.0)
+            return torch.ones_like(misfit)
+        return torch.where(self.eps > 0, divide(torch.relu(misfit - self.eps), misfit), 1.0)
 
     def numerator(self, x: Tensor, excess: Tensor) -> Tensor:
         magnitude = x.abs() if self.weights is None else x.abs() * self.weights
-        return self.lam * magnitude.sum(-1, keepdim=True) + dot(excess, excess) / 2
+        return torch.add(self.lam * magnitude.sum(-1, keepdim=True), dot(excess, excess), alpha=0.5)
 
     def value(self, x: Tensor, excess: Tensor) -> Tensor:
         """The objective. At x = 0 the ratio is infinite, unless nothing is left to fit."""
@@ -44,15 +50,19 @@ class Model(NamedTuple):
         denominator = length if self.damping is None else length**self.damping
         return torch.where((denominator > 0) | (numerator == 0), divide(numerator, denominator), torch.inf)
 
+    def is_singular(self, x: Tensor) -> Tensor:
+        """Whether x is 0 and the objective divides by its length."""
+        return norm(x) == 0 if self.damping is None else (norm(x) == 0) & (self.damping > 0)
+
+    def denominator_growth(self, x: Tensor, moved: Tensor) -> Tensor:
+        """The objective is no higher at `moved` if its numerator has grown by at most this factor."""
+        growth = norm(moved) / norm(x)
+        return growth if self.damping is None else growth**self.damping
+
     def parameter(self, x: Tensor, excess: Tensor) -> Tensor:
         """The paper's parameter `C = damping Q(x)`, the weight of `-||x||` in a step. It is 0 at x = 0."""
         ratio = divide(self.numerator(x, excess), norm(x))
         return ratio if self.damping is None else self.damping * ratio
-
-    def step(self, x: Tensor, gradient: Tensor, C: Tensor, step_size: Tensor) -> Tensor:
-        """The PPGA update from x, given `grad h(x)` and `C`."""
-        y = x - step_size * gradient
-        return shrink_and_stretch(y, step_size * self.penalty(), step_size * C, self.radius, self.nonnegative)
 
     def shrink(self, y: Tensor, threshold: Tensor) -> Tensor:
         """The prox where `C = 0`: soft thresholding, at a fraction of the cost."""
@@ -60,10 +70,13 @@ class Model(NamedTuple):
             return self.within_ball(y.sgn() * torch.relu(y.abs() - threshold))
         if self.nonnegative:
             return self.within_ball(torch.relu(y - threshold))
-        return self.within_ball(y - torch.minimum(y, threshold).clamp_(min=-threshold))
+        return self.within_ball(y - torch.minimum(y, threshold).maximum(-threshold))
 
     def within_ball(self, x: Tensor) -> Tensor:
-        return x if self.radius is None else x * (self.radius / norm(x)).clamp(max=1)
+        if self.radius is None:
+            return x
+        length = norm(x).clamp(min=torch.finfo(x.dtype).tiny)  # keeps the gradient finite at 0
+        return x * (torch.minimum(length, self.radius) / length)
 
     def imbalance(self, x: Tensor, gradient: Tensor, C: Tensor) -> Tensor:
         """`grad h + penalty sign(x) - C x / ||x||`, which is 0 on the support of a stationary point."""
@@ -74,7 +87,11 @@ class Model(NamedTuple):
         length = norm(x)
         if self.radius is None:
             return torch.zeros_like(length, dtype=torch.bool)
-        return length >= self.radius * (1 - 16 * torch.finfo(length.dtype).eps)
+        return length >= self.radius * (1 - ROUNDING_UNITS * torch.finfo(length.dtype).eps)
+
+    def downhill(self, gradient: Tensor) -> Tensor:
+        """How steeply h falls as each entry leaves 0 in its best direction."""
+        return -gradient if self.nonnegative else gradient.abs()
 
     def violation(self, x: Tensor, gradient: Tensor, C: Tensor) -> Tensor:
         """The largest entry of the shortest subgradient of `numerator - C ||x||`. 0 means stationary."""
@@ -83,5 +100,5 @@ class Model(NamedTuple):
             multiplier = torch.relu(divide(-dot(imbalance, x), dot(x, x))) * self.on_ball(x)
             imbalance = imbalance + multiplier * x
         # At x = 0 the ratio has no gradient; only the lasso can rest there.
-        slack = torch.relu((-gradient if self.nonnegative else gradient.abs()) - self.penalty())
+        slack = torch.relu(self.downhill(gradient) - self.penalty())
         return torch.where(x == 0, slack, imbalance.abs()).amax(-1, keepdim=True)

@@ -1,5 +1,7 @@
 """What an engine is given, what it returns, and when it stops."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,13 +12,19 @@ from ..core.batching import RUNNING
 from ..core.model import Model
 from ..core.system import System
 from ..solution import Status
+from ..step import PPGAStep
 
 RUN_OFF = 100.0  # times the longer of the start and a natural solution: beyond it, x has run off
+START_TOL = 1e-3  # the stationarity of a lasso that is only a start: the ratio's term is of order 1
+# A gradient's entry is a column times b - Ax, so its rounding error is some machine epsilons of
+# `column_norm (||b|| + column_norm ||x||)`. This many allow for the two products and the largest of n errors.
+_FLOOR_UNITS = 8
+_PROGRESS = 0.5  # a violation that still falls by this factor between two looks is not at rest
 _RESOLVED = 0.25  # the highest rounding floor, in units of lam, at which coming to rest is convergence
 
 
 class Task(NamedTuple):
-    """A batch to solve. Every tensor has one row per problem."""
+    """A batch to solve. The first axis of every tensor counts the problems."""
 
     system: System
     model: Model
@@ -27,6 +35,21 @@ class Task(NamedTuple):
         """The residual beyond eps, and `grad h`."""
         excess = self.model.excess(self.system.residual(x))
         return excess, self.system.A.adjoint(excess)
+
+    def bound_step(self) -> Callable[..., Tensor]:
+        """`PPGAStep` with this batch's A, b and model filled in, as `(x, step_size=..., **overrides)`.
+
+        Like the module, it takes per-problem scalars as `(count,)`.
+        """
+        model = self.model
+        scalars = {"lam": model.lam, "eps": model.eps, "damping": model.damping, "radius": model.radius}
+        return partial(
+            PPGAStep(self.system.A),
+            b=self.system.b,
+            weights=model.weights,
+            nonnegative=model.nonnegative,
+            **{name: value[:, 0] for name, value in scalars.items() if value is not None},
+        )
 
     def lasso(self) -> "Task":
         return self._replace(model=self.model._replace(damping=torch.zeros_like(self.model.lam)))
@@ -41,14 +64,18 @@ class Task(NamedTuple):
     ) -> Tensor:
         """Each problem's status, from its violation now and at the last look."""
         length, column_norm = norm(x), self.system.column_norm
-        floor = 8 * torch.finfo(length.dtype).eps * column_norm * (norm(self.system.b) + column_norm * length)
-        at_floor = (violation <= floor) & (violation >= previous / 2) & (self.tol > 0)
-        status = torch.where(iterations >= self.max_iter, int(Status.MAX_ITER), RUNNING)
-        status = torch.where(at_floor, int(Status.STALLED), status)
-        # A floor near lam itself hides the penalty, so resting on it shows nothing.
-        bound = torch.where(at_floor, max(self.tol, _RESOLVED) * self.model.lam, self.tol * self.model.lam)
-        status = torch.where(violation <= bound, int(Status.CONVERGED), status)
-        return torch.where(length <= limit, status, int(Status.DIVERGED))
+        scale = column_norm * torch.addcmul(norm(self.system.b), column_norm, length)
+        floor = _FLOOR_UNITS * torch.finfo(length.dtype).eps * scale
+        status = torch.full_like(iterations, RUNNING)
+        status.masked_fill_(iterations >= self.max_iter, int(Status.MAX_ITER))
+        converged = violation <= self.tol * self.model.lam
+        if self.tol > 0:
+            at_floor = (violation <= floor) & (violation >= _PROGRESS * previous)
+            status.masked_fill_(at_floor, int(Status.STALLED))
+            # A floor near lam itself hides the penalty, so resting on it shows nothing.
+            converged = converged | (at_floor & (violation <= _RESOLVED * self.model.lam))
+        status.masked_fill_(converged, int(Status.CONVERGED))
+        return status.masked_fill_(~(length <= limit), int(Status.DIVERGED))  # a NaN has diverged too
 
 
 class Outcome(NamedTuple):

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..common.tensors import divide, dot, norm
 from ..core.model import Model
 from ..prox import hoisted
+from ..step import PPGAStep
 from ._frame import Frame
 from ._schedule import MEMORY, AdaptiveSchedule, Settings
 
@@ -64,9 +65,17 @@ def begin(frame: Frame, b: Tensor) -> tuple[Context, State]:
 
 
 def advance(
-    schedule: AdaptiveSchedule, layer: int, context: Context, state: State, without: tuple[str, ...]
+    step: PPGAStep,
+    schedule: AdaptiveSchedule,
+    layer: int,
+    context: Context,
+    state: State,
+    without: tuple[str, ...],
 ) -> State:
-    """Apply one layer, at the cost of one product with A and one with its adjoint."""
+    """Apply one layer, at the cost of one product with A and one with its adjoint.
+
+    The step is handed its preconditioned gradient, because lam, the weights and the momentum need it too.
+    """
     frame, start = context.frame, state.lookahead
     n = start.shape[-1]
     energy = dot(state.lookahead_residual, state.lookahead_residual)
@@ -89,14 +98,18 @@ def advance(
     lam, per_knee, height = hoisted(threshold / step_size, knee.reciprocal(), threshold / knee)
     y = start - step_size * gradient
     weights, divergence = _reweight(y, per_knee, height, "reweighting" not in without)
-    model = Model(
-        lam=lam,
-        damping=settings.damping,
+    C = 0.0 if "ratio" in without else _capped_parameter(lam, settings.damping, weights, state)[..., 0]
+    x = step(
+        start,
+        context.b,
+        step_size[..., 0],
+        lam[..., 0],
+        radius=None if "safeguard" in without else context.radius[..., 0],
         weights=weights,
-        radius=None if "safeguard" in without else context.radius,
+        residual=state.lookahead_residual,
+        gradient=gradient,
+        C=C,
     )
-    C = torch.zeros_like(level) if "ratio" in without else _parameter(model, state)
-    x = model.step(start, gradient, C, step_size)
     residual = frame.forward(x) - context.b
 
     accepted = torch.ones_like(level)
@@ -156,9 +169,13 @@ def _reweight(y: Tensor, per_knee: Tensor, height: Tensor, enabled: bool) -> tup
     return weights, (active * slope).mean(-1, keepdim=True)
 
 
-def _parameter(model: Model, state: State) -> Tensor:
-    """`C = damping Q(x)`, capped at the most that the ratio alone can give, as Q is unbounded near 0."""
-    return torch.minimum(model.parameter(state.x, state.residual), model.lam * state.x.shape[-1] ** 0.5)
+def _capped_parameter(lam: Tensor, damping: Tensor, weights: Tensor | None, state: State) -> Tensor:
+    """`C = damping Q(x)` at the estimate, not the lookahead.
+
+    Q is unbounded near 0, so C is capped at `lam sqrt(n)`, the most that the ratio of the norms can give.
+    """
+    C = Model(lam, damping=damping, weights=weights).parameter(state.x, state.residual)
+    return torch.minimum(C, lam * state.x.shape[-1] ** 0.5)
 
 
 def _accepted_share(context: Context, state: State, residual: Tensor) -> Tensor:

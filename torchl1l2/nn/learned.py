@@ -11,9 +11,8 @@ from torch import Tensor, nn
 
 from ..common.checks import check_choice, check_integer, check_last_axis
 from ..common.tensors import as_tensor, norm, real_dtype
-from ..core.model import Model
 from ..operators import Dense, Operator, as_operator
-from ..step import ppga_step
+from ..step import PPGAStep
 from ._adaptive import INGREDIENTS, advance, begin
 from ._frame import Frame, can_be_explicit, make_frame
 from ._schedule import AdaptiveSchedule, PlainSchedule
@@ -33,6 +32,8 @@ class LearnedPPGA(nn.Module):
     length of every layer's output. It scales with b, and its schedule suits an A of any size and scale.
 
     The plain form is `PPGAStep` from `x = 0`, with one learned step size and lam for each layer.
+
+    In both forms each layer is one call of the submodule `step`, a `PPGAStep` that takes forward hooks.
 
     The values in b are not checked, as that would stall a GPU: a NaN spoils its own signal and no other.
 
@@ -85,6 +86,7 @@ class LearnedPPGA(nn.Module):
                 )
             self.schedule = AdaptiveSchedule(self.layers, controller="controller" not in self._without)
         self.schedule.to(like.device, real_dtype(dtype))
+        self._add_step()
         self._cache_frame()
         self.register_load_state_dict_post_hook(LearnedPPGA._cache_frame)
 
@@ -144,6 +146,20 @@ class LearnedPPGA(nn.Module):
     def extra_repr(self) -> str:
         return f"layers={self.layers}" + (f", without={self._without}" if self._without else "")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "step" not in self._modules:  # pickled by a release whose networks had none
+            self._add_step()
+
+    def _add_step(self) -> None:
+        self.step = PPGAStep(self.A)
+        del self.step.A
+        self._lend_A()
+
+    def _lend_A(self) -> None:
+        """Let the step use A without registering it, which would put A in the state dict twice."""
+        vars(self.step)["A"] = self.A
+
     def _stored(self, with_matrix: bool) -> StoredModel:
         matrix = None
         if with_matrix:
@@ -177,6 +193,8 @@ class LearnedPPGA(nn.Module):
         if device in ("cpu", "cuda") and torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):  # a residual in half precision is mostly rounding
                 return self._run(b, first_layer)
+        if self.step.A is not self.A:  # A was replaced, as it is in each replica of a DataParallel
+            self._lend_A()
         dtype = self._dtype(b)
         b = b.to(torch.promote_types(dtype, torch.float32)).expand(*self._batch_shape(b), b.shape[-1])
         if isinstance(self.schedule, PlainSchedule):
@@ -200,7 +218,7 @@ class LearnedPPGA(nn.Module):
         x = b.new_zeros(*b.shape[:-1], self.A.shape[1])
         values = schedule().to(real_dtype(b.dtype))
         for layer in range(self.layers):
-            x = ppga_step(self.A, Model(lam=values[layer, 1:]), x, b, values[layer, :1])
+            x = self.step(x, b, values[layer, 0], values[layer, 1])
             if layer >= first_layer:
                 yield x
 
@@ -211,7 +229,7 @@ class LearnedPPGA(nn.Module):
         length = norm(b)
         context, state = begin(frame, frame.rotate(b / torch.where(length > 0, length, 1.0)))
         for layer in range(self.layers):
-            state = advance(schedule, layer, context, state, self._without)
+            state = advance(self.step, schedule, layer, context, state, self._without)
             if layer >= first_layer:
                 yield state.x * (length * unit * frame.column_scale)
 

@@ -1,5 +1,6 @@
 """The published algorithms applied to the L1/L2 model, with lam schedules and the paper's starting points."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,14 +14,18 @@ from ..operators import Dense
 from ..solution import History
 from . import _ppga
 
-_ADMM_LAM = 0.08
+_ADMM_LAM = 0.08  # the paper's
+# The paper gives no penalty rho. Ours makes ADMM's threshold this fraction of a natural solution's entries,
+# so that it has no units.
+_ADMM_THRESHOLD = 0.3
 
 
 class _L1L2Ratio(NamedTuple):
     """`task.model.lam` is where a schedule ends; stationarity is always judged there."""
 
     task: Task
-    lams: "_LamTable | None" = None
+    bound_step: Callable[..., Tensor]
+    lams: "_LamTable | None"
 
     def smooth(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.task.gradient(x)
@@ -29,14 +34,17 @@ class _L1L2Ratio(NamedTuple):
         return self.task.model.value(x, fit)
 
     def step(self, x: Tensor, fit: Tensor, gradient: Tensor, step_size: Tensor) -> Tensor:
-        return self.task.model.step(x, gradient, self.task.model.parameter(x, fit), step_size)
+        model = self.task.model
+        C = model.parameter(x, fit)
+        return self.bound_step(
+            x, step_size=step_size[:, 0], lam=model.lam[:, 0], gradient=gradient, C=C[:, 0]
+        )
 
     def at(self, iterations: Tensor) -> "_L1L2Ratio":
         if self.lams is None:
             return self
-        return _L1L2Ratio(
-            self.task._replace(model=self.task.model._replace(lam=self.lams.values[iterations]))
-        )
+        model = self.task.model._replace(lam=self.lams.values[iterations])
+        return _L1L2Ratio(self.task._replace(model=model), self.bound_step, None)
 
     def judge(self, state: _ppga.State) -> tuple[Tensor, Tensor]:
         model = self.task.model
@@ -68,21 +76,29 @@ def solve_as_published(
     lams = None if schedule is None else _LamTable(schedule, task.model.lam)
     recorder = _ppga.Recorder() if history else None
 
-    def advance(ratio: _L1L2Ratio, state: _ppga.State, block: int, width: int) -> _ppga.State:
+    def advance(part: Task, state: _ppga.State, block: int, width: int) -> _ppga.State:
         if lams is not None:
             lams.cover((block + 1) * _ppga.PASSES_PER_BLOCK)
-        return _ppga.advance(ratio, state, method, task.max_iter, True, recorder)
+        return _block(part, state, method, lams, recorder)
 
     spectral_norm = task.system.A.norm().to(task.model.lam).reshape(-1, 1)
     base_step = (_ppga.SAFE_FRACTION / spectral_norm.square()).expand_as(task.model.lam)
     outcomes = []
     for problems in [slice(None)] if history else task.system.chunks():
-        ratio, x = _L1L2Ratio(take(task, problems), lams), x0[problems]
-        state = _ppga.start(ratio, x, method, base_step[problems], ratio.task.length_limit(x), recorder)
-        state = run_blocks(ratio, state, advance)
+        part, x = take(task, problems), x0[problems]
+        ratio = _L1L2Ratio(part, part.bound_step(), lams)
+        state = _ppga.start(ratio, x, method, base_step[problems], part.length_limit(x), recorder)
+        state = run_blocks(part, state, advance)
         outcomes.append(Outcome(state.x, x, state.iterations, state.status))
     outcome = concatenate(outcomes)
     return outcome, None if recorder is None else recorder.history(outcome.iterations)
+
+
+def _block(
+    task: Task, state: _ppga.State, method: str, lams: _LamTable | None, recorder: _ppga.Recorder | None
+) -> _ppga.State:
+    ratio = _L1L2Ratio(task, task.bound_step(), lams)
+    return _ppga.advance(ratio, state, method, task.max_iter, True, recorder)
 
 
 def paper_start(task: Task, name: str) -> Tensor:
@@ -93,8 +109,7 @@ def paper_start(task: Task, name: str) -> Tensor:
             f"x0={name!r} needs A as a matrix, but an operator of shape {system.A.shape} is too large"
         )
     A, b, matrix = system.A, system.b, system.matrix
-    # The paper gives no penalty rho. This one makes the threshold a fraction of a natural solution's entries.
-    rho = _ADMM_LAM * system.column_norm * system.n**0.5 / (0.3 * norm(b))
+    rho = _ADMM_LAM * system.column_norm * system.n**0.5 / (_ADMM_THRESHOLD * norm(b))
     # With the rows made orthogonal, (A^H A + rho)^-1 v = (v - B^H (B v / (power + rho))) / rho.
     power, left = torch.linalg.eigh(matrix @ matrix.mH)
     B, model = Dense(left.mH @ matrix), task.model._replace(radius=None)

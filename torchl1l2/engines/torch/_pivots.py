@@ -1,6 +1,6 @@
 """Batched active-set pivots, for matrices on which gradient steps crawl.
 
-The method of `_kernels/active_set.py` in tensor operations: every problem takes one pivot per pass, with a
+The method of the Numba engine in tensor operations: every problem takes one pivot per pass, with a
 fresh factorisation on its padded support.
 """
 
@@ -11,6 +11,9 @@ from ...common.tensors import divide, dot, norm
 from ...core.linalg import Padded, cholesky, cholesky_solve
 from ...core.system import System
 from ..task import Task
+
+_LEAST_FRACTION = 1e-3  # inside the eps-ball `1 - eps / ||r||` is not positive, and cannot be divided by
+_FRACTION_STEPS = 6  # of Newton's method for that fraction; the next pivot corrects what they leave
 
 
 def largest_needed(system: System) -> int:
@@ -30,14 +33,14 @@ def take_pivots(task: Task, x: Tensor, pivots: int, budget: Tensor, width: int) 
         residual = system.residual(x)
         excess = model.excess(residual)
         correlation = system.A.adjoint(residual)
-        gradient = correlation if model.eps is None else correlation * divide(norm(excess), norm(residual))
+        gradient = correlation if model.eps is None else correlation * model.excess_fraction(norm(residual))
         shift = divide(model.parameter(x, excess), norm(x))
 
         # After a full step, the worst violator enters if it is worse than the support's own imbalance.
         sign = x.sgn()
         inside = sign.abs()
         imbalance = ((gradient + penalty * sign - shift * x).abs() * inside).amax(-1, keepdim=True)
-        slack = ((-gradient if model.nonnegative else gradient.abs()) - penalty) * (1 - inside)
+        slack = (model.downhill(gradient) - penalty) * (1 - inside)
         worst, entering = slack.max(-1, keepdim=True)
         enters = (worst > imbalance) & unblocked
         sign = sign.scatter_add(-1, entering, -gradient.gather(-1, entering).sgn() * enters)
@@ -82,7 +85,7 @@ def _newton_direction(
         fit_slope, slope = torch.cat([fit_slope.real, fit_slope.imag], -1), torch.cat([slope, ridge], -1)
         bending = divide(cost, size) - shift
         if eps is not None:
-            bending = bending / (1 - eps / norm(residual)).clamp(min=1e-3)
+            bending = bending / (1 - eps / norm(residual)).clamp(min=_LEAST_FRACTION)
         ridge, used = torch.cat([ridge, bending.relu()], -1), torch.cat([used, size > 0], -1)
         fit_slope = fit_slope * used
     factor = cholesky(atoms @ atoms.mT, used, ridge)
@@ -100,7 +103,7 @@ def _newton_direction(
 def _excess_fraction(fitted: Tensor, penalised: Tensor, eps: Tensor) -> Tensor:
     """The `c = 1 - eps / ||r||` at the quadratic's minimum, where `||r||^2 = fitted + penalised / c^2`."""
     fraction = torch.fmax(penalised.sqrt() / (penalised.sqrt() + eps), 1 - eps / fitted.sqrt())
-    for _ in range(6):  # Newton's method rises monotonically from those lower bounds
+    for _ in range(_FRACTION_STEPS):  # Newton's method rises monotonically from those lower bounds
         bulge = penalised / fraction.square()
         length = (fitted + bulge).sqrt()
         fraction = fraction + ((1 - fraction) * length - eps) / (length + (1 / fraction - 1) * bulge / length)

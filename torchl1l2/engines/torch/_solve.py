@@ -15,14 +15,23 @@ from ...common.tensors import divide, dot, norm
 from ...core.batching import RUNNING, choose, concatenate, put, run_blocks, take
 from ...core.curvature import Curvature
 from ...core.linalg import Padded
+from ...core.model import ROUNDING_UNITS
 from ...solution import Status
-from ..task import Outcome, Task
+from ..task import START_TOL, Outcome, Task
 from ._accelerated import Momentum, accelerated_steps
 from ._pivots import largest_needed, take_pivots
 
 _BLOCK = 20  # steps, pivots or conjugate-gradient iterations between two looks from the host
-_START_TOL = 1e-3
-_LEFT_BALL = -2  # a passing status: pivots know no ball, so steps must finish this problem
+# Iterations of conjugate gradients where the Gram matrix preconditions them. It leaves out a small shift and
+# up to four terms of rank one: two from the ball, one from the ratio and one from eps. Each takes one more.
+_PRECONDITIONED_STEPS = 5
+# Blocks of steps before pivots take over. A pivot's Gram matrix and factor cost more beside a step the more
+# rows A has, so the patience grows with them.
+_LEAST_PATIENCE, _ROWS_PER_BLOCK, _MOST_PATIENCE = 2, 24, 50
+# The stationarity at which the ratio takes over from the lasso. Of 224 hard problems, Gaussian and coherent,
+# 211 end at the same objective as from START_TOL, 7 lower and 6 higher.
+_HANDOVER_TOL = 0.1
+_NEEDS_STEPS = -2  # a passing status: pivots left the ball or fell on 0, so steps must finish this problem
 
 
 class _State(NamedTuple):
@@ -31,11 +40,10 @@ class _State(NamedTuple):
     length_limit: Tensor
     iterations: Tensor
     status: Tensor
-    # The fields of a Momentum.
-    velocity: Tensor
-    age: Tensor
-    step_size: Tensor
-    lam: Tensor
+    momentum: Momentum
+
+
+_Block = Callable[[Task, _State, int], _State]  # the integer is the size of the widest support
 
 
 def solve_with_torch(task: Task, x0: Tensor) -> Outcome:
@@ -48,49 +56,56 @@ def solve_with_torch(task: Task, x0: Tensor) -> Outcome:
 
 def _solve_chunk(task: Task, x0: Tensor, ratio: bool) -> Outcome:
     iterations = torch.zeros(len(x0), 1, dtype=torch.int64, device=x0.device)
-    if ratio:
-        rough = task.lasso()._replace(tol=max(task.tol, _START_TOL))
-        state = _descend(rough, x0, iterations, ratio=False, wanted=norm(x0) == 0)
-        x0, iterations = nonzero_start(task, state.x), state.iterations
-    state = _descend(task, x0, iterations, ratio, wanted=iterations >= 0)
-    return Outcome(state.x, x0, state.iterations, state.status)
+    everywhere = torch.ones_like(iterations, dtype=torch.bool)
+    if not ratio:
+        state = _descend(task, x0, iterations, ratio=False, wanted=everywhere)
+        return Outcome(state.x, x0, state.iterations, state.status)
+    is_cold = norm(x0) == 0
+    start, spent = _lasso_start(task, x0, _HANDOVER_TOL, is_cold)
+    state = _descend(task, start, spent, ratio=True, wanted=everywhere)
+    ran_off = is_cold & (state.status == Status.DIVERGED)
+    if ran_off.any():  # the start will be their answer, so finish it
+        start, _ = _lasso_start(task, start, START_TOL, ran_off)
+    return Outcome(state.x, start, state.iterations, state.status)
+
+
+def _lasso_start(task: Task, x0: Tensor, tol: float, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """The lasso's solution where it is `wanted`, and the iterations that it took."""
+    lasso = task.lasso()._replace(tol=max(task.tol, tol))
+    state = _descend(lasso, x0, torch.zeros_like(wanted, dtype=torch.int64), ratio=False, wanted=wanted)
+    return nonzero_start(task, state.x), state.iterations
 
 
 def nonzero_start(task: Task, x: Tensor) -> Tensor:
     """The ratio is infinite at 0, so replace that by a fit with the column that correlates most with b."""
     system, model = task.system, task.model
     correlation = system.A.adjoint(system.b)
-    best = (correlation if model.nonnegative else correlation.abs()).argmax(-1, keepdim=True)
+    best = model.downhill(-correlation).argmax(-1, keepdim=True)
     spike = torch.zeros_like(x).scatter_(-1, best, correlation.gather(-1, best))
     spike = spike.relu() if model.nonnegative else spike
     image = system.A(spike)
     spike = model.within_ball(spike * divide(dot(image, system.b), dot(image, image)))
-    needed = norm(x) == 0 if model.damping is None else (norm(x) == 0) & (model.damping > 0)
-    return torch.where(needed, spike, x)
+    return torch.where(model.is_singular(x), spike, x)
 
 
 def _descend(task: Task, start: Tensor, iterations: Tensor, ratio: bool, wanted: Tensor) -> _State:
-    lam = task.model.lam
-    first_lam = lam if ratio else torch.where(norm(start) > 0, lam, torch.inf)
-    step_size = (0.5 / task.system.column_norm.square()).expand_as(lam)
-    momentum = Momentum(torch.zeros_like(start), torch.zeros_like(lam), step_size, first_lam)
     status = torch.where(wanted, RUNNING, int(Status.CONVERGED))
-    state = _State(
-        start, torch.full_like(lam, torch.inf), task.length_limit(start), iterations, status, *momentum
-    )
+    violation, momentum = torch.full_like(task.model.lam, torch.inf), Momentum.at_rest(task, start, ratio)
+    state = _State(start, violation, task.length_limit(start), iterations, status, momentum)
 
-    steps = _alternate_with_newton(partial(_step_block, ratio=ratio))
-    # The more rows A has, the dearer a pivot is beside a step, and the later pivots take over.
-    state = run_blocks(task, state, steps, 2 * min(2 + task.system.m // 24, 50))
+    steps = _alternate(partial(_step_block, ratio=ratio), partial(_newton_block, at_minimum=True))
+    patience = min(_LEAST_PATIENCE + task.system.m // _ROWS_PER_BLOCK, _MOST_PATIENCE)
+    state = run_blocks(task, state, steps, 2 * patience)
     problems = (state.status[:, 0] == RUNNING).nonzero()[:, 0]
     if len(problems) == 0:
         return state
     task, slow = take(task, problems), take(state, problems)
     task = task._replace(system=task.system.explicit_if_small())
     if task.system.matrix is not None:
-        slow = slow._replace(x=_thinned(task, slow.x, start[problems]), velocity=torch.zeros_like(slow.x))
-        slow = run_blocks(task, slow._replace(lam=task.model.lam), _alternate_with_newton(_pivot_block))
-        slow = slow._replace(status=torch.where(slow.status == _LEFT_BALL, RUNNING, slow.status))
+        x = _thinned(task, slow.x, start[problems])
+        slow = slow._replace(x=x, momentum=slow.momentum._replace(previous=x, lam=task.model.lam))
+        slow = run_blocks(task, slow, _alternate(_pivot_block, partial(_newton_block, at_minimum=False)))
+        slow = slow._replace(status=torch.where(slow.status == _NEEDS_STEPS, RUNNING, slow.status))
     return put(state, problems, run_blocks(task, slow, steps))
 
 
@@ -102,49 +117,55 @@ def _thinned(task: Task, x: Tensor, start: Tensor) -> Tensor:
     return torch.where(fits, x, largest.scatter(largest.gather(start), task.system.n))
 
 
-def _alternate_with_newton(
-    advance: Callable[[Task, _State, int], _State],
-) -> Callable[[Task, _State, int, int], _State]:
-    return lambda task, state, block, width: (_newton_block if block % 2 else advance)(task, state, width)
+def _alternate(even: _Block, odd: _Block) -> Callable[[Task, _State, int, int], _State]:
+    return lambda task, state, block, width: (odd if block % 2 else even)(task, state, width)
 
 
 def _step_block(task: Task, state: _State, width: int, ratio: bool) -> _State:
     budget = (task.max_iter - state.iterations).clamp(max=_BLOCK)
-    x, momentum = accelerated_steps(task, state.x, Momentum(*state[5:]), _BLOCK, budget, ratio)
-    state = state._replace(x=x, iterations=state.iterations + budget, **momentum._asdict())
-    return _judged(task, state)
+    x, momentum = accelerated_steps(task, state.x, state.momentum, _BLOCK, budget, ratio)
+    state = state._replace(x=x, iterations=state.iterations + budget, momentum=momentum)
+    return _judged(task, state, *task.gradient(x))
 
 
 def _pivot_block(task: Task, state: _State, width: int) -> _State:
     budget = (task.max_iter - state.iterations).clamp(max=_BLOCK)
     x = take_pivots(task, state.x, _BLOCK, budget, width)
-    moved = _judged(task, state._replace(x=x, iterations=state.iterations + budget))
-    if task.model.radius is None:
-        return moved
-    left_ball = (norm(x) > task.model.radius) & (task.model.radius <= state.length_limit)
-    return choose(left_ball, state._replace(status=torch.full_like(budget, _LEFT_BALL)), moved)
+    moved = _judged(task, state._replace(x=x, iterations=state.iterations + budget), *task.gradient(x))
+    astray = task.model.is_singular(x)
+    if task.model.radius is not None:
+        astray = astray | ((norm(x) > task.model.radius) & (task.model.radius <= state.length_limit))
+    return choose(astray, state._replace(status=torch.full_like(budget, _NEEDS_STEPS)), moved)
 
 
-def _newton_block(task: Task, state: _State, width: int) -> _State:
-    """Try Newton's method on the support. Entries that change sign leave it."""
+def _newton_block(task: Task, state: _State, width: int, at_minimum: bool) -> _State:
+    """Try Newton's method on the support. Entries that change sign leave it.
+
+    `at_minimum` bets on a positive definite curvature, which one factorisation then inverts. Problems that
+    need pivots are too ill-conditioned for that bet.
+    """
     system, model, x = task.system, task.model, state.x
-    curvature = Curvature(system, model, x)
-    trial = x - curvature.solve(
-        curvature.imbalance, width, _BLOCK if system.matrix is None or x.is_complex() else 5
-    )
+    is_factored = system.matrix is not None and not x.is_complex()
+    is_direct = at_minimum and is_factored and model.eps is None and model.radius is None
+    curvature = Curvature(system, model, x, at_minimum=is_direct)
+    steps = 1 if is_direct else _PRECONDITIONED_STEPS if is_factored else _BLOCK
+    trial = x - curvature.solve(curvature.imbalance, width, steps)
     trial = trial * ((trial.conj() * x).real > 0)
     if model.radius is not None:
         trial = model.within_ball(
             torch.where(model.on_ball(x), trial * divide(model.radius, norm(trial)), trial)
         )
-    before, after = (model.value(point, model.excess(system.residual(point))) for point in (x, trial))
-    better = (after <= before * (1 + 16 * torch.finfo(before.dtype).eps)) & (state.lam == model.lam)
+    excess, gradient = task.gradient(trial)
+    rounding = 1 + ROUNDING_UNITS * torch.finfo(x.dtype).eps
+    bound = model.numerator(x, curvature.excess) * model.denominator_growth(x, trial) * rounding
+    better = (model.numerator(trial, excess) <= bound) & (state.momentum.lam == model.lam)
+    # Far beyond the columns that a solution needs, the curvature is singular.
     better = better & ((x != 0).sum(-1, keepdim=True) <= 2 * largest_needed(system))
-    return choose(better, _judged(task, state._replace(x=trial, age=torch.zeros_like(state.age))), state)
+    restarted = state.momentum._replace(age=torch.zeros_like(bound))
+    return choose(better, _judged(task, state._replace(x=trial, momentum=restarted), excess, gradient), state)
 
 
-def _judged(task: Task, state: _State) -> _State:
-    excess, gradient = task.gradient(state.x)
+def _judged(task: Task, state: _State, excess: Tensor, gradient: Tensor) -> _State:
     violation = task.model.violation(state.x, gradient, task.model.parameter(state.x, excess))
     status = task.judge(state.x, violation, state.violation, state.length_limit, state.iterations)
     return state._replace(violation=violation, status=status)
