@@ -17,6 +17,11 @@ __all__ = ["minimize"]
 
 _Function = Callable[[Tensor], Tensor]
 
+_TOL_64_BITS, _TOL_32_BITS = 1e-8, 1e-5  # the paper's, and one that float32 can resolve
+_PROBE_LENGTH = 1e-3  # of ||x||: local, yet a difference of float32 gradients keeps about four digits
+# Power iteration approaches the largest curvature from below, so the step is only half of its inverse.
+_POWER_STEPS, _STEP_FRACTION = 8, 0.5
+
 
 def minimize(
     x0: Tensor,
@@ -78,7 +83,7 @@ def minimize(
         raise ValueError("x0 requires grad, but minimize is not differentiable: pass x0.detach()")
     check_finite(x0, "x0")
     check_choice(method, "method", tuple(_ppga.MEMORY))
-    tol = (1e-8 if real_dtype(x0.dtype) == torch.float64 else 1e-5) if tol is None else tol
+    tol = (_TOL_64_BITS if real_dtype(x0.dtype) == torch.float64 else _TOL_32_BITS) if tol is None else tol
     check_number(tol, "tol")
     check_integer(max_iter, "max_iter")
     if lipschitz is not None:
@@ -91,9 +96,8 @@ def minimize(
     recorder = _ppga.Recorder() if history else None
     with torch.no_grad():
         local_step = _local_step(ratio, x)
-        ratio = ratio._replace(
-            judging_step=local_step
-        )  # a loose Lipschitz bound would make any x look at rest
+        # A loose Lipschitz bound would make any x look at rest.
+        ratio = ratio._replace(judging_step=local_step)
         base_step = (
             local_step if lipschitz is None else torch.full_like(local_step, _ppga.SAFE_FRACTION / lipschitz)
         )
@@ -168,8 +172,8 @@ class _UserRatio(NamedTuple):
 
 def _local_step(ratio: _UserRatio, x: Tensor) -> Tensor:
     """Half the inverse of the largest curvature of h near x, by power iteration on gradient differences."""
-    gradient, reach = ratio.smooth(x)[1], 1e-3 * torch.where(norm(x) > 0, norm(x), 1.0)
+    gradient, reach = ratio.smooth(x)[1], _PROBE_LENGTH * torch.where(norm(x) > 0, norm(x), 1.0)
     probe = seeded_normal((x.shape[-1],), 0, x.dtype, x.device)
-    for _ in range(8):
+    for _ in range(_POWER_STEPS):
         probe = ratio.smooth(x + reach * divide(probe, norm(probe)))[1] - gradient
-    return torch.where(norm(probe) > 0, 0.5 * reach / norm(probe), 1.0)
+    return torch.where(norm(probe) > 0, _STEP_FRACTION * reach / norm(probe), 1.0)

@@ -11,15 +11,19 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import dot
-from ..core.batching import RUNNING
+from ..core.batching import RUNNING, concatenate
 from ..solution import History, Status
 
 MEMORY = {"ppga": 0, "ppga-ml": 0, "ppga-nl": 4}  # the paper's N
 SAFE_FRACTION = 0.999  # of 1 / L: the plain method's step size
-PASSES_PER_BLOCK = 16
-_BACKTRACK = 0.5  # eta
-_DECREASE = 1e-8  # a
-_STEP_RANGE = 1e8  # Barzilai-Borwein steps stay within this factor of 1 / L
+PASSES_PER_BLOCK = 16  # between two looks from the host
+_BACKTRACK = 0.5  # the paper's eta
+_DECREASE = 1e-8  # the paper's a
+_STEP_RANGE = 1e8  # Barzilai-Borwein steps stay within this factor of 1 / L; the paper gives no bounds
+_ROUNDING_UNITS = 4  # machine epsilons: two sums and a quotient in each of the two values compared
+# A step below 1 / L descends in theory, so there the test need only catch a wrong L. It allows this many
+# times the rounding, as the residual loses digits to cancellation.
+_SAFE_STEP_ALLOWANCE = 1e3
 
 
 class Ratio(Protocol):
@@ -52,34 +56,35 @@ class State(NamedTuple):
     length_limit: Tensor
     iterations: Tensor
     status: Tensor
-    row: Tensor  # the problem's place in the whole batch
+    problem: Tensor  # its place in the whole batch
+
+
+class _Pass(NamedTuple):
+    x: Tensor
+    objective: Tensor
+    step_size: Tensor
+    iteration: Tensor
+    problem: Tensor
+    accepted: Tensor
 
 
 class Recorder:
     """Collects accepted iterates, which different problems reach in different passes."""
 
     def __init__(self) -> None:
-        self.passes: list[tuple[Tensor, ...]] = []
+        self.passes: list[_Pass] = []
 
     def add(self, state: State, accepted: Tensor, step_size: Tensor) -> None:
-        self.passes.append(
-            (
-                state.x,
-                state.recent[:, 0],
-                step_size[:, 0],
-                state.iterations[:, 0],
-                state.row[:, 0],
-                accepted[:, 0],
-            )
-        )
+        scalars = (state.recent, step_size, state.iterations, state.problem, accepted)
+        self.passes.append(_Pass(state.x, *(scalar[:, 0] for scalar in scalars)))
 
     def history(self, iterations: Tensor) -> History:
-        *values, iteration, row, accepted = (torch.cat(field) for field in zip(*self.passes, strict=True))
-        where = accepted.nonzero()[:, 0]
+        passes = concatenate(self.passes)
+        where = passes.accepted.nonzero()[:, 0]
         source = iterations.new_zeros(int(iterations.max()) + 1, len(iterations))
-        source[iteration[where], row[where]] = where
+        source[passes.iteration[where], passes.problem[where]] = where
         source = source.cummax(0).values  # a finished problem repeats its last record
-        return History(*(value[source] for value in values))
+        return History(passes.x[source], passes.objective[source], passes.step_size[source])
 
 
 def start(
@@ -90,17 +95,17 @@ def start(
     value = ratio.at(iterations).value(x, fit)
     base_step = base_step.expand_as(value)
     state = State(
-        x,
-        fit,
-        gradient,
-        value.expand(-1, MEMORY[method] + 1),
-        base_step,
-        base_step,
-        torch.full_like(value, torch.inf),
-        length_limit,
-        iterations,
-        iterations + RUNNING,
-        torch.arange(len(x), device=x.device).unsqueeze(-1),
+        x=x,
+        fit=fit,
+        gradient=gradient,
+        recent=value.expand(-1, MEMORY[method] + 1),
+        step_size=base_step,
+        base_step=base_step,
+        violation=torch.full_like(value, torch.inf),
+        length_limit=length_limit,
+        iterations=iterations,
+        status=iterations + RUNNING,
+        problem=torch.arange(len(x), device=x.device).unsqueeze(-1),
     )
     if recorder is not None:
         recorder.add(state, iterations == 0, torch.zeros_like(value))
@@ -139,12 +144,14 @@ def _trial(
         move = x - state.x
         distance = dot(move, move)
         reference = state.recent.amax(-1, keepdim=True)
-        rounding = 4 * torch.finfo(value.dtype).eps * reference.abs()
+        rounding = _ROUNDING_UNITS * torch.finfo(value.dtype).eps * reference.abs()
         # With no safe step to fall back on, a tiny objective could never fall by a fixed amount.
         decrease = _DECREASE if base_is_safe else _DECREASE * reference.clamp(max=1)
         descends = value <= reference - decrease / 2 * distance + rounding
         if base_is_safe:  # near the end, rounding hides the decrease that theory guarantees
-            descends = descends | ((step_size <= state.base_step) & (value <= reference + 1e3 * rounding))
+            descends = descends | (
+                (step_size <= state.base_step) & (value <= reference + _SAFE_STEP_ALLOWANCE * rounding)
+            )
         accepted = running & descends & value.isfinite()
         barzilai_borwein = (distance / dot(move, gradient - state.gradient).abs()).nan_to_num(torch.inf)
         barzilai_borwein = barzilai_borwein.clamp(

@@ -22,8 +22,9 @@ from ..core.entry import (
     uses_numba,
 )
 from ..core.model import Model
+from ..core.system import System
 from ..engines.numba import solve_with_numba
-from ..engines.task import Outcome, Task
+from ..engines.task import START_TOL, Outcome, Task
 from ..engines.torch import nonzero_start, solve_with_torch
 from ..solution import History, Solution, Status, warn_unconverged
 from ._gradients import attach_gradients
@@ -31,6 +32,13 @@ from ._ppga import MEMORY
 from ._published import paper_start, solve_as_published
 
 _LARGEST_PART = 2**20  # entries of x that are solved for at once
+
+# The defaults that `solve` documents. The published methods converge linearly, so each digit costs them
+# about as much as the last, while the fast path ends with Newton steps.
+_TOL_32_BITS, _TOL_FAST, _TOL_PUBLISHED = 1e-4, 1e-9, 1e-6
+_PUBLISHED_ITERATIONS_PER_COLUMN = 500
+# A pivot changes one entry of the support, so the fast path's limit grows with the largest support.
+_BASE_ITERATIONS, _ITERATIONS_PER_ENTRY, _MOST_ENTRIES = 10_000, 50, 2000
 
 
 @outside_compiled_graphs
@@ -101,10 +109,8 @@ def solve(
         raise ValueError(f"engine='numba' runs only method='auto', got method={method!r}")
     system, layout = prepare(A, b, real=real or nonnegative)
     fast_engine = solve_with_numba if uses_numba(engine, system) else solve_with_torch
-    if tol is None:
-        tol = 1e-4 if real_dtype(system.b.dtype) == torch.float32 else 1e-9 if method == "auto" else 1e-6
-    if max_iter is None:
-        max_iter = 10_000 + 50 * min(system.m, system.n, 2000) if method == "auto" else 500 * system.n
+    tol = _default_tol(system, method) if tol is None else tol
+    max_iter = _default_max_iter(system, method) if max_iter is None else max_iter
     check_number(tol, "tol")
     check_integer(max_iter, "max_iter")
     schedule = arguments.checked_schedule(lam, max_iter, system.b.dtype) if callable(lam) else None
@@ -145,6 +151,18 @@ def solve(
     return solution
 
 
+def _default_tol(system: System, method: str) -> float:
+    if real_dtype(system.b.dtype) == torch.float32:
+        return _TOL_32_BITS
+    return _TOL_FAST if method == "auto" else _TOL_PUBLISHED
+
+
+def _default_max_iter(system: System, method: str) -> int:
+    if method == "auto":
+        return _BASE_ITERATIONS + _ITERATIONS_PER_ENTRY * min(system.m, system.n, _MOST_ENTRIES)
+    return _PUBLISHED_ITERATIONS_PER_COLUMN * system.n
+
+
 def _in_parts(
     task: Task, x0: Tensor | str | None, run: Callable[..., tuple[Outcome, History | None]]
 ) -> Outcome:
@@ -153,9 +171,8 @@ def _in_parts(
     iterations, status = x.new_zeros(2, len(x), 1, dtype=torch.int64)
     for first in range(0, len(x), size):
         problems = slice(first, first + size)
-        x[problems], _, iterations[problems], status[problems] = run(
-            take(task, problems), take(x0, problems)
-        )[0]
+        part, _ = run(take(task, problems), take(x0, problems))
+        x[problems], iterations[problems], status[problems] = part.x, part.iterations, part.status
     return Outcome(x, x, iterations, status)
 
 
@@ -191,7 +208,7 @@ def _run(
 
     missing = (norm(start) == 0)[:, 0].nonzero()[:, 0]
     if len(missing):
-        lasso = take(task, missing).lasso()._replace(tol=1e-3, max_iter=10_000)
+        lasso = take(task, missing).lasso()._replace(tol=START_TOL, max_iter=_BASE_ITERATIONS)
         if schedule is not None:
             lasso = lasso._replace(
                 model=lasso.model._replace(lam=torch.full_like(lasso.model.lam, schedule(0)))
