@@ -99,3 +99,7 @@ def test_extreme_units_in_float32(unit):
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         prox(*arguments)
+
+
+def test_negative_zero_counts_as_positive():
+    assert tl.prox_l1_minus_l2(torch.tensor([-0.0, 0.0]), 1.0, 3.0).tolist() == [2.0, 0.0]

@@ -116,6 +116,12 @@ def test_a_damped_ratio_never_ends_at_zero(damping):
     assert solution.x.any(-1).all()
 
 
+def test_a_damped_ratio_can_jump_to_a_cheaper_column():
+    weights = normal(80).abs() + 0.05
+    solution = tl.solve(A, b, 50.0, damping=0.9, weights=weights, engine="torch")
+    assert_fixed_point(A, b, solution, 50.0, damping=0.9, weights=weights)
+
+
 @engines
 def test_max_iter_is_reported(engine):
     with pytest.warns(tl.ConvergenceWarning, match="3 of 3 .* raise max_iter"):

@@ -90,12 +90,8 @@ def accelerated_steps(
         stable = load < _STABLE * in_budget[:, -1:]
         bound = torch.addcmul(bound, bound, stable, value=_RISE)
         accepted = model.numerator(trial.x, model.excess(trial.residual)) <= bound
-        if ratio and model.damping is not None:
-            # A damped ratio can draw x close to 0. Momentum that carries it through loses its support.
-            is_damped = (model.damping > 0) & (model.damping < 1)
-            accepted = accepted & ~(is_damped & (dot(x, trial.x) <= 0))
 
-        factor = torch.where(accepted, torch.where(load < _LIGHT_LOAD, double, growth), half)
+        factor = torch.where(accepted, torch.where(load >= _LIGHT_LOAD, growth, double), half)
         # The momentum restarts where the last step turned against it (O'Donoghue and Candes's rule).
         keeps_going = accepted & (dot(trial.move, trial.x - trial.previous) > 0)
         momentum = Momentum(
@@ -122,8 +118,11 @@ def _round(
     ages = momentum.age + places
     reaches = (in_budget * ages / (ages + 3) + 1).to(x.dtype)  # Nesterov's momentum is k / (k + 3)
     sizes = momentum.step_size * in_budget
+    is_damped = None if C is None or model.damping is None else (model.damping > 0) & (model.damping < 1)
     for place, (reach, size) in enumerate(zip(reaches.split(1, -1), sizes.unbind(-1), strict=True)):
         ahead, previous = torch.lerp(previous, x, reach), x
+        if is_damped is not None:  # x can come close to 0, and momentum through 0 would lose its support
+            ahead = torch.where(is_damped & (dot(ahead, x) <= 0), x, ahead)
         residual, gradient = system.residual(ahead), None
         if C is not None:
             # Undamped, C is the objective, which is flat at a solution, so one value serves the round.
