@@ -27,12 +27,6 @@ LAYERS = [
 ]
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
 
-# (importer, imported), each a module or a package, that the rule on private modules passes over.
-EXEMPT = [
-    ("torchl1l2.recovery", "torchl1l2.engines.numba"),  # EXEMPT until the engine exports its refinement
-    ("torchl1l2.fractional", "torchl1l2.solvers._ppga"),  # EXEMPT until that module loses its underscore
-]
-
 
 def read_sources():
     """The text of each module by its installed name, with a package as `package.__init__`."""
@@ -123,8 +117,7 @@ def test_imports_point_down():
 
 
 def test_no_package_imports_the_private_module_of_another():
-    found = private(IMPORTS)
-    assert [pair for pair in found if not any(all(map(is_within, pair, rule)) for rule in EXEMPT)] == []
+    assert not private(IMPORTS)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from . import fractional, operators, problems
     from .nn import L1L2Layer, LearnedPPGA
     from .prox import prox_l1_minus_l2
-    from .recovery import Recovery, recover
+    from .recovery import Method, Recoverer, Recovery, recover
     from .solution import ConvergenceWarning, History, Solution, Status
     from .solvers import solve
     from .step import PPGAStep
@@ -19,7 +19,9 @@ __all__ = [
     "History",
     "L1L2Layer",
     "LearnedPPGA",
+    "Method",
     "PPGAStep",
+    "Recoverer",
     "Recovery",
     "Solution",
     "Status",
@@ -39,7 +41,9 @@ _HOMES = {
     "History": "solution",
     "L1L2Layer": "nn",
     "LearnedPPGA": "nn",
+    "Method": "recovery",
     "PPGAStep": "step",
+    "Recoverer": "recovery",
     "Recovery": "recovery",
     "Solution": "solution",
     "Status": "solution",

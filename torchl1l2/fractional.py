@@ -11,7 +11,7 @@ from .common.tensors import as_tensor, divide, norm, real_dtype, seeded_normal
 from .core.batching import RUNNING
 from .core.entry import Layout
 from .solution import Solution, Status, warn_unconverged
-from .solvers import _ppga
+from .solvers import ppga
 
 __all__ = ["minimize"]
 
@@ -82,7 +82,7 @@ def minimize(
     if x0.requires_grad and torch.is_grad_enabled():
         raise ValueError("x0 requires grad, but minimize is not differentiable: pass x0.detach()")
     check_finite(x0, "x0")
-    check_choice(method, "method", tuple(_ppga.MEMORY))
+    check_choice(method, "method", tuple(ppga.MEMORY))
     tol = (_TOL_64_BITS if real_dtype(x0.dtype) == torch.float64 else _TOL_32_BITS) if tol is None else tol
     check_number(tol, "tol")
     check_integer(max_iter, "max_iter")
@@ -93,19 +93,19 @@ def minimize(
 
     layout = Layout(tuple(x0.shape[:-1]), x0.dtype)
     ratio, x = _UserRatio(f, g, h, prox, grad_h, layout, tol, max_iter), x0.reshape(-1, x0.shape[-1])
-    recorder = _ppga.Recorder() if history else None
+    recorder = ppga.Recorder() if history else None
     with torch.no_grad():
         local_step = _local_step(ratio, x)
         # A loose Lipschitz bound would make any x look at rest.
         ratio = ratio._replace(judging_step=local_step)
         base_step = (
-            local_step if lipschitz is None else torch.full_like(local_step, _ppga.SAFE_FRACTION / lipschitz)
+            local_step if lipschitz is None else torch.full_like(local_step, ppga.SAFE_FRACTION / lipschitz)
         )
-        state = _ppga.start(ratio, x, method, base_step, torch.full_like(base_step, torch.inf), recorder)
+        state = ppga.start(ratio, x, method, base_step, torch.full_like(base_step, torch.inf), recorder)
         if not state.recent.isfinite().all():
             raise ValueError("x0 must be a point where g > 0 and (f + h) / g is finite")
         while (state.status == RUNNING).any():
-            state = _ppga.advance(ratio, state, method, max_iter, lipschitz is not None, recorder)
+            state = ppga.advance(ratio, state, method, max_iter, lipschitz is not None, recorder)
     records = None if recorder is None else recorder.history(state.iterations)
     solution = layout.solution(
         state.x, state.recent[:, 0], state.iterations, state.status, state.violation, records
@@ -162,7 +162,7 @@ class _UserRatio(NamedTuple):
     def at(self, iterations: Tensor) -> "_UserRatio":
         return self
 
-    def judge(self, state: _ppga.State) -> tuple[Tensor, Tensor]:
+    def judge(self, state: ppga.State) -> tuple[Tensor, Tensor]:
         move = norm(self.step(state.x, state.fit, state.gradient, self.judging_step) - state.x)
         violation = torch.where(move == 0, 0.0, move / norm(state.x))
         status = torch.where(state.iterations >= self.max_iter, int(Status.MAX_ITER), RUNNING)

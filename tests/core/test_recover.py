@@ -5,7 +5,7 @@ import pywt
 import scipy.sparse
 import torch
 from reference import complex_problem, normal, oracle_error, relative_error
-from sklearn.linear_model import LassoCV
+from sklearn.linear_model import LassoCV, orthogonal_mp
 
 import torchl1l2 as tl
 
@@ -64,7 +64,8 @@ def test_the_search_finds_what_the_first_fit_misses(engine):
 @engines
 def test_equal_amplitudes_which_defeat_greedy_fits(engine):
     A, x = tl.problems.gaussian_matrix(200, 600), tl.problems.sparse_signals(600, 58, decades=0)
-    assert not tl.recover(A, A @ x, effort=0, engine=engine).exact
+    greedy = orthogonal_mp(A.numpy(), (A @ x).numpy(), n_nonzero_coefs=100)
+    assert relative_error(torch.from_numpy(greedy), x) > 0.5
     assert_exact(tl.recover(A, A @ x, engine=engine), x)
 
 

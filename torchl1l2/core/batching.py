@@ -48,10 +48,14 @@ def choose(condition: Tensor, chosen: State, other: State) -> State:
     return type(chosen)(*(either(*pair) for pair in zip(chosen, other, strict=True)))
 
 
-def concatenate(parts: Sequence[State]) -> State:
-    if len(parts) == 1:
-        return parts[0]
-    return type(parts[0])(*(torch.cat(fields) for fields in zip(*parts, strict=True)))
+def concatenate(parts: Sequence[Batch]) -> Batch:
+    """Join tensors, or named tuples of them. Anything else is shared by all."""
+    first: Any = parts[0]
+    if len(parts) > 1 and isinstance(first, Tensor):
+        first = torch.cat(list(parts))  # type: ignore[arg-type]
+    elif len(parts) > 1 and isinstance(first, tuple):
+        first = type(first)(*map(concatenate, zip(*parts, strict=True)))  # type: ignore[call-overload]
+    return first
 
 
 def run_blocks(

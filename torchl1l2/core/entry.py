@@ -1,6 +1,5 @@
 """What the entry points share: from the caller's arguments to a `System`, and from flat results back."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import wraps
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from ..common.checks import check_choice, check_finite, check_last_axis
+from ..common.checks import check_finite, check_last_axis
 from ..common.tensors import as_tensor, real_dtype
 from ..operators import Dense, Operator, as_operator
 from ..solution import History, Solution
@@ -71,37 +70,56 @@ def _split_parts(value: Tensor, axis: int) -> Tensor:
     return torch.cat([value.real, value.imag if value.is_complex() else torch.zeros_like(value)], axis)
 
 
+class Form(NamedTuple):
+    """All that the working copy of A depends on, besides A itself."""
+
+    dtype: torch.dtype  # before any split into real parts
+    device: torch.device
+    batch_shape: tuple[int, ...]  # empty for an A that all problems share
+    splits: bool  # a real signal has complex measurements, which count as two real ones each
+
+
 def prepare(A: Any, b: Any, *, real: bool) -> tuple[System, Layout]:
     """Validate shapes, devices and b, promote to one dtype and flatten the batch. Keeps the graph."""
-    operator, b = as_operator(A), as_tensor(b, "b")
+    operator = as_operator(A)
+    b, layout, form = prepare_measurements(operator, b, real=real)
+    return System(prepare_operator(operator, form), b), layout
+
+
+def prepare_measurements(A: Operator, b: Any, *, real: bool) -> tuple[Tensor, Layout, Form]:
+    b = as_tensor(b, "b")
     if b.layout != torch.strided:
         b = b.to_dense()
-    check_last_axis(b, operator.shape[0], "b", operator.shape)
-    device, dtype = operator.device, torch.promote_types(operator.dtype or b.dtype, b.dtype)
+    check_last_axis(b, A.shape[0], "b", A.shape)
+    device, dtype = A.device, torch.promote_types(A.dtype or b.dtype, b.dtype)
     if device is not None and device != b.device:
         raise ValueError(f"A and b must be on the same device, got {device} and {b.device}")
     check_finite(b, "b")
-    working = torch.promote_types(dtype, torch.complex64 if operator.is_complex else torch.float32)
+    working = torch.promote_types(dtype, torch.complex64 if A.is_complex else torch.float32)
     dtype = working if working.is_complex else dtype
 
-    batch_shape = tuple(b.shape[:-1])
-    if type(operator) is Dense or operator.batch_shape:
-        matrix = operator.matrix if type(operator) is Dense else operator.to_dense()
-        if matrix.ndim > 2:
-            batch_shape = _broadcast_batches(tuple(matrix.shape[:-2]), batch_shape)
-            b = b.expand(*batch_shape, -1)
-            matrix = matrix.expand(*batch_shape, -1, -1).flatten(0, -3)
-        if matrix.dtype != working or operator.batch_shape:
-            operator = Dense(matrix.to(working))
-    else:
-        operator._check(b.new_empty(0, dtype=working))
-    b = b.to(working).reshape(-1, operator.shape[0])
-    if real and working.is_complex:
-        operator = (
-            Dense(_split_parts(operator.matrix, -2)) if type(operator) is Dense else _RealSignal(operator)
-        )
+    batch_shape, is_batched = tuple(b.shape[:-1]), bool(A.batch_shape)
+    if is_batched:
+        batch_shape = _broadcast_batches(A.batch_shape, batch_shape)
+        b = b.expand(*batch_shape, -1)
+    form = Form(working, b.device, batch_shape if is_batched else (), real and working.is_complex)
+    b = b.to(working).reshape(-1, A.shape[0])
+    if form.splits:
         b, dtype = _split_parts(b, -1), real_dtype(dtype)
-    return System(operator, b), Layout(batch_shape, dtype)
+    return b, Layout(batch_shape, dtype), form
+
+
+def prepare_operator(A: Operator, form: Form) -> Operator:
+    if form.batch_shape:
+        matrices = A.to_dense().expand(*form.batch_shape, -1, -1).flatten(0, -3)
+        A = Dense(matrices.to(form.dtype))
+    elif type(A) is not Dense:
+        A._check(torch.empty(0, dtype=form.dtype, device=form.device))
+    elif A.dtype != form.dtype:
+        A = Dense(A.matrix.to(form.dtype))
+    if not form.splits:
+        return A
+    return Dense(_split_parts(A.matrix, -2)) if type(A) is Dense else _RealSignal(A)
 
 
 def _broadcast_batches(of_A: tuple[int, ...], of_b: tuple[int, ...]) -> tuple[int, ...]:
@@ -111,37 +129,13 @@ def _broadcast_batches(of_A: tuple[int, ...], of_b: tuple[int, ...]) -> tuple[in
         raise ValueError(f"the batch shapes of A and b must broadcast, got {of_A} and {of_b}") from None
 
 
-def check_matrix(system: System, column_norm: Tensor) -> None:
-    """Reject an A that is not finite or is all zero, which its typical column norm shows at no extra cost."""
-    if all(0 < value < math.inf for value in column_norm.flatten().tolist()):
-        return
-    if system.matrix is not None:
-        check_finite(system.matrix, "A")
-    if system.matrix is None or not system.matrix.flatten(-2).any(-1).all():
-        raise ValueError("A must be finite and have a non-zero entry, but it is all zero or holds NaN or inf")
-    raise ValueError(f"A is too large or too small to square in {system.b.dtype}: rescale it")
-
-
-def uses_numba(engine: str, system: System) -> bool:
-    """Resolve the `engine` argument."""
-    check_choice(engine, "engine", ("auto", "torch", "numba"))
-    obstacle = None
-    if system.matrix is None:
-        obstacle = f"an explicit dense matrix, got {type(system.A).__name__}"
-    elif system.b.device.type != "cpu":
-        obstacle = f"CPU tensors, got {system.b.device}"
-    if engine == "numba" and obstacle:
-        raise ValueError(f"engine='numba' needs {obstacle}; use engine='auto' or 'torch'")
-    return engine != "torch" and obstacle is None
-
-
-def requires_grad(system: System) -> bool:
-    """Whether autograd is recording and would expect a graph through A or b."""
+def requires_grad(A: Operator, b: Tensor, dtype: torch.dtype) -> bool:
+    """Whether autograd is recording and would expect a graph through b, or through A on this `dtype`."""
     if not torch.is_grad_enabled():
         return False
     # An operator may reach tensors that are not its parameters, so ask its output.
-    source = system.A(system.b.new_zeros(1, system.n)) if system.matrix is None else system.matrix
-    return system.b.requires_grad or source.requires_grad
+    source = A.matrix if type(A) is Dense else A(b.new_zeros(1, A.shape[1], dtype=dtype))
+    return b.requires_grad or source.requires_grad
 
 
 @contextmanager

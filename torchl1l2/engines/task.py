@@ -20,7 +20,7 @@ START_TOL = 1e-3  # the stationarity of a lasso that is only a start: the ratio'
 # `column_norm (||b|| + column_norm ||x||)`. This many allow for the two products and the largest of n errors.
 _FLOOR_UNITS = 8
 _PROGRESS = 0.5  # a violation that still falls by this factor between two looks is not at rest
-_RESOLVED = 0.25  # the highest rounding floor, in units of lam, at which coming to rest is convergence
+RESOLVED = 0.25  # the highest rounding floor, in units of lam, at which coming to rest is convergence
 
 
 class Task(NamedTuple):
@@ -73,7 +73,7 @@ class Task(NamedTuple):
             at_floor = (violation <= floor) & (violation >= _PROGRESS * previous)
             status.masked_fill_(at_floor, int(Status.STALLED))
             # A floor near lam itself hides the penalty, so resting on it shows nothing.
-            converged = converged | (at_floor & (violation <= _RESOLVED * self.model.lam))
+            converged = converged | (at_floor & (violation <= RESOLVED * self.model.lam))
         status.masked_fill_(converged, int(Status.CONVERGED))
         return status.masked_fill_(~(length <= limit), int(Status.DIVERGED))  # a NaN has diverged too
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..common.checks import check_choice, check_number
 from ..common.tensors import Scalar, as_tensor, real_dtype
+from ..engines.choice import ENGINES
 from ..operators import Dense, Operator, as_operator
 from ..solvers import solve
 
@@ -65,7 +66,7 @@ class L1L2Layer(nn.Module):
         max_iter: int | None = None,
     ) -> None:
         super().__init__()
-        check_choice(engine, "engine", ("auto", "torch", "numba"))
+        check_choice(engine, "engine", ENGINES)
         self.A: Operator = as_operator(A)
         if learn_A:
             if not isinstance(self.A, Dense):

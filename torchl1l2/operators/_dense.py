@@ -37,7 +37,10 @@ class Dense(Operator):
         return _times(as_vectors(x, "x", self.shape), self.matrix.mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _times(as_vectors(y, "y", self.shape), self.matrix.conj())
+        y = as_vectors(y, "y", self.shape)
+        if not self.matrix.is_complex():
+            return _times(y, self.matrix)
+        return _times(y.conj(), self.matrix).conj().resolve_conj()  # a conjugated matrix would be copied
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
-"""The signal, with nothing to tune."""
+"""The signal, with nothing to tune. Start reading at `driver.py`."""
 
-from ._recover import Recovery, recover
+from ._recover import Recoverer, Recovery, recover
+from .problem import Method
 
-__all__ = ["Recovery", "recover"]
+__all__ = ["Method", "Recoverer", "Recovery", "recover"]

@@ -1,32 +1,28 @@
-"""The entry point: validate, remove the units, run the pipeline, restore the units."""
+"""The entry points: validate, remove the units, run the stages, restore the units."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..common.checks import check_integer
-from ..common.tensors import Scalar, as_tensor, norm, squared
+from ..common.checks import check_choice, check_integer
+from ..common.tensors import Scalar, as_tensor, norm
 from ..core.arguments import scalar_rows
-from ..core.entry import (
-    check_matrix,
-    full_precision,
-    outside_compiled_graphs,
-    prepare,
-    requires_grad,
-    uses_numba,
-)
+from ..core.entry import full_precision, outside_compiled_graphs, prepare_measurements, requires_grad
+from ..core.groups import Groups
+from ..core.preparation import Preparation, prepare_sensing
 from ..core.system import System
-from ..operators import as_operator
+from ..engines.choice import ENGINES, choose_engine
+from ..operators import Operator, as_operator
 from ..solution import Status, warn_unconverged
-from ._fit import Target
-from ._pipeline import answer
-from ._search import Budget
+from .driver import Progress, Stage, run
+from .policy import Policy
+from .problem import Problem
+from .stages import STAGES
 
 
 @dataclass(frozen=True)
@@ -39,6 +35,7 @@ class Recovery:
         residual_norm: `||Ax - b||`.
         noise: The noise's standard deviation per measurement: as given, or else estimated (0 for exact data).
         status: `Status.CONVERGED`, or `Status.POOR_FIT` where the residual is far above the given noise.
+        method: A `Method` value, the kind of answer. None only in a result that was stored without it.
     """
 
     x: Tensor
@@ -46,6 +43,7 @@ class Recovery:
     residual_norm: Tensor
     noise: Tensor
     status: Tensor
+    method: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:
@@ -67,12 +65,13 @@ def recover(
 ) -> Recovery:
     """Recover a sparse or compressible signal from `b = A x + noise`, with nothing to tune.
 
-    A greedy least-squares fit settles easy problems. Harder ones get a search in which reweighted L1/L2
-    solutions, restarts and local moves propose supports, and each is refitted, pruned and checked. Where no
-    sparse fit stands clear of the noise, the answer is a shrinkage estimate tuned on the data. The units of
-    `A` and `b` do not matter.
+    A greedy least-squares fit settles easy problems. The rest get an adaptive PPGA iteration, which learns
+    the noise level and a prior from the data, and a refit on the support that it finds. A search over
+    supports follows only where the evidence says that it can pay. The answer is a sparse fit or, where none
+    stands clear of the noise, the posterior mean. The units of `A` and `b` do not matter.
 
-    The result is not differentiable, and inputs that require grad are refused: use `L1L2Layer` or `solve`.
+    For many calls with one A, use `Recoverer`. The result is not differentiable, and inputs that require grad
+    are refused: use `L1L2Layer` or `solve`.
 
     Args:
         A: A matrix `(m, n)` or `(..., m, n)`, or anything else that `operators.as_operator` takes.
@@ -81,8 +80,9 @@ def recover(
             0 for exact data; None if unknown. For complex data it is the root of `E |noise|^2`.
         nonnegative: Require `x >= 0`. Implies `real`.
         real: Require a real `x` although `A` or `b` is complex.
-        engine: `"torch"`, `"numba"` (real matrices on the CPU), or `"auto"`.
-        effort: The most rounds of search; 0 skips it. By default 40 for small matrices, down to 3 for large.
+        engine: `"torch"`, `"numba"` (matrices on the CPU), or `"auto"`.
+        effort: The most rounds of each search; 0 skips them. By default the evidence decides, up to 80 for
+            small matrices and 3 for large. Given, it is spent on every problem without a clear sparse fit.
         progress: Show a progress bar over the problems.
 
     Returns:
@@ -98,106 +98,126 @@ def recover(
         >>> bool(recovery.exact), bool((recovery.x - x).norm() < 1e-9 * x.norm())
         (True, True)
     """
-    A, b = as_operator(A), as_tensor(b, "b")
-    system, layout = prepare(A, b, real=real or nonnegative)
-    if effort is not None:
-        check_integer(effort, "effort")
-    if noise is not None:
-        noise = scalar_rows(noise, "noise", system, layout).detach()
-    if requires_grad(system):
-        raise ValueError(
-            "A or b requires grad, but recover is not differentiable: use L1L2Layer or solve for gradients, "
-            "or call recover under torch.no_grad()"
-        )
-    # The data is only as precise as the coarser of its two types.
-    rounding = min(max(torch.finfo(dtype).eps for dtype in (A.dtype or b.dtype, b.dtype)) ** 0.8, 1e-2)
-    parts = system.m // A.shape[0]  # 2 where complex measurements were split in two real ones
-    with full_precision(b.device), _progress(len(system), progress) as on_done:
-        system = system.explicit_if_small()
-        numba = uses_numba(engine, system) and not system.b.is_complex()
-        settings = _Settings(rounding, bool(nonnegative), numba, effort, on_done)
-        result = _run(system, None if noise is None else noise / math.sqrt(parts), settings)
-    if noise is None:
-        noise = result.noise if parts == 1 else result.noise * math.sqrt(parts)
-    warn_unconverged(result.status)
-    return Recovery(
-        layout.signals(result.x),
-        *map(layout.scalars, (result.exact, result.residual_norm, noise, result.status)),
-    )
+    options = Options(bool(nonnegative), bool(real), engine, effort, bool(progress))
+    recovery, _ = _recover(as_operator(A), b, noise, options, None, keep=False)
+    warn_unconverged(recovery.status)
+    return recovery
 
 
-class _Settings(NamedTuple):
-    rounding: float
+class Recoverer(nn.Module):
+    """`recover` for many calls with one A, as in a stream of frames.
+
+    What depends on A alone is computed when a call first needs it, and kept: checks, column norms, an
+    operator's matrix, the Gram matrix and the spectrum. Each call spends one product on seeing that A is
+    still the same, and starts afresh if it is not. Answers are those of `recover`, whatever calls came
+    before.
+
+    Args:
+        A: As in `recover`. It is kept as `recoverer.A`.
+        noise: The noise level for calls that give none.
+        nonnegative: As in `recover`.
+        real: As in `recover`.
+        engine: As in `recover`.
+        effort: As in `recover`.
+        progress: As in `recover`.
+
+    Examples:
+        >>> import torchl1l2 as tl
+        >>> A, frames, x = tl.problems.gaussian(64, 256, sparsity=6, noise=0.01, batch=3)
+        >>> recoverer = tl.Recoverer(A)
+        >>> [bool((recoverer(b).x - truth).norm() < 0.1) for b, truth in zip(frames, x)]
+        [True, True, True]
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        *,
+        noise: Scalar | None = None,
+        nonnegative: bool = False,
+        real: bool = False,
+        engine: str = "auto",
+        effort: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        super().__init__()
+        self.A: Operator = as_operator(A)
+        self._options = Options(bool(nonnegative), bool(real), engine, effort, bool(progress))
+        self._noise: Scalar | None
+        if isinstance(noise, Tensor):  # as a buffer, it follows the module to its device
+            self.register_buffer("_noise", noise, persistent=False)
+        else:
+            self._noise = noise
+        self._preparation: Preparation | None = None
+
+    @outside_compiled_graphs
+    def forward(self, b: Any, noise: Scalar | None = None) -> Recovery:
+        """Recover signals from the measurements `b`, `(..., m)`. `noise` is as in `recover`."""
+        noise = self._noise if noise is None else noise
+        recovery, self._preparation = _recover(self.A, b, noise, self._options, self._preparation, keep=True)
+        warn_unconverged(recovery.status)
+        return recovery
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_preparation": None}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The caller's choices, and what only tests and the ablation change."""
+
     nonnegative: bool
-    numba: bool
+    real: bool
+    engine: str
     effort: int | None
-    on_done: Callable[[int], object]
+    progress: bool
+    policy: Policy = field(default_factory=Policy)
+    stages: Sequence[Stage] = STAGES
+
+    def __post_init__(self) -> None:
+        check_choice(self.engine, "engine", ENGINES)
+        if self.effort is not None:
+            check_integer(self.effort, "effort")
 
 
-class _Result(NamedTuple):
-    x: Tensor
-    exact: Tensor
-    residual_norm: Tensor
-    noise: Tensor
-    status: Tensor
-
-
-def _run(system: System, noise: Tensor | None, settings: _Settings) -> _Result:
-    """Fill the result chunk by chunk, so that a large batch needs little more memory than its signals."""
-    count, scale = len(system), None
-    if settings.numba:
-        from ._numba_fit import exact_first_fits
-
-        wanted = None if noise is None else noise.numpy()[:, 0] == 0
-        arrays, scale = exact_first_fits(
-            system, wanted, settings.rounding, settings.nonnegative, settings.on_done
-        )
-        result = _Result(
-            *map(torch.from_numpy, (*arrays, np.zeros((count, 1)), np.zeros((count, 1), np.int64)))
-        )
-        if arrays[1].all():
-            return result
-    else:
-        zeros = system.b.real.new_zeros(count, 1)
-        result = _Result(system.zeros(), zeros.bool(), zeros.clone(), zeros.clone(), zeros.long())
-    with torch.no_grad():
-        scales = (
-            _inverse_column_norms(system) if scale is None else torch.from_numpy(scale).to(system.b.dtype)
-        )
-        pending = (~result.exact)[:, 0].nonzero()[:, 0]
-        for rows in pending.split(system.chunk_size()) if len(pending) else ():
-            part = _run_pipeline(
-                system if len(rows) == count else system.take(rows),
-                scales.expand(len(rows), system.n) if system.is_shared else scales[rows],
-                None if noise is None else noise[rows],
-                settings,
+def _recover(
+    A: Operator, b: Any, noise: Scalar | None, options: Options, kept: Preparation | None, keep: bool
+) -> tuple[Recovery, Preparation]:
+    policy, b = options.policy, as_tensor(b, "b")
+    # The data is only as precise as the coarser of its two types.
+    epsilon = max(torch.finfo(dtype).eps for dtype in (A.dtype or b.dtype, b.dtype))
+    rounding = min(epsilon**policy.rounding_exponent, policy.coarsest_rounding)
+    b, layout, form = prepare_measurements(A, b, real=options.real or options.nonnegative)
+    with full_precision(b.device):
+        preparation = prepare_sensing(A, form, kept, keep)
+        if requires_grad(A, b, form.dtype):
+            raise ValueError(
+                "A or b requires grad, but recover is not differentiable: use L1L2Layer or solve for "
+                "gradients, or call recover under torch.no_grad()"
             )
-            for whole, field in zip(result, part, strict=True):
-                whole[rows] = field.to(whole.dtype)
-    return result
-
-
-def _run_pipeline(system: System, scale: Tensor, noise: Tensor | None, settings: _Settings) -> _Result:
-    length = _length(system.b)
-    target = Target(
-        system=system.with_b(system.b / length),
-        scale=scale,
-        noise=None if noise is None else (noise / length).clamp(max=1e3),
-        rows=torch.full_like(length, system.m),
-        rounding=settings.rounding,
-        nonnegative=settings.nonnegative,
-        numba=settings.numba,
-    )
-    x, exact, estimated_noise, misfit = answer(target, Budget.of(system, settings.effort), settings.on_done)
-    status = _is_poor(target, misfit) * int(Status.POOR_FIT)
-    return _Result(x * scale * length, exact, misfit * length, estimated_noise * length, status)
-
-
-def _is_poor(target: Target, misfit: Tensor) -> Tensor:
-    """Far beyond the given noise. Shrinkage leaves a little of b unexplained, which is no failure."""
-    if target.noise is None:
-        return torch.zeros_like(misfit, dtype=torch.bool)
-    return misfit > 3 * target.noise_energy.sqrt() + 0.05
+        with torch.no_grad(), _progress(len(b), options.progress) as progress:
+            length = _length(b)
+            system = System(preparation.sensing, b / length)
+            # One complex measurement's noise is spread over the two real ones that it is split into.
+            noise_unit = length * math.sqrt(2) if form.splits else length
+            variance = None
+            if noise is not None:
+                noise = scalar_rows(noise, "noise", system, layout).detach()
+                variance = (noise / noise_unit).clamp(max=1).square()  # more would explain all of b anyway
+            groups = Groups(system.n, system.b.is_complex(), options.nonnegative)
+            engine, scale = choose_engine(options.engine, system), system.sensing.column_scale
+            problem = Problem(system, groups, variance, rounding, options.effort, engine, policy)
+            answer = run(problem, options.stages, progress)
+            status = torch.zeros_like(answer.method)
+            if variance is not None:
+                allowed = policy.poor_fit * (system.m * variance).sqrt() + policy.unexplained_share
+                status = (answer.residual_norm > allowed) * int(Status.POOR_FIT)
+            x, noise = (
+                answer.x.mul_(scale).mul_(length),
+                answer.noise * noise_unit if noise is None else noise,
+            )
+    fields = (answer.exact, answer.residual_norm * length, noise, status, answer.method)
+    return Recovery(layout.signals(x), *map(layout.scalars, fields)), preparation
 
 
 def _length(b: Tensor) -> Tensor:
@@ -206,24 +226,12 @@ def _length(b: Tensor) -> Tensor:
     return peak * norm(b / peak).clamp(min=1)
 
 
-def _inverse_column_norms(system: System) -> Tensor:
-    """`(1, n)` or `(count, n)`, with 0 for a zero column; `(1, 1)` for an operator. Also checks A."""
-    matrix = system.matrix
-    if matrix is None:
-        lengths = system.column_norm
-    else:
-        peak = matrix.abs().amax(-2, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
-        lengths = (peak[..., 0, :] * squared(matrix / peak).sum(-2).sqrt()).reshape(-1, system.n)
-    check_matrix(system, lengths.amax(-1))
-    return lengths.reciprocal().nan_to_num_(posinf=0.0)
-
-
 @contextmanager
-def _progress(total: int, shown: bool) -> Iterator[Callable[[int], object]]:
+def _progress(total: int, shown: bool) -> Iterator[Progress]:
     if not shown:
-        yield lambda done: None
+        yield lambda settled: None
         return
     from tqdm.auto import tqdm
 
     with tqdm(total=total, desc="recover", unit="problem", delay=0.5) as bar:
-        yield bar.update
+        yield lambda settled: bar.update(int(settled.sum()))

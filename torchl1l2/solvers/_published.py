@@ -12,7 +12,7 @@ from ..core.batching import concatenate, run_blocks, take
 from ..engines.task import Outcome, Task
 from ..operators import Dense
 from ..solution import History
-from . import _ppga
+from . import ppga
 
 _ADMM_LAM = 0.08  # the paper's
 # The paper gives no penalty rho. Ours makes ADMM's threshold this fraction of a natural solution's entries,
@@ -46,7 +46,7 @@ class _L1L2Ratio(NamedTuple):
         model = self.task.model._replace(lam=self.lams.values[iterations])
         return _L1L2Ratio(self.task._replace(model=model), self.bound_step, None)
 
-    def judge(self, state: _ppga.State) -> tuple[Tensor, Tensor]:
+    def judge(self, state: ppga.State) -> tuple[Tensor, Tensor]:
         model = self.task.model
         violation = model.violation(state.x, state.gradient, model.parameter(state.x, state.fit))
         if self.lams is not None:  # x is not at rest while the schedule still has a way to go
@@ -74,20 +74,20 @@ def solve_as_published(
     task: Task, x0: Tensor, method: str, schedule: Schedule | None, history: bool
 ) -> tuple[Outcome, History | None]:
     lams = None if schedule is None else _LamTable(schedule, task.model.lam)
-    recorder = _ppga.Recorder() if history else None
+    recorder = ppga.Recorder() if history else None
 
-    def advance(part: Task, state: _ppga.State, block: int, width: int) -> _ppga.State:
+    def advance(part: Task, state: ppga.State, block: int, width: int) -> ppga.State:
         if lams is not None:
-            lams.cover((block + 1) * _ppga.PASSES_PER_BLOCK)
+            lams.cover((block + 1) * ppga.PASSES_PER_BLOCK)
         return _block(part, state, method, lams, recorder)
 
     spectral_norm = task.system.A.norm().to(task.model.lam).reshape(-1, 1)
-    base_step = (_ppga.SAFE_FRACTION / spectral_norm.square()).expand_as(task.model.lam)
+    base_step = (ppga.SAFE_FRACTION / spectral_norm.square()).expand_as(task.model.lam)
     outcomes = []
     for problems in [slice(None)] if history else task.system.chunks():
         part, x = take(task, problems), x0[problems]
         ratio = _L1L2Ratio(part, part.bound_step(), lams)
-        state = _ppga.start(ratio, x, method, base_step[problems], part.length_limit(x), recorder)
+        state = ppga.start(ratio, x, method, base_step[problems], part.length_limit(x), recorder)
         state = run_blocks(part, state, advance)
         outcomes.append(Outcome(state.x, x, state.iterations, state.status))
     outcome = concatenate(outcomes)
@@ -95,10 +95,10 @@ def solve_as_published(
 
 
 def _block(
-    task: Task, state: _ppga.State, method: str, lams: _LamTable | None, recorder: _ppga.Recorder | None
-) -> _ppga.State:
+    task: Task, state: ppga.State, method: str, lams: _LamTable | None, recorder: ppga.Recorder | None
+) -> ppga.State:
     ratio = _L1L2Ratio(task, task.bound_step(), lams)
-    return _ppga.advance(ratio, state, method, task.max_iter, True, recorder)
+    return ppga.advance(ratio, state, method, task.max_iter, True, recorder)
 
 
 def paper_start(task: Task, name: str) -> Tensor:

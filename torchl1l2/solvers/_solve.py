@@ -14,22 +14,20 @@ from ..core.arguments import Schedule
 from ..core.batching import put, take
 from ..core.entry import (
     Layout,
-    check_matrix,
     full_precision,
     outside_compiled_graphs,
     prepare,
     requires_grad,
-    uses_numba,
 )
 from ..core.model import Model
 from ..core.system import System
-from ..engines.numba import solve_with_numba
+from ..engines.choice import choose_engine
 from ..engines.task import START_TOL, Outcome, Task
-from ..engines.torch import nonzero_start, solve_with_torch
+from ..engines.torch import nonzero_start
 from ..solution import History, Solution, Status, warn_unconverged
 from ._gradients import attach_gradients
-from ._ppga import MEMORY
 from ._published import paper_start, solve_as_published
+from .ppga import MEMORY
 
 _LARGEST_PART = 2**20  # entries of x that are solved for at once
 
@@ -108,7 +106,7 @@ def solve(
     if method != "auto" and engine == "numba":
         raise ValueError(f"engine='numba' runs only method='auto', got method={method!r}")
     system, layout = prepare(A, b, real=real or nonnegative)
-    fast_engine = solve_with_numba if uses_numba(engine, system) else solve_with_torch
+    fast_engine = choose_engine(engine, system).solve
     tol = _default_tol(system, method) if tol is None else tol
     max_iter = _default_max_iter(system, method) if max_iter is None else max_iter
     check_number(tol, "tol")
@@ -142,7 +140,7 @@ def solve(
 
     with full_precision(system.b.device):
         with torch.no_grad():
-            check_matrix(system, system.column_norm)
+            system.sensing.check()
             run = partial(_run, method=method, fast_engine=fast_engine, schedule=schedule, history=history)
             is_small = history or len(system) * system.n <= _LARGEST_PART
             outcome, records = run(task, x0) if is_small else (_in_parts(task, x0, run), None)
@@ -240,7 +238,9 @@ def _spread(records: History | None, problems: Tensor, like: Tensor) -> History:
 def _report(task: Task, outcome: Outcome, records: History | None, layout: Layout) -> Solution:
     model, x = task.model, outcome.x
     parameters = (field for field in model if isinstance(field, Tensor))
-    if requires_grad(task.system) or (torch.is_grad_enabled() and any(p.requires_grad for p in parameters)):
+    if requires_grad(task.system.A, task.system.b, x.dtype) or (
+        torch.is_grad_enabled() and any(p.requires_grad for p in parameters)
+    ):
         x = attach_gradients(task, x, usable=outcome.status != Status.DIVERGED)
     objective, stationarity = [model.lam[:0]], [model.lam[:0].detach()]
     for problems in task.system.chunks():

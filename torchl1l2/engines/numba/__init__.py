@@ -1,5 +1,7 @@
 """The engine of compiled kernels, for matrices on the CPU. Numba itself is imported on first use."""
 
+from ._adaptive import adapt_with_numba
+from ._fit import fit_with_numba
 from ._solve import solve_with_numba
 
-__all__ = ["solve_with_numba"]
+__all__ = ["adapt_with_numba", "fit_with_numba", "solve_with_numba"]

@@ -1,13 +1,16 @@
 """Greedy growth of a support. Columns are scaled to unit length as they are read."""
 
-from ._cholesky import solve_upper
+from ..fit import CHANCE, INDEPENDENT, PROMISING
 from ._least_squares import Goal, Scratch, refit
 from ._runtime import Array, inlined, integer
 from ._support import Support, enter
-from ._vectors import assign, combine, correlate, dot, gather, select_largest
+from ._vectors import assign, combine, correlate, dot, gather, select_largest, squared
 
-INDEPENDENT = 1e-9  # the squared distance from the support's span that a column needs to enter
-IMITATED = 1e-5  # and the one below which the support as good as contains it
+IMITATED = 1e-5  # the squared distance from the support's span below which it as good as contains a column
+_STALE = 1e-6  # an updated ||r||^2 that has fallen this far has lost six digits, and is computed anew
+_BELOW_NOISE = 1e-3  # of the known noise energy, or of rounding: no column can still be significant
+_FOLLOWER = CHANCE / 2  # the significance at which a column may follow the best one of its block
+_FIRST_BLOCK = 4  # blocks start small and grow with the support, as the first residual hides most columns
 
 
 # Put a shortlisted column at place `size`. Returns the fall in ||r||^2 if it stays, or -1 if it may not.
@@ -16,37 +19,43 @@ def _try_column(support: Support, size: int, place: int, scale: Array, b: Array,
     column, entries = work.shortlist[place], work.shortlist_rows[place]
     assign(entries, scale[column], entries, len(b))
     enter(support, size, column, entries, 1.0, 0.0)
-    row = support.factor[size]
-    if row[size] ** 2 < INDEPENDENT:
+    row, overlap = support.factor[size], 0.0
+    if row[size].real ** 2 < INDEPENDENT:
         work.novelty[column] = 0.0
         return -1.0
-    work.whitened[size] = (dot(entries, b, len(b)) - dot(row, work.whitened, size)) / row[size]
-    return work.whitened[size] ** 2
+    for i in range(len(b)):
+        overlap += entries[i].conjugate() * b[i]
+    work.whitened[size] = (overlap - dot(row, work.whitened, size)) * (1 / row[size].real)
+    return squared(work.whitened[size])
 
 
-# With q the direction that the newest column adds: A^T r += <q, b> A^T q, and novelty -= (A^T q)^2.
+# With q the direction that the newest column adds: A^H r += (q^H b) A^H q, and novelty -= |A^H q|^2.
+# A^H q follows from the column's row of the Gram matrix, which costs a pass over A unless it is given.
 @inlined
-def _deflate(A: Array, scale: Array, support: Support, size: int, work: Scratch) -> None:
-    assign(work.solved, 0.0, work.whitened, size)
-    work.solved[size - 1] = 1.0
-    solve_upper(support.factor, work.solved, size)
-    assign(work.basis, 0.0, work.residual, len(A))
-    combine(work.basis, support.rows, work.solved, size)
-    correlate(work.score, A, work.basis)
-    step, score, correlation, novelty = work.whitened[size - 1], work.score, work.correlation, work.novelty
+def _deflate(A: Array, gram: Array, scale: Array, support: Support, newest: int, work: Scratch) -> None:
+    image, row, column = work.images[newest], support.factor[newest], support.column[newest]
+    if len(gram):
+        assign(image, scale[column], gram[column], len(scale))
+    else:
+        correlate(image, A, support.rows[newest])
+    for i in range(newest):
+        work.solved[i] = -row[i].conjugate()
+    combine(image, work.images, work.solved, newest)
+    assign(image, 1 / row[newest].real, image, len(scale))
+    step, correlation, novelty = work.whitened[newest], work.correlation, work.novelty
     for j in range(len(scale)):
-        correlation[j] += step * score[j]
-        novelty[j] -= (score[j] * scale[j]) ** 2
+        correlation[j] += step * image[j]
+        novelty[j] -= squared(image[j]) * scale[j] ** 2
 
 
-# The `limit` columns with the largest gain <a, r>^2 / novelty. Returns their number.
+# The `limit` columns with the largest gain |a^H r|^2 / novelty. Returns their number.
 @inlined
 def _shortlist(scale: Array, work: Scratch, limit: int, nonnegative: bool) -> int:
     score, correlation, novelty = work.score, work.correlation, work.novelty
     for j in range(len(scale)):
-        useful = min(correlation[j], 0.0) if nonnegative else correlation[j]
-        gain = (useful * scale[j]) ** 2 / novelty[j]
-        score[j] = gain if novelty[j] > INDEPENDENT else 0.0
+        gain = squared(correlation[j]) * scale[j] ** 2 / novelty[j]
+        unwanted = nonnegative & (correlation[j].real > 0)
+        score[j] = gain if (novelty[j] > INDEPENDENT) & ~unwanted else 0.0
     return select_largest(work.shortlist, score, limit)
 
 
@@ -54,6 +63,7 @@ def _shortlist(scale: Array, work: Scratch, limit: int, nonnegative: bool) -> in
 @inlined
 def grow(
     A: Array,
+    gram: Array,
     scale: Array,
     b: Array,
     seeds: Array,
@@ -61,49 +71,56 @@ def grow(
     work: Scratch,
     goal: Goal,
     block: int,
-    lookahead: int,
+    patience: float,
 ) -> int:
-    capacity = min(len(support.value), int(goal.rows) - 1)
+    capacity = min(len(support.value), int(goal.rank) - 1)
     for j in range(len(scale)):
         work.novelty[j] = 1.0
-    size, planted, last_useful = integer(0), 0, 0
-    energy = refit(support, size, b, work)
-    while size < capacity and energy > 1e-3 * goal.noise_energy:
-        if block > 1 or size == 0:
-            correlate(work.correlation, A, work.residual)
+    size, planted, shortfall = integer(0), 0, 0.0
+    energy = computed_energy = refit(support, size, b, work)
+    is_correlated = False
+    while size < capacity and energy > _BELOW_NOISE * goal.noise_energy:
         count, before = integer(0), size
         while count < block and planted < len(seeds) and seeds[planted] >= 0:
             work.shortlist[count] = seeds[planted]
             count, planted = count + 1, planted + 1
         seeded = count > 0
+        if not is_correlated and (block == 1 or not seeded):
+            correlate(work.correlation, A, work.residual)
+            is_correlated = True
         if not seeded:
-            count = _shortlist(scale, work, min(block, 4 + block // 4 + size), goal.nonnegative)
+            count = _shortlist(scale, work, min(block, _FIRST_BLOCK + block // 4 + size), goal.nonnegative)
             # Reading a column is dear, so leave those whose correlation alone is far from significant.
-            bar = 0.3 * goal.threshold * energy / goal.rows
+            unit = goal.threshold * energy / goal.rank
             while count > 1 and (
-                work.score[work.shortlist[count - 1]] < bar or work.score[work.shortlist[0]] < 2 * bar
+                work.score[work.shortlist[count - 1]] < _FOLLOWER * unit
+                or work.score[work.shortlist[0]] < CHANCE * unit
             ):
                 count -= 1
+        if count == 0:
+            break
         gather(work.shortlist_rows, integer(0), A, work.shortlist, count)
         for place in range(count):
             gain = _try_column(support, size, place, scale, b, work) if size < capacity else -1.0
-            variance = max(energy / (goal.rows - size), goal.noise_energy / goal.rows)
-            significance = gain / (goal.threshold * variance)
-            leads = size == before
-            if seeded or significance >= 0.6:
-                last_useful = size
-            elif leads and gain >= 0 and (energy <= goal.noise_energy or size >= last_useful + lookahead):
-                return size
-            if gain >= 0 and (seeded or leads or significance > 0.3):
-                size, energy = size + 1, energy - gain
+            variance = max(energy / (goal.rank - size), goal.noise_energy / goal.rank)
+            significance, leads = gain / (goal.threshold * variance), size == before
+            if leads and not seeded and gain >= 0:
+                shortfall = max(0.0, shortfall + PROMISING - significance)
+                if shortfall > patience or (significance < CHANCE and energy <= goal.noise_energy):
+                    return size
+            if gain >= 0 and (seeded or leads or significance > _FOLLOWER):
+                size, energy = size + 1, max(energy - gain, 0.0)
                 work.novelty[work.shortlist[place]] = 0.0
-            elif not seeded and place + 1 - (size - before) > 4 + place // 2:
-                break  # the rest of the shortlist is weaker still
-        if count == 0:
-            break
-        energy = refit(support, size, b, work)
+            elif not seeded and place + 1 - (size - before) > _FIRST_BLOCK + place // 2:
+                break  # over half were turned down, and the rest of the shortlist is weaker still
         if block == 1 and size > before:
-            _deflate(A, scale, support, size, work)
+            _deflate(A, gram, scale, support, before, work)
+        is_stale = energy < _STALE * computed_energy
+        if is_stale:
+            refit(support, size, b, work)  # the first of two mends the factor's ridge
+        if is_stale or block > 1:
+            energy = computed_energy = refit(support, size, b, work)
+            is_correlated = False
     return size
 
 

@@ -1,19 +1,20 @@
-"""Backward elimination, to the least of the cost that `recovery/_fit.py` defines."""
+"""Backward elimination, to the least of the cost that `FitTask.cost` defines."""
 
 import math
 
+from ..fit import INDISPENSABLE
 from ._cholesky import solve_lower, solve_upper
 from ._least_squares import Goal, Scratch, refit
 from ._runtime import Array, helper, inlined, integer
 from ._support import Support, enter, leave
-from ._vectors import add_scaled, assign, gather
+from ._vectors import add_scaled, assign, gather, squared
 
 
 # log ||r||^2, continued linearly below the noise, plus the price of `size` columns
 @helper
 def _cost(energy: float, size: int, goal: Goal) -> float:
     misfit = math.log(max(energy, goal.noise_energy)) + min(energy / goal.noise_energy, 1.0)
-    return misfit - goal.threshold * math.log(1 - size / goal.rows)
+    return misfit - goal.threshold * math.log(1 - size / goal.rank)
 
 
 # variance_i = ||L^-1 e_i||^2, with the rows of L^-1 taken one at a time
@@ -25,10 +26,10 @@ def _variances(support: Support, size: int, work: Scratch) -> None:
         work.solved[i], work.variance[i] = 1.0, 0.0
         solve_upper(support.factor, work.solved, i + 1)
         for j in range(i + 1):
-            work.variance[j] += work.solved[j] ** 2
+            work.variance[j] += squared(work.solved[j])
 
 
-# Drop one column: with g = (A_S^T A_S)^-1 e, x -= g x_place / g_place and variance -= g^2 / g_place.
+# Drop one column: with g = (A_S^H A_S)^-1 e, x -= g x_place / g_place and variance -= g^2 / g_place.
 @inlined
 def _drop(support: Support, size: int, place: int, work: Scratch) -> int:
     g = work.solved
@@ -36,10 +37,11 @@ def _drop(support: Support, size: int, place: int, work: Scratch) -> int:
         g[i] = 1.0 if i == place else 0.0
     solve_lower(support.factor, g, size)
     solve_upper(support.factor, g, size)
-    add_scaled(support.value, -support.value[place] / g[place], g, size)
+    per_variance = 1 / g[place].real
+    add_scaled(support.value, -support.value[place] * per_variance, g, size)
     for i in range(size):
         if i != place:
-            work.variance[i - (i > place)] = max(work.variance[i] - g[i] ** 2 / g[place], 1.0)
+            work.variance[i - (i > place)] = max(work.variance[i] - squared(g[i]) * per_variance, 1.0)
     return leave(support, size, place)
 
 
@@ -53,13 +55,14 @@ def prune(
     while True:
         weakest, order = integer(0), math.inf
         for i in range(size):
-            loss = support.value[i] ** 2 / work.variance[i]
-            loss = -loss if goal.nonnegative and support.value[i] < 0 else loss
+            loss = squared(support.value[i]) / work.variance[i]
+            loss = -loss if goal.nonnegative and support.value[i].real < 0 else loss
             if loss < order:
                 weakest, order = i, loss
         if order >= 0 and _cost(energy, size, goal) <= best_cost:
             best_size, best_cost = size, _cost(energy, size, goal)
-        if not order <= 8 * goal.threshold * max(energy, goal.noise_energy) / (goal.rows - size):
+        rise = (_cost(energy + abs(order), size - 1, goal) - best_cost) * (goal.rank - size)
+        if size == 0 or (order >= 0 and not rise <= INDISPENSABLE * goal.threshold):
             return size, best_size
         energy, ranked[size - 1] = energy + abs(order), support.column[weakest]
         size = _drop(support, size, weakest, work)

@@ -7,10 +7,8 @@ from torch import Tensor
 from ...common.tensors import norm
 from ...core.batching import put, take
 from ...solution import Status
-from ..task import RUN_OFF, Outcome, Task
+from ..task import RESOLVED, RUN_OFF, Outcome, Task
 from ..torch import nonzero_start, solve_with_torch
-
-_RESOLVED = 0.25  # as in `Task.judge`: a rounding floor above this share of lam hides the penalty
 
 
 def solve_with_numba(task: Task, x0: Tensor) -> Outcome:
@@ -35,7 +33,7 @@ def _pivot(task: Task, x0: Tensor) -> Outcome:
         (0.0 if model.eps is None else model.eps),
         (1.0 if model.damping is None else model.damping),
     )
-    tolerance, resolved = task.tol * model.lam, max(task.tol, _RESOLVED) * model.lam
+    tolerance, resolved = task.tol * model.lam, max(task.tol, RESOLVED) * model.lam
     for place, value in enumerate((model.lam, eps, damping, tolerance, resolved, system.column_norm)):
         parameters[:, place] = to_array(value)[:, 0] if isinstance(value, Tensor) else value
     weights = np.ones((1, system.n)) if model.weights is None else to_array(model.weights)

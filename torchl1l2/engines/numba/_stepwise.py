@@ -2,15 +2,16 @@
 
 import math
 
-from ._growth import IMITATED, INDEPENDENT, grow, list_imitated
+from ..fit import INDEPENDENT
+from ._growth import IMITATED, grow, list_imitated
 from ._least_squares import Goal, Scratch, refit
 from ._pruning import prune, restore
 from ._runtime import Array, inlined, kernel
 from ._support import Support
-from ._vectors import assign, correlate
+from ._vectors import assign, correlate, squared
 
 
-# The least and the mean squared distance of a column from the span of S: see `recovery/_clearance.py`
+# The least and the mean squared distance of a column from the span of S: see `Fit`
 @inlined
 def _clearance(
     A: Array, scale: Array, probes: Array, support: Support, size: int, work: Scratch
@@ -20,12 +21,13 @@ def _clearance(
     for i in range(size):
         nearest, distance[support.column[i]] = min(nearest, 1 / work.variance[i]), -math.inf
     for probe in range(len(probes)):
-        assign(support.value, 0.0, work.variance, size)
+        for i in range(size):
+            support.value[i] = 0.0
         refit(support, size, probes[probe], work)
         refit(support, size, probes[probe], work)
-        correlate(work.score, A, work.residual)
+        correlate(work.correlation, A, work.residual)
         for j in range(len(scale)):
-            distance[j] += (work.score[j] * scale[j]) ** 2 / len(probes)
+            distance[j] += squared(work.correlation[j]) * scale[j] ** 2 / len(probes)
     total, count = 0.0, 0
     for j in range(len(scale)):
         if scale[j] > 0 and distance[j] >= 0:
@@ -34,12 +36,13 @@ def _clearance(
 
 
 @kernel
-def refine_batch(
+def fit_batch(
     first: int,
     last: int,
     support: Support,
     work: Scratch,
     matrices: Array,
+    gram: Array,
     scales: Array,
     measurements: Array,
     goals: Array,
@@ -47,7 +50,7 @@ def refine_batch(
     probes: Array,
     nonnegative: bool,
     block: int,
-    lookaheads: Array,
+    patiences: Array,
     seeds: Array,
     ranked: Array,
     values: Array,
@@ -56,18 +59,18 @@ def refine_batch(
     clearances: Array,
     spares: Array,
 ) -> None:
-    """Refine the seed lists `first` to `last`; each problem has the same number of consecutive ones.
+    """Fit from the seed lists `first` to `last`; each problem has the same number of consecutive ones.
 
     A row of `goals` holds the first three fields of a `Goal`. The last six arrays receive the fields of a
-    `Fit`.
+    `Fit`. `gram` may be empty.
     """
     for chain in range(first, last):
         row = chain // (len(seeds) // len(measurements))
         A, scale, b = matrices[row % len(matrices)], scales[row % len(scales)], measurements[row]
         goal = Goal(goals[row, 0], goals[row, 1], goals[row, 2], nonnegative)
-        planted = seeds[chain]
+        planted, patience = seeds[chain], patiences[chain % len(patiences)]
         for is_retry in range(2):
-            size = grow(A, scale, b, planted, support, work, goal, block, lookaheads[chain % len(lookaheads)])
+            size = grow(A, gram, scale, b, planted, support, work, goal, block, patience)
             energy = refit(support, size, b, work)
             if is_retry and energy > rounding**2:
                 break
@@ -81,27 +84,9 @@ def refine_batch(
                 ranked[chain, i], variances[chain, i] = support.column[i], work.variance[i]
             weakest = math.inf
             for i in range(size):
-                weakest = min(weakest, support.value[i] ** 2 / work.variance[i])
+                weakest = min(weakest, squared(support.value[i]) / work.variance[i])
             if energy <= rounding**2 < weakest:
                 clearances[chain, 0], spares[chain, 0] = _clearance(A, scale, probes, support, size, work)
             if imitated == 0 or clearances[chain, 0] > IMITATED:
                 break
             planted = work.imitated
-
-
-@kernel
-def invert_column_norms(matrices: Array, scales: Array) -> bool:
-    """One over each column's length, or 0. Returns whether every matrix is finite and not all zero."""
-    usable = True
-    for index in range(len(matrices)):
-        A, total, largest = matrices[index], scales[index], 0.0
-        for j in range(len(total)):
-            total[j] = 0.0
-        for i in range(len(A)):
-            for j in range(len(total)):
-                total[j] += A[i, j] ** 2
-        for j in range(len(total)):
-            largest = max(largest, total[j]) if math.isfinite(total[j]) else math.inf
-            total[j] = 1 / math.sqrt(total[j]) if total[j] > 0 else 0.0
-        usable = usable and 0 < largest < math.inf
-    return usable

@@ -4,10 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ._cholesky import remove_row, solve_lower
 from ._runtime import Array, helper
-from ._vectors import assign, dot, project
+from ._vectors import assign, conjugate, energy_of, project
 
 _RIDGE = 1e-12  # keeps dependent columns factorable; steps use true gradients, so it adds no bias
 
@@ -22,19 +23,20 @@ class Support(NamedTuple):
     factor: Array
 
 
-def new_support(capacity: int, m: int) -> Support:
-    column, sign, value = np.empty(capacity, np.int64), np.empty(capacity), np.empty(capacity)
-    return Support(column, sign, value, np.empty((capacity, m)), np.empty((capacity, capacity)))
+def new_support(capacity: int, m: int, dtype: DTypeLike = np.float64) -> Support:
+    column, sign, value = np.empty(capacity, np.int64), np.empty(capacity), np.empty(capacity, dtype)
+    return Support(column, sign, value, np.empty((capacity, m), dtype), np.empty((capacity, capacity), dtype))
 
 
-# S = S + {column}: L gains the row L^-1 A_S^T a
+# S = S + {column}: L gains the row (L^-1 A_S^H a)^H
 @helper
 def enter(support: Support, size: int, column: int, entries: Array, sign: float, value: float) -> int:
     row = support.factor[size]
     project(row, support.rows, entries, size)
     solve_lower(support.factor, row, size)
-    energy = dot(entries, entries, len(entries))
-    row[size] = math.sqrt(max(energy - dot(row, row, size), 0.0) + _RIDGE * energy + 1e-300)
+    conjugate(row, size)
+    energy = energy_of(entries, len(entries))
+    row[size] = math.sqrt(max(energy - energy_of(row, size), 0.0) + _RIDGE * energy + 1e-300)
     assign(support.rows[size], 1.0, entries, len(entries))
     support.column[size], support.sign[size], support.value[size] = column, sign, value
     return size + 1

@@ -1,45 +1,74 @@
-"""Vector arithmetic. Plain loops, because a threaded BLAS would fight the batch's own threads."""
+"""Vector arithmetic, real or complex. Plain loops: a threaded BLAS would fight the batch's own threads."""
+
+from typing import Any
 
 from ._runtime import Array, helper
+
+Number = Any  # a float or a complex number, as the arrays are
+
+
+# |z|^2
+@helper
+def squared(z: Number) -> float:
+    return z.real * z.real + z.imag * z.imag
 
 
 # sum_{i < count} x_i y_i
 @helper
-def dot(x: Array, y: Array, count: int) -> float:
+def dot(x: Array, y: Array, count: int) -> Number:
     total = 0.0
     for i in range(count):
         total += x[i] * y[i]
     return total
 
 
+# sum_{i < count} |x_i|^2
+@helper
+def energy_of(x: Array, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += squared(x[i])
+    return total
+
+
 # y = factor x
 @helper
-def assign(y: Array, factor: float, x: Array, count: int) -> None:
+def assign(y: Array, factor: Number, x: Array, count: int) -> None:
     for i in range(count):
         y[i] = factor * x[i]
 
 
 # y += factor x
 @helper
-def add_scaled(y: Array, factor: float, x: Array, count: int) -> None:
+def add_scaled(y: Array, factor: Number, x: Array, count: int) -> None:
     for i in range(count):
         y[i] += factor * x[i]
 
 
-# out_j = <rows_j, x> for j < count; four rows share each load of x
+# x = its complex conjugate
+@helper
+def conjugate(x: Array, count: int) -> None:
+    for i in range(count):
+        x[i] = x[i].conjugate()
+
+
+# out_j = rows_j^H x for j < count; four rows share each load of x
 @helper
 def project(out: Array, rows: Array, x: Array, count: int) -> None:
     blocked = count - count % 4
     for j in range(0, blocked, 4):
         first = second = third = fourth = 0.0
         for i in range(rows.shape[1]):
-            first += rows[j, i] * x[i]
-            second += rows[j + 1, i] * x[i]
-            third += rows[j + 2, i] * x[i]
-            fourth += rows[j + 3, i] * x[i]
+            first += rows[j, i].conjugate() * x[i]
+            second += rows[j + 1, i].conjugate() * x[i]
+            third += rows[j + 2, i].conjugate() * x[i]
+            fourth += rows[j + 3, i].conjugate() * x[i]
         out[j], out[j + 1], out[j + 2], out[j + 3] = first, second, third, fourth
     for j in range(blocked, count):
-        out[j] = dot(rows[j], x, rows.shape[1])
+        total = 0.0
+        for i in range(rows.shape[1]):
+            total += rows[j, i].conjugate() * x[i]
+        out[j] = total
 
 
 # out += sum_{j < count} factors_j rows_j; four rows share each store
@@ -59,12 +88,15 @@ def combine(out: Array, rows: Array, factors: Array, count: int) -> None:
         add_scaled(out, factors[j], rows[j], rows.shape[1])
 
 
-# out = A^T r
+# out = A^H r, as the conjugate of A^T conj(r). r is left as it was.
 @helper
 def correlate(out: Array, A: Array, r: Array) -> None:
     for j in range(len(out)):
         out[j] = 0.0
+    conjugate(r, len(r))
     combine(out, A, r, len(r))
+    conjugate(r, len(r))
+    conjugate(out, len(out))
 
 
 # r = sum_{j < count} values_j columns_j - b

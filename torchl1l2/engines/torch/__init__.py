@@ -1,5 +1,7 @@
 """The engine in plain tensor operations, for any device and any operator."""
 
+from ._adaptive import adapt_with_torch, adaptive_steps
+from ._fit import fit_with_torch
 from ._solve import nonzero_start, solve_with_torch
 
-__all__ = ["nonzero_start", "solve_with_torch"]
+__all__ = ["adapt_with_torch", "adaptive_steps", "fit_with_torch", "nonzero_start", "solve_with_torch"]

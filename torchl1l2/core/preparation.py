@@ -1,0 +1,55 @@
+"""A `Sensing` that is kept between calls, and the check that A has not changed since."""
+
+from itertools import chain
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.tensors import seeded_normal
+from ..operators import Operator
+from .entry import Form, prepare_operator
+from .sensing import Sensing
+
+
+class Fingerprint(NamedTuple):
+    """Version counters miss edits through NumPy, `.data` and closures. A product with a random x does not."""
+
+    sources: tuple[Operator | Tensor, ...]
+    probe: Tensor
+    image: Tensor
+
+    @staticmethod
+    def of(A: Operator, form: Form) -> "Fingerprint":
+        probe = seeded_normal((1, A.shape[1]), 0, form.dtype, form.device)
+        return Fingerprint(_sources(A), probe, A(probe).clone())
+
+    def matches(self, A: Operator) -> bool:
+        # The kept Sensing reads these very tensors, so equal copies of them will not do.
+        is_same = list(map(id, _sources(A))) == list(map(id, self.sources))
+        return is_same and torch.equal(A(self.probe), self.image)
+
+
+def _sources(A: Operator) -> tuple[Operator | Tensor, ...]:
+    return (A, *chain(A.parameters(), A.buffers()))
+
+
+class Preparation(NamedTuple):
+    sensing: Sensing
+    form: Form
+    fingerprint: Fingerprint | None
+
+
+@torch.no_grad()
+def prepare_sensing(A: Operator, form: Form, kept: Preparation | None, keep: bool) -> Preparation:
+    """`kept` if it still holds, or else A prepared anew, with a fingerprint if that is to be kept."""
+    if (
+        kept is not None
+        and kept.form == form
+        and kept.fingerprint is not None
+        and kept.fingerprint.matches(A)
+    ):
+        return kept
+    like = torch.empty(0, dtype=form.dtype, device=form.device)
+    sensing = Sensing.of(prepare_operator(A, form), like.real if form.splits else like).explicit_if_small()
+    return Preparation(sensing, form, Fingerprint.of(A, form) if keep else None)

@@ -1,0 +1,229 @@
+"""Everything that depends on A alone, computed when first needed and then kept."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..common.checks import check_finite
+from ..common.tensors import divide, norm, seeded_normal, squared
+from ..operators import Dense, Operator
+from .linalg import Padded, cholesky, cholesky_solve
+from .spectrum import KrylovSpectrum, RotatedSpectrum, Spectrum
+
+_SMALL_OPERATOR = 2**22  # entries: 32 MB, and a few thousand products, which one hard problem takes anyway
+_ENTRIES_PER_PASS = 2**16  # squares that are summed at once on a CPU; so many stay in its cache
+_SAMPLED_COLUMNS = 32  # for the coherence; as one matrix product they cost about five passes over A
+_SAMPLED_OPERATOR_COLUMNS = 2  # each costs an operator two products
+_COPY = 1 - 1e-5  # a squared cosine this high is the same column again, to single precision
+
+
+class Sensing:
+    """A, for signals of the dtype and device of `like`. This form needs only products with A."""
+
+    matrix: Tensor | None = None
+
+    def __init__(self, A: Operator, like: Tensor) -> None:
+        self.A, self.dtype, self.device = A, like.dtype, like.device
+        self.m, self.n = A.shape
+
+    @staticmethod
+    def of(A: Operator, like: Tensor) -> "Sensing":
+        # A subclass of Dense may do more than multiply.
+        return MatrixSensing(A) if type(A) is Dense else Sensing(A, like)
+
+    @property
+    def is_shared(self) -> bool:
+        """False if each problem has a matrix of its own."""
+        return self.matrix is None or self.matrix.ndim == 2
+
+    def take(self, problems: Tensor | slice) -> "Sensing":
+        return self
+
+    def explicit_if_small(self) -> "Sensing":
+        """The same A as a matrix, unless it is an operator too large for that."""
+        if self.matrix is not None or self.m * self.n > _SMALL_OPERATOR:
+            return self
+        return MatrixSensing(Dense(self.A.to_dense(dtype=self.dtype, device=self.device).detach()))
+
+    @cached_property
+    def column_norm(self) -> Tensor:
+        """The root-mean-square column length, `(1, 1)` or `(count, 1)`. For an operator, an estimate."""
+        probe = seeded_normal((1, self.n), 0, self.dtype, self.device).sgn()
+        return norm(self.A(probe)) / math.sqrt(self.n)
+
+    def check(self) -> None:
+        """Reject an A that is not finite or is all zero, which `column_norm` shows at no extra cost."""
+        if all(0 < value < math.inf for value in self.column_norm.flatten().tolist()):
+            return
+        self._check_entries()
+        raise ValueError(f"A is too large or too small to square in {self.dtype}: rescale it")
+
+    def _check_entries(self) -> None:
+        if self.matrix is not None:
+            check_finite(self.matrix, "A")
+        if self.matrix is None or not self.matrix.flatten(-2).any(-1).all():
+            raise ValueError(
+                "A must be finite and have a non-zero entry, but it is all zero or holds NaN or inf"
+            )
+
+    @cached_property
+    def column_scale(self) -> Tensor:
+        """One over each column's length, or 0: `(1, n)` or `(count, n)`. An operator has one for all."""
+        self.check()
+        return self.column_norm.reciprocal()
+
+    @cached_property
+    def unit(self) -> "Sensing":
+        """A with its columns multiplied by `column_scale`."""
+        return self.scaled(self.column_scale)
+
+    @cached_property
+    def uniform(self) -> "Sensing":
+        """A with all its columns multiplied by `uniform_scale`."""
+        return self.scaled(self.uniform_scale)
+
+    @cached_property
+    def uniform_scale(self) -> Tensor:
+        """The one factor that gives the non-zero columns a mean squared length of 1."""
+        present = self.column_scale > 0
+        shortest = torch.where(present, self.column_scale, torch.inf).amin(-1, keepdim=True)
+        lengths = divide(shortest, self.column_scale)  # at most 1, so that their squares stay in range
+        return shortest * present.sum(-1, keepdim=True).to(lengths.dtype).sqrt() / norm(lengths)
+
+    def scaled(self, scale: Tensor) -> "Sensing":
+        return Sensing(_Scaled(self.A, scale), torch.empty(0, dtype=self.dtype, device=self.device))
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        if isinstance(self.A, _Scaled) and self.A.operator._orthonormal_rows:
+            return Spectrum.flat(self.A, self.A.factor.square())
+        return KrylovSpectrum.of(self.A, self.dtype, self.device)
+
+    def columns(self, index: Tensor) -> Tensor:
+        """Each problem's columns `index`, `(count, k)`, as rows: `(count, k, m)`."""
+        spikes = torch.zeros(*index.shape, self.n, dtype=self.dtype, device=self.device)
+        return self.A(spikes.scatter_(-1, index.unsqueeze(-1), 1))
+
+    def least_squares(self, support: Padded, b: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
+        """Ridge fits of each b on several supports, `(count, chains, k)`: their values and `||r||^2`."""
+        columns = self.columns(support.column.flatten(1)).reshape(-1, support.column.shape[-1], self.m)
+        used = support.used.flatten(0, 1)
+        b = b.repeat_interleave(support.column.shape[1], 0).unsqueeze(-2)
+        value = cholesky_solve(
+            cholesky(columns.conj() @ columns.mT, used, ridge), (b @ columns.mH)[:, 0] * used
+        )
+        energy = norm(value.unsqueeze(-2) @ columns - b).square()
+        return value.view(support.column.shape), energy.view(*support.column.shape[:2], 1)
+
+    def cosines(self, index: Tensor) -> Tensor:
+        """How alike the columns `index`, `(count, k)`, are to every column: `(count, k, n)`, from 0 to 1."""
+        columns = self.columns(index)
+        columns = divide(columns, norm(columns))
+        overlap = self.A.adjoint(columns) if self.matrix is None else columns.conj() @ self.matrix
+        return squared(overlap).sqrt_().mul_(self.column_scale.unsqueeze(-2))
+
+    @cached_property
+    def coherence(self) -> Tensor:
+        """The largest squared cosine between a sample of the columns and the others, but for exact copies."""
+        wanted = _SAMPLED_OPERATOR_COLUMNS if self.matrix is None else _SAMPLED_COLUMNS
+        sampled = min(wanted, self.n)
+        index = (2 * torch.arange(sampled, device=self.device) + 1) * self.n // (2 * sampled)
+        index = index.expand(len(self.column_scale), -1)
+        likeness = self.cosines(index).square().scatter_(-1, index.unsqueeze(-1), 0.0)
+        return (likeness * (likeness < _COPY)).amax((-1, -2)).unsqueeze(-1)
+
+
+class MatrixSensing(Sensing):
+    """The form for an explicit matrix, `(m, n)` or `(count, m, n)`."""
+
+    matrix: Tensor
+
+    def __init__(self, A: Dense) -> None:
+        super().__init__(A, A.matrix)
+        self.matrix = A.matrix
+
+    def take(self, problems: Tensor | slice) -> Sensing:
+        if self.is_shared:
+            return self
+        part = MatrixSensing(Dense(self.matrix[problems]))
+        for name in vars(self).keys() - vars(part).keys():  # what has been computed so far
+            known: Any = vars(self)[name]
+            vars(part)[name] = known[problems] if isinstance(known, Tensor) else known.take(problems)
+        return part
+
+    @cached_property
+    def column_norm(self) -> Tensor:
+        return norm(self.matrix.flatten(-2)).reshape(-1, 1) / math.sqrt(self.n)
+
+    @cached_property
+    def column_scale(self) -> Tensor:
+        energy, limits = _column_energies(self.matrix), torch.finfo(self.dtype)
+        least, most = torch.stack(energy.aminmax()).tolist() if energy.numel() else (1.0, 1.0)
+        if least > limits.tiny / limits.eps and most < math.inf:
+            return energy.rsqrt_()
+        self._check_entries()  # a column is zero, or its squares have left the dtype's range
+        peak = self.matrix.abs().amax(-2, keepdim=True).clamp(min=limits.tiny)
+        lengths = peak.reshape(-1, self.n) * _column_energies(self.matrix / peak).sqrt()
+        if not lengths.isfinite().all():
+            self.check()
+        return lengths.reciprocal().nan_to_num_(posinf=0.0)
+
+    def scaled(self, scale: Tensor) -> Sensing:
+        return MatrixSensing(Dense(self.matrix * (scale if self.is_shared else scale.unsqueeze(-2))))
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return RotatedSpectrum.of(self.matrix)
+
+    def columns(self, index: Tensor) -> Tensor:
+        if not self.is_shared:
+            return self.matrix.mT[torch.arange(len(index), device=index.device).unsqueeze(-1), index]
+        return (self._transposed if index.numel() > self.n else self.matrix.mT)[index]
+
+    @cached_property
+    def _transposed(self) -> Tensor:
+        return self.matrix.mT.contiguous()
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """Row j is `A^H a_j`."""
+        return self.matrix.mT @ self.matrix.conj()
+
+    @property
+    def double(self) -> "MatrixSensing":
+        """The same matrix, contiguous and in double precision."""
+        is_double = self.dtype in (torch.float64, torch.complex128)
+        return (
+            self if is_double and self.matrix.is_contiguous() and not self.matrix.is_conj() else self._double
+        )
+
+    @cached_property
+    def _double(self) -> "MatrixSensing":
+        dtype = torch.promote_types(self.dtype, torch.float64)
+        return MatrixSensing(Dense(self.matrix.detach().to(dtype).resolve_conj().contiguous()))
+
+
+def _column_energies(matrix: Tensor) -> Tensor:
+    """Each column's squared length, `(1, n)` or `(count, n)`."""
+    m, n = matrix.shape[-2:]
+    rows_per_pass = max(1, _ENTRIES_PER_PASS // n) if matrix.device.type == "cpu" else m
+    first, *others = matrix.split(rows_per_pass, -2)
+    total = squared(first).sum(-2)
+    for rows in others:
+        total += squared(rows).sum(-2)
+    return total.reshape(-1, n)
+
+
+class _Scaled(Operator):
+    def __init__(self, operator: Operator, factor: Tensor) -> None:
+        super().__init__(operator.shape, is_complex=operator.is_complex)
+        self.operator, self.factor = operator, factor
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(x) * self.factor
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.adjoint(y * self.factor)

@@ -1,0 +1,93 @@
+"""The adaptive PPGA iteration: what an engine is asked for, and the state that it carries.
+
+Each step is a `PPGAStep` whose preconditioner and L1 weights are learned on the way. The residual is whitened
+for the present error and noise, and the step size makes the gradient step an unbiased view of the signal. The
+weights are those with which the prox lands on the posterior mean under a prior fitted to that view. The next
+step starts from the Onsager extrapolation. So set, the iteration is vector approximate message passing
+(Rangan, Schniter and Fletcher, 2019), with the prior and the noise fitted by expectation maximisation.
+
+The ratio's term is off. Its job is to undo the L1 norm's shrinkage, which these weights already get right.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.batching import RUNNING
+from ..core.groups import Groups
+from ..core.system import System
+
+# The prox's mean slope is about the share of the entries in use. The Onsager factor slope / (1 - slope) needs
+# it below 1, and the next variance above 0.
+LEAST_SLOPE, MOST_SLOPE = 1e-6, 0.95
+LEAST_UNCERTAINTY = 1e-5  # of the gradient step's variance; less is lost in the subtraction that gives it
+
+
+class Tuning(NamedTuple):
+    """The iteration's settings. `recovery.policy` gives their values, and the reasons."""
+
+    components: int  # Gaussians in the prior, besides the point mass at 0
+    faintest: float  # the least variance of a component, in units of the uncertainty
+    pseudo_count: float  # entries, spread over the components, that are added to what the data shows
+    relaxation: float  # the largest share of a move that is taken
+    averaging: float  # the newest iterate's weight in the running mean
+    noise_change: float  # the largest factor by which one step changes the noise variance
+    noise_prior: float  # measurements of pure noise that are added to what the data shows
+    block: int  # steps between two tests of convergence
+    blocks: int  # at most
+    tolerance: float  # a block's squared move, in units of the uncertainty, that counts as rest
+    resolved: float  # the squared error at which least squares can take over
+
+
+class AdaptiveTask(NamedTuple):
+    system: System  # its columns have about unit length, and b is in the coordinates of their spectrum
+    groups: Groups
+    dimensions: Tensor  # how many independent measurements lie at each eigenvalue
+    threshold: float  # the energy, in units of the uncertainty, that noise seldom reaches
+    least_noise_variance: float | None  # None where the noise is known, and stays as it is
+    tuning: Tuning
+
+
+class Prior(NamedTuple):
+    """Each entry is 0, or Gaussian with one of a few variances; half-Gaussian for a non-negative signal."""
+
+    counts: Tensor  # (count, 1 + components): the entries expected to be 0, then those of each variance
+    variances: Tensor  # (count, components)
+
+
+class AdaptiveState(NamedTuple):
+    """Vectors are `(count, n)`, but for the residual; the rest is `(count, 1)`."""
+
+    x: Tensor  # the running mean of the iterates
+    latest: Tensor
+    start: Tensor  # of the next step
+    residual: Tensor  # at the start
+    prior: Prior
+    variance: Tensor  # of each entry's error at the start,
+    uncertainty: Tensor  # after the gradient step,
+    spread: Tensor  # and after the prox
+    noise_variance: Tensor
+    risk: Tensor  # the expected squared error in predicting a measurement that was left out
+    status: Tensor
+
+    @staticmethod
+    def at_zero(
+        task: AdaptiveTask, variance: Tensor, noise_variance: Tensor, nonzeros: Tensor
+    ) -> "AdaptiveState":
+        """The first step spreads the `nonzeros` over the prior's components, once it has seen their range."""
+        x, components = task.system.zeros(), task.tuning.components
+        counts = torch.cat([task.groups.count - nonzeros, (nonzeros / components).expand(-1, components)], -1)
+        return AdaptiveState(
+            x=x,
+            latest=x,
+            start=x,
+            residual=-task.system.b,
+            prior=Prior(counts, variance.expand(-1, components)),
+            variance=variance,
+            uncertainty=variance,
+            spread=variance,
+            noise_variance=noise_variance,
+            risk=torch.zeros_like(variance),
+            status=torch.full_like(variance, RUNNING, dtype=torch.int64),
+        )

@@ -1,0 +1,51 @@
+"""The interface that both engines offer, and the choice between them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..common.checks import check_choice
+from ..core.system import System
+from .adaptive import AdaptiveState, AdaptiveTask
+from .fit import Fit, FitTask
+from .numba import adapt_with_numba, fit_with_numba, solve_with_numba
+from .task import Outcome, Task
+from .torch import adapt_with_torch, fit_with_torch, solve_with_torch
+
+
+@dataclass(frozen=True)
+class Engine:
+    """An engine does arithmetic only; what its numbers mean is decided by its caller.
+
+    Attributes:
+        solve: A stationary point of the model, from a start `(count, n)`.
+        fit: Sparse fits, from seed columns `(count, chains, width)` padded with -1, and each chain's
+            patience.
+        adapt: The adaptive PPGA iteration, until each problem comes to rest.
+        pivots: Whether it moves one column at a time cheaply. Tensor operations pay dozens of launches for
+            each such move.
+    """
+
+    solve: Callable[[Task, Tensor], Outcome]
+    fit: Callable[[FitTask, Tensor, Sequence[float]], Fit]
+    adapt: Callable[[AdaptiveTask, AdaptiveState], AdaptiveState]
+    pivots: bool
+
+
+ENGINES = ("auto", "torch", "numba")
+NUMBA = Engine(solve_with_numba, fit_with_numba, adapt_with_numba, pivots=True)
+TORCH = Engine(solve_with_torch, fit_with_torch, adapt_with_torch, pivots=False)
+
+
+def choose_engine(name: str, system: System) -> Engine:
+    """Resolve the `engine` argument."""
+    check_choice(name, "engine", ENGINES)
+    obstacle = None
+    if system.matrix is None:
+        obstacle = f"an explicit dense matrix, got {type(system.A).__name__}"
+    elif system.b.device.type != "cpu":
+        obstacle = f"CPU tensors, got {system.b.device}"
+    if name == "numba" and obstacle:
+        raise ValueError(f"engine='numba' needs {obstacle}; use engine='auto' or 'torch'")
+    return NUMBA if name != "torch" and obstacle is None else TORCH

@@ -1,0 +1,41 @@
+"""The adaptive PPGA iteration on the CPU: hands small matrices to a kernel."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...operators import Dense
+from ..adaptive import AdaptiveState, AdaptiveTask, Prior
+from ..fit import smallness
+from ..torch import adapt_with_torch, adaptive_steps
+
+
+def adapt_with_numba(task: AdaptiveTask, state: AdaptiveState) -> AdaptiveState:
+    """On a small matrix, a step in tensor operations is nearly all overhead; on a large one it is not."""
+    system = task.system
+    if smallness(system) < 1 or task.groups.nonnegative:
+        return adapt_with_torch(task, state)
+    from ._adaptive_steps import SCALARS, adapt_batch, workspace
+    from ._runtime import run_threaded, to_array
+
+    state, spectrum = adaptive_steps(task, state, range(1)), system.sensing.spectrum  # which sets the prior
+    assert isinstance(spectrum.A, Dense)
+    matrices = to_array(spectrum.A.matrix).reshape(-1, *spectrum.A.shape)
+    vectors = (state.x, state.latest, state.start, state.residual, *state.prior)
+    scalars = torch.cat([getattr(state, name) for name in SCALARS], -1)
+    arrays = [np.array(to_array(tensor)) for tensor in (*vectors, scalars)]
+    scratch = partial(workspace, *spectrum.A.shape, task.tuning.components, matrices.dtype)
+    run_threaded(
+        adapt_batch, len(system), scratch,
+        matrices, to_array(spectrum.values), to_array(task.dimensions), task.tuning, task.groups.freedom,
+        task.threshold, task.least_noise_variance or 0.0, *arrays,
+    )  # fmt: skip
+    results: list[Tensor] = [
+        torch.from_numpy(array).to(like.dtype)
+        for array, like in zip(arrays, (*vectors, scalars), strict=True)
+    ]
+    x, latest, start, residual, counts, variances, scalars = results
+    named = dict(zip(SCALARS, scalars.split(1, -1), strict=True))
+    return AdaptiveState(x, latest, start, residual, Prior(counts, variances), **named, status=state.status)

@@ -1,0 +1,76 @@
+"""Run the stages in turn, each on the problems that the one before left open. Control only moves forward."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.tensors import norm
+from ..core.batching import concatenate, put, take
+from .problem import Best, Method, Problem
+
+Stage = Callable[[Problem, Best | None], tuple[Best | None, Tensor]]
+Progress = Callable[[Tensor], object]  # is told which problems a stage has settled
+
+# The open problems of this many chunks go on together, since a stage's last steps cost as much for one
+# problem as for a hundred. More would only cost memory.
+_CHUNKS_PER_PART = 8
+
+
+class Answer(NamedTuple):
+    x: Tensor
+    exact: Tensor
+    residual_norm: Tensor
+    noise: Tensor  # as estimated
+    method: Tensor
+
+
+def run(problem: Problem, stages: Sequence[Stage], progress: Progress) -> Answer:
+    """Answer every problem. The last stage must settle all that it gets."""
+    system = problem.system
+    size = _CHUNKS_PER_PART * system.chunk_size()
+    if 0 < len(system) <= size:
+        return _run_stages(problem, None, stages, progress)
+    residual_norm, noise = system.b.real.new_zeros(2, len(system), 1)
+    answer = Answer(system.zeros(), noise.bool(), residual_norm, noise, noise.long())
+    for first in range(0, len(system), size):  # filled in place, so that the signals are held only once
+        part = slice(first, first + size)
+        for field, values in zip(
+            answer, _run_stages(take(problem, part), None, stages, progress), strict=True
+        ):
+            field[part] = values
+    return answer
+
+
+def _run_stages(problem: Problem, before: Best | None, stages: Sequence[Stage], progress: Progress) -> Answer:
+    chunks, results = problem.system.chunks(), []
+    for chunk in chunks:
+        results.append(stages[0](problem if len(chunks) == 1 else take(problem, chunk), take(before, chunk)))
+        progress(results[-1][1])
+    best, settled = map(concatenate, zip(*results, strict=True))
+    left = (~settled).nonzero()[:, 0]
+    if len(left) == len(settled):
+        return _run_stages(problem, best, stages[1:], progress)
+    answer = _answer(problem, best)
+    if len(left) == 0:
+        return answer
+    return put(answer, left, _run_stages(take(problem, left), take(best, left), stages[1:], progress))
+
+
+def _answer(problem: Problem, best: Best) -> Answer:
+    fit, posterior = best.fit, best.posterior
+    x, variance = fit.signal(problem.system.n), torch.zeros_like(fit.energy)
+    is_noisy = fit.energy > problem.rounding**2
+    if is_noisy.any():
+        variance = problem.task(with_rank=False).residual_variance(fit.energy, fit.size) * is_noisy
+    if posterior is None or best.method is None:
+        return Answer(
+            x, best.exact, fit.energy.sqrt(), variance.sqrt(), torch.zeros_like(is_noisy, dtype=torch.int64)
+        )
+    shrinks = best.method == Method.POSTERIOR_MEAN
+    x, variance = (
+        torch.where(shrinks, posterior.x, x),
+        torch.where(shrinks, posterior.noise_variance, variance),
+    )
+    return Answer(x, best.exact, norm(problem.residual(x)), variance.sqrt(), best.method)

@@ -1,0 +1,101 @@
+"""What the data says of a sparse fit: whether only noise is left, and whether a search could do better."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..common.tensors import squared
+from ..engines.fit import Fit, FitTask
+from .policy import Policy
+from .problem import Best, Problem
+
+
+def noise_share_likelihood(problem: Problem, vector: Tensor) -> tuple[Tensor, Tensor]:
+    """Shares of white noise in `vector`, rising to 1, and the log-likelihood of each: `(count, shares)`.
+
+    The rest is taken to be the measurements of a signal with independent entries.
+    """
+    policy, spectrum = problem.policy, problem.system.sensing.unit.spectrum
+    dimensions = problem.dimensions()
+    rank = dimensions.sum(-1, keepdim=True)
+    exponents = torch.linspace(1, 0, policy.noise_shares, dtype=rank.dtype, device=rank.device)
+    shares = torch.pow(policy.least_noise_share, exponents)
+
+    def variances(values: Tensor) -> Tensor:
+        """At each eigenvalue, for each share. The mean eigenvalue of unit columns is n / m."""
+        relative = values * (problem.system.m / problem.system.n)
+        return torch.addcmul(shares, 1 - shares, relative.unsqueeze(-1)).squeeze(0)
+
+    values, energies = spectrum.energies(vector)
+    misfit = (energies.unsqueeze(-2) @ variances(values).reciprocal())[:, 0]
+    volume = (dimensions.unsqueeze(-2) @ variances(spectrum.values).log())[:, 0]
+    misfit = misfit.clamp(min=torch.finfo(misfit.dtype).tiny)
+    return shares, -problem.groups.freedom / 2 * (rank * misfit.log() + volume)
+
+
+def is_clear(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
+    """Whether the fit's columns stand clear of the noise, and nothing but noise is left."""
+    policy, (tiny, small) = problem.policy, problem.policy.residuals_at_ease
+    odds = _odds_of_a_tail(policy, task, fit) + _odds_of_signal_in_residual(problem, task, fit)
+    stake, suspicion = (
+        (fit.energy / small).log().relu(),
+        (tiny / fit.energy).log().clamp(0, policy.most_suspicion),
+    )
+    return (odds + stake + suspicion < policy.clear_evidence) & (fit.size < policy.fullest * task.rank)
+
+
+def resolution(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
+    """The margin by which the fit's median column beats its nearest neighbour in A, over the threshold."""
+    median = _margins(task, fit).sort(descending=True).values.gather(-1, fit.size // 2)
+    return median * (1 - problem.system.sensing.coherence)
+
+
+def room_for_gain(problem: Problem, task: FitTask, best: Best) -> Tensor:
+    """The share of a whole search that each problem is worth, from 0 to 1."""
+    policy, fit = problem.policy, best.fit
+    assert best.posterior is not None
+    if problem.effort is not None:  # the caller has asked for a search
+        return (~(best.exact | is_clear(problem, task, fit)) * (problem.effort > 0)).to(fit.energy.dtype)
+    # The fit must leave more than the noise, and the noise must let a column be told from its neighbour.
+    noise_variance = best.posterior.noise_variance
+    unexplained = task.residual_variance(fit.energy, fit.size) / noise_variance
+    contrast = (1 - problem.system.sensing.coherence) / (task.rank * noise_variance)
+    evidence = torch.minimum(unexplained / policy.least_unexplained, contrast).log()
+    room = (evidence / math.log(policy.full_evidence)).nan_to_num(1.0).clamp(0, 1).square()
+    # A fit that all but explains b is suspect if it lies far below the noise, or leaves what looks like
+    # signal.
+    odds = _odds_of_signal_in_residual(problem, task, fit).clamp(
+        max=policy.trial_share / policy.trial_share_per_nat
+    )
+    trial = policy.trial_share_per_nat * odds * (fit.energy < policy.residuals_at_ease[0])
+    few_rows = torch.where(contrast > 1, policy.few_rows[1], policy.few_rows[0])
+    is_blind = (task.rank < few_rows * task.threshold) & ~is_clear(problem, task, fit)
+    trial = torch.where(is_blind | (unexplained < 1 / policy.full_evidence), policy.trial_share, trial)
+    room = torch.maximum(room, trial)
+    return room * ((room * policy.rounds >= 1) & ~best.exact)
+
+
+def _margins(task: FitTask, fit: Fit) -> Tensor:
+    """Each column's squared t-statistic over the threshold; 0 for padding."""
+    bar = fit.variance * (task.threshold * task.noise_variance(fit.energy, fit.size))
+    return (squared(fit.value) / bar).nan_to_num(0.0)
+
+
+def _odds_of_a_tail(policy: Policy, task: FitTask, fit: Fit) -> Tensor:
+    """The log odds that many entries hide below the noise, from the share of columns that barely clear it."""
+    strong = (_margins(task, fit) > policy.weak_margin).sum(-1, keepdim=True)
+    with_tail, without = policy.weak_shares
+    for_each_weak, for_each_strong = math.log(with_tail / without), math.log((1 - with_tail) / (1 - without))
+    return for_each_weak * (fit.size - strong) + for_each_strong * strong
+
+
+def _odds_of_signal_in_residual(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
+    policy = problem.policy
+    if problem.noise_variance is not None:
+        deviation = math.sqrt(2 / (problem.groups.freedom * problem.system.m))
+        is_noise = fit.energy <= task.noise_energy * (1 + policy.noise_deviations * deviation)
+        return torch.full_like(fit.energy, torch.inf).masked_fill_(is_noise, -policy.white_evidence)
+    _, likelihood = noise_share_likelihood(problem, problem.residual(fit.signal(problem.system.n)))
+    odds = (likelihood[:, :1] - likelihood[:, -1:]) * (1 - fit.size / task.rank)
+    return odds.clamp(min=-policy.white_evidence)

@@ -1,0 +1,170 @@
+"""The thresholds of `recover`, each with its reason.
+
+b and A's columns have unit length, and evidence is in nats. `python -m benchmarks.ablation` measures the
+stages; give it `--set name=value` to see what a threshold does to the same workloads.
+"""
+
+from dataclasses import dataclass
+
+from ..engines.adaptive import Tuning
+
+
+@dataclass(frozen=True)
+class Policy:
+    # Exactness
+    rounding_exponent: float = 0.8
+    """Residuals up to `eps^0.8` count as 0, which leaves a fifth of the digits for making b and fitting
+    it."""
+    coarsest_rounding: float = 1e-2
+    """In 16 bits that power nears 2%, at which wrong supports fit too."""
+    least_clearance: float = 1e-14
+    """Normal equations in 64 bits cannot see a smaller squared distance."""
+    clearance_per_rounding: float = 4000
+    """With this clearance, a change of a thousandth in x moves the residual by four times the rounding."""
+    chance_margin: float = 150
+    """An exact fit's squared residual must be this far below what chance leaves: five nats."""
+    repeated_noise: float = 100
+    """Less of b than this many roundings outside A's range means that repeated rows repeat their noise."""
+
+    # Sparse fits
+    log_rarity: float = 2.0
+    """Noise gets a useless column past the threshold a few times in a hundred."""
+    patience: float = 2.0
+    """Growth goes on for about ten columns that look like noise: exact data often fits only with its last."""
+    brief_patience: float = 0.2
+    """On a large matrix each of those costs a pass over A, and one is enough to tell."""
+    seed_share: float = 0.7
+    """Seeds fill at most this much of a fit, so that growth can add what they miss."""
+
+    # Whether a fit stands clear of the noise
+    weak_margin: float = 5.0
+    """A column is weak if it passes the threshold by less than this factor."""
+    weak_shares: tuple[float, float] = (0.3, 0.07)
+    """The share of weak columns in a fit to an ECG, and to Gaussian spikes at 25 to 35 dB."""
+    noise_deviations: float = 5.0
+    """A residual within this many standard deviations of a known noise energy is noise."""
+    white_evidence: float = 2.0
+    """The most that a white residual counts for: fitting whitens it, even where a tail of signal is left."""
+    residuals_at_ease: tuple[float, float] = (1e-3, 1e-2)
+    """Outside these squared residuals, each factor of e counts as a nat against a fit. Above them much is at
+    stake; below them, real noise is rare beside exact data that the fit has failed on."""
+    most_suspicion: float = 4.5
+    """The most that a tiny residual counts for, so that strong columns and a white residual outweigh it."""
+    clear_evidence: float = 2.5
+    """Odds of 12 to 1 send a fit on. About 1% of sparse noisy problems with 64 rows reach them by chance."""
+    fullest: float = 0.6
+    """A fit with more columns than this share of the rank leaves too little residual to judge it by."""
+    coherent: float = 0.5
+    """Beyond this squared cosine, one column can draw a greedy choice away from its neighbour."""
+
+    # The adaptive iteration
+    least_noise_share: float = 1e-3
+    noise_shares: int = 12
+    """The noise's share of b is first sought on a ladder from 1e-3 to 1, in steps of about 2."""
+    first_density: float = 0.5
+    """The prior starts with half as many non-zeros as measurements, about the most that can be recovered."""
+    tuning: Tuning = Tuning(  # noqa: RUF009, as a named tuple cannot change
+        components=4,  # an ECG's coefficients span three decades; a fifth component gains little
+        faintest=1.0,  # fainter entries look like noise; at 2 the ECG's error is 4% higher
+        pseudo_count=0.5,  # keeps components alive; at 2, noise in flat patches is taken for signal
+        relaxation=0.7,  # plain message passing, at 1, oscillates at finite sizes
+        averaging=0.3,  # over about a block, which damps what oscillation is left
+        noise_change=3.0,  # about what the error can fall in one step
+        noise_prior=0.5,  # without it the estimate collapses on 1% to 3% of noisy patches
+        block=4,
+        blocks=16,  # twice as many recovered one more of 48 exact problems at the limit of recovery
+        tolerance=0.1,  # a third of it costs a quarter more steps, and changes errors by under 1%
+        resolved=1e-9,  # by then greedy growth finds whatever is still missing
+    )
+    negligible: float = 0.02
+    """Entries under this share of their standard error are returned as 0, which adds 0.04% to the error."""
+    uneven_columns: float = 2.0
+    """Within this factor, the lengths of A's columns make no real difference to the prior."""
+    given_units_favour: float = 2.0
+    """Risks are noisy, and scaling short columns up does the greater harm when wrong, so it must win
+    clearly."""
+
+    # The choice of answer
+    sparsity_price: float = 0.35
+    """The extra squared error, as a share of the posterior mean's, that a sparse answer is worth."""
+    decisive_margin: float = 20.0
+    """Columns that beat their neighbours by this factor are right. Without this rule, about a third of the
+    answers on the paper's Table 1 are smeared posterior means."""
+    poor_fit: float = 3.0
+    unexplained_share: float = 0.05
+    """A fit is poor beyond 3 times the given noise, plus the 5% of b that shrinkage may leave unexplained."""
+
+    # Whether a search can pay
+    rounds: int = 80
+    least_rounds: int = 3
+    """For small matrices, and for the largest. Success grows with the logarithm of the rounds."""
+    least_unexplained: float = 2.5
+    """The fit's residual over the estimated noise. Where the fit is right, it stays below this 99 times in
+    100."""
+    full_evidence: float = 6.0
+    """At this many times that, all rounds are spent: the median of the exact problems that need a search."""
+    trial_share: float = 0.1
+    """Of the rounds, for a fit that is only suspect. If it is wrong, most of its columns are right."""
+    trial_share_per_nat: float = 0.05
+    """A tiny residual earns that trial with two nats for being signal, which white noise seldom shows."""
+    few_rows: tuple[float, float] = (2.0, 4.0)
+    """In thresholds. With few rows a handful of spikes looks like noise, and a trial is cheap: below the
+    first any unclear fit gets one, and below the second one whose noise lets columns be told apart."""
+    lucky_rows: int = 64
+    """Among unlike columns, rounds fall with the cube of m beyond this, and are none from 280 rows."""
+    crowded: float = 2.0
+    """A variance this far above a lone column's means that fitted columns overlap, which a wrong fit's do."""
+    uncrowded_rounds: int = 2
+    """Each offers every column of the fit another pair of its neighbours."""
+    real_gain: float = 2.0
+    """A rise in twice the log-likelihood that renews a search's patience: more than a useless column
+    gives."""
+    least_gain: float = 1e-2
+    """Less is the same fit again, to rounding."""
+
+    # The L1/L2 solution
+    damping: float = 1.0
+    """The plain ratio. At 0 it is the lasso, which the ablation compares."""
+    lam_per_noise: float = 0.02
+    least_lam: float = 1e-3
+    """Exact data needs a lam near 0; the least is scaled by the fourth root of the rounding. At 0.05 of the
+    residual's level the solve takes half as long as at 0.01, and begins to miss signals."""
+    solver_tol: float = 1e-2
+    """Only the support is used."""
+    most_pivots: int = 5000
+    solver_steps: int = 600
+    """The budgets of the two engines, which bound the time spent on a signal that is not sparse."""
+
+    # Restarts
+    restarts: int = 12
+    restart_moves: int = 4
+    """Chains in each round: restarts, and local moves beside them."""
+    restart_patience: float = 3.0
+    """At 1, a twentieth fewer hard problems are solved; at 12 no more are, in a third more time."""
+    pool: float = 1.5
+    restart_shares: tuple[float, float] = (0.1, 0.45)
+    """Restarts draw from 0.1 to 0.45 of a fit's capacity, out of the best 1.5 times that capacity."""
+    temperature: float = 3.0
+    """The spread of the draws, against the logarithm of a column's size. At 1, chains are too alike and solve
+    a third fewer problems; from 2 to 5 it matters little."""
+    voting_share: float = 0.5
+    """A chain votes with half a fit's capacity, which is about the sparsity at which a search succeeds."""
+    voting_ridge: float = 0.01
+    """Keeps alike columns from casting large votes that cancel."""
+    voting_sharpness: float = 4.0
+    """A vote's weight is this power of 1 / ||r||^2. Equal weights solve a fifth fewer problems."""
+    voting_rate: float = 0.3
+    """The consensus remembers about three rounds. At 0.1 it does as well, and at 0.7 worse."""
+
+    # Local moves
+    local_moves: int = 10
+    """Chains in each round. Twelve leave half as many of Table 1's hardest problems wrong as six."""
+    neighbours: int = 7
+    near: float = 0.5
+    """A column can shift three places either way, as far as the cosine stays above a half."""
+    cluster_cosines: tuple[float, float] = (0.1, 0.6)
+    shifting_share: float = 0.7
+    lost_in_shift: float = 0.2
+    lost_in_removal: float = 0.3
+    """These only make the moves diverse: clusters from wide to tight; mostly shifts, which lose a few columns
+    so that spikes can merge; otherwise removals, which also drop up to this share of the other columns."""

@@ -1,0 +1,59 @@
+"""The estimator for signals that are not sparse: the posterior mean, by the adaptive PPGA iteration."""
+
+import torch
+from torch import Tensor
+
+from ..common.tensors import norm, squared
+from ..core.sensing import Sensing
+from ..core.system import System
+from ..engines.adaptive import AdaptiveState, AdaptiveTask
+from .evidence import noise_share_likelihood
+from .problem import Posterior, Problem
+
+
+def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Posterior, Tensor]:
+    """The estimate for `sensing`, a scaling of A, and its entries' energy over their uncertainty."""
+    policy, spectrum, m = problem.policy, sensing.spectrum, sensing.m
+    b, least_noise_variance = spectrum.rotate(problem.system.b), problem.rounding**2 / m
+    task = AdaptiveTask(
+        System(sensing, b),
+        problem.groups,
+        problem.dimensions().expand(len(b), -1),
+        problem.threshold,
+        least_noise_variance if problem.noise_variance is None else None,
+        policy.tuning._replace(resolved=max(policy.tuning.resolved, problem.rounding**2)),
+    )
+    state = problem.engine.adapt(task, _first_state(problem, task, least_noise_variance))
+
+    x = state.x * (squared(state.x) > policy.negligible**2 * state.spread)
+    if problem.noise_variance is not None and not problem.groups.nonnegative:
+        # Exact data puts the signal on the plane Ax = b, so a projection on it can only come closer.
+        is_exact = problem.noise_variance == 0
+        if is_exact.any():
+            x = x - spectrum.least_norm(spectrum.A(x) - b) * is_exact
+    # Short of a fixed point, the risk seen at the start of a step says nothing of x.
+    risk = torch.maximum(state.risk, norm(spectrum.A(x) - b).square() / m)
+    sane, error = (risk + state.spread).isfinite(), sensing.n * state.spread
+    posterior = Posterior(
+        x=torch.where(sane, x, 0),
+        error=torch.where(sane, error, torch.inf),
+        # Each degree of freedom that the estimate spends picks up the noise of one measurement.
+        measured_error=error / state.uncertainty * state.noise_variance,
+        noise_variance=state.noise_variance.nan_to_num(),
+        risk=torch.where(sane, risk, torch.inf),
+    )
+    return posterior, torch.where(sane, squared(state.latest) / state.uncertainty, 0)
+
+
+def _first_state(problem: Problem, task: AdaptiveTask, least_noise_variance: float) -> AdaptiveState:
+    """Split b between noise and a fairly dense signal, as far as A's spectrum can tell them apart."""
+    policy, n, rank = problem.policy, task.system.n, task.dimensions.sum(-1, keepdim=True)
+    if problem.noise_variance is None:
+        shares, likelihood = noise_share_likelihood(problem, problem.system.b)
+        noise_variance = (likelihood.softmax(-1) @ shares.log().unsqueeze(-1)).exp() / rank
+    else:
+        noise_variance = problem.noise_variance.clamp(min=least_noise_variance)
+    # The noise's own energy varies by about this much, so that much signal can never be ruled out.
+    signal_share = torch.maximum(1 - rank * noise_variance, (2 / rank).sqrt().clamp(max=1))
+    nonzeros = policy.first_density * rank.clamp(max=n) * signal_share.square()
+    return AdaptiveState.at_zero(task, signal_share / n, noise_variance, nonzeros)

@@ -1,0 +1,91 @@
+"""What the stages of `recover` are given, and what they hand on."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.groups import Groups
+from ..core.system import System
+from ..engines.choice import Engine
+from ..engines.fit import Fit, FitTask
+from .policy import Policy
+
+
+class Method(IntEnum):
+    """The kind of an answer. Results hold one per problem: `result.method == Method.LEAST_SQUARES`."""
+
+    LEAST_SQUARES = 0
+    """The least-squares fit on a few columns, with exact zeros elsewhere."""
+    POSTERIOR_MEAN = 1
+    """A shrinkage estimate under a prior learned from b. It aims at the least error, and is not sparse."""
+
+
+class Problem(NamedTuple):
+    """A batch in which b has unit length. Signals are for unit columns, and scalars are `(count, 1)`."""
+
+    system: System
+    groups: Groups
+    noise_variance: Tensor | None  # where it is known
+    rounding: float  # a residual this short is as good as 0
+    effort: int | None
+    engine: Engine
+    policy: Policy
+
+    @property
+    def threshold(self) -> float:
+        """The squared t-statistic that makes a column significant."""
+        return self.groups.chance_level(self.policy.log_rarity)
+
+    @property
+    def is_coherent(self) -> Tensor:
+        return self.system.sensing.coherence > self.policy.coherent
+
+    def dimensions(self) -> Tensor:
+        """How many independent measurements lie at each eigenvalue of the spectrum.
+
+        Where rows repeat, noise and all, b has nothing outside A's range, and those dimensions do not count.
+        """
+        sensing = self.system.sensing
+        spectrum = sensing.unit.spectrum
+        if spectrum.has_full_rank:
+            return spectrum.counts
+        rank = (spectrum.counts * spectrum.resolved).sum(-1, keepdim=True)
+        repeats = (rank < (sensing.column_scale > 0).sum(-1, keepdim=True)) & (
+            spectrum.null_energy(self.system.b) <= (self.policy.repeated_noise * self.rounding) ** 2
+        )
+        return spectrum.counts * (spectrum.resolved | ~repeats)
+
+    def task(self, *, with_rank: bool) -> FitTask:
+        """What an engine needs for a fit. A's rank costs its spectrum, so a first try takes it to be m."""
+        system = self.system
+        rank = system.b.real.new_full((len(system), 1), system.m)
+        if with_rank and system.matrix is not None:
+            rank = self.dimensions().sum(-1, keepdim=True).expand_as(rank)
+        noise_energy = torch.full_like(rank, self.rounding**2)
+        if self.noise_variance is not None:
+            noise_energy = torch.maximum(noise_energy, system.m * self.noise_variance)
+        return FitTask(system, self.groups, rank, noise_energy, self.threshold, self.rounding)
+
+    def residual(self, x: Tensor) -> Tensor:
+        return self.system.residual(x * self.system.sensing.column_scale)
+
+
+class Posterior(NamedTuple):
+    """The estimate for a signal that need not be sparse."""
+
+    x: Tensor
+    error: Tensor  # its expected squared distance from the signal; infinite if the iteration broke down
+    measured_error: Tensor  # the same between their measurements
+    noise_variance: Tensor
+    risk: Tensor  # the expected squared error in predicting a measurement that was left out
+
+
+class Best(NamedTuple):
+    """The best sparse fit so far, and the estimate that stands in for it where `method` says so."""
+
+    fit: Fit
+    exact: Tensor
+    posterior: Posterior | None = None
+    method: Tensor | None = None

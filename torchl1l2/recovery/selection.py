@@ -1,0 +1,42 @@
+"""Choosing among sparse fits, and between the best of them and the posterior mean."""
+
+import torch
+from torch import Tensor
+
+from ..common.tensors import norm
+from ..core.batching import choose
+from ..engines.fit import Fit, FitTask
+from .evidence import is_clear, resolution
+from .exactness import is_exact
+from .problem import Best, Method, Posterior, Problem
+
+
+def score(task: FitTask, fits: Fit) -> Tensor:
+    """The cost, plus a Gaussian prior's price for values that are large only to cancel each other.
+
+    Lower is better. It is `(count, 1)`, or `(count, chains)` for several fits each.
+    """
+    size = fits.size.flatten(1)
+    cancellation = norm(fits.value).flatten(1).square().clamp(min=1).log()
+    return task.cost(fits.energy.flatten(1), size) + size * cancellation / task.rank
+
+
+def better_of(task: FitTask, fit: Fit, other: Fit) -> Fit:
+    return choose(score(task, other) < score(task, fit), other, fit)
+
+
+def select(problem: Problem, task: FitTask, fit: Fit, posterior: Posterior) -> Best:
+    """Choose between the fit and the posterior mean. The fit, being sparse, wins a tie."""
+    policy, system, exact = problem.policy, problem.system, is_exact(problem, fit)
+    gap = posterior.x - fit.signal(system.n)
+    is_as_good = (norm(gap).square() <= policy.sparsity_price * posterior.error) & (
+        norm(system.sensing.unit.A(gap)).square() <= policy.sparsity_price * posterior.measured_error
+    )
+    # Message passing takes entries to be independent, and can smear a spike over its neighbours.
+    is_resolved = problem.is_coherent & (resolution(problem, task, fit) > policy.decisive_margin)
+    # The cost charges the fit in full for having picked its columns from many.
+    predicts_better = task.cost(fit.energy, fit.size) < (task.rank * posterior.risk).log()
+    stands = exact | is_clear(problem, task, fit) | is_as_good | is_resolved | predicts_better
+    return Best(
+        fit, exact, posterior, torch.where(stands, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
+    )

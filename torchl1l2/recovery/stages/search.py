@@ -1,0 +1,113 @@
+"""The two searches: propose supports, refit them and keep the best, for as long as that can pay."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core.batching import RUNNING, choose, run_blocks
+from ...engines.fit import Fit, FitTask, smallness
+from ..evidence import resolution, room_for_gain
+from ..exactness import is_exact
+from ..problem import Best, Problem
+from ..selection import score, select
+from . import proposals
+
+Patience = Callable[[Problem, FitTask, Best], Tensor]  # how many rounds without a gain each problem is worth
+
+
+def local_search(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
+    """Shift, merge and split spikes among alike columns."""
+    assert best is not None
+    task = problem.task(with_rank=True)
+    best = _search(_Search(problem, task, local_patience, 0, problem.policy.local_moves), best)
+    return best, room_for_gain(problem, task, best) == 0
+
+
+def restart_search(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
+    """Grow fits afresh, from a few of the columns that earlier fits agree on."""
+    assert best is not None
+    policy, task = problem.policy, problem.task(with_rank=True)
+    best = _search(_Search(problem, task, _any_patience, policy.restarts, policy.restart_moves), best)
+    return best, torch.ones_like(best.exact)
+
+
+def local_patience(problem: Problem, task: FitTask, best: Best) -> Tensor:
+    """Moves pay where a column may be off by a neighbour, and the data could tell which is right."""
+    policy, fit, rounds = problem.policy, best.fit, _rounds(problem)
+    uncrowded = fit._replace(variance=torch.ones_like(fit.variance))  # as the moves may leave it
+    may_shift = (
+        problem.is_coherent & (fit.size > 1) & (resolution(problem, task, uncrowded) > 1) & ~best.exact
+    )
+    is_crowded = (fit.variance * fit.support.used).amax(-1, keepdim=True) > policy.crowded
+    longest = rounds if problem.effort is not None else math.ceil(policy.trial_share * rounds)
+    return may_shift * torch.where(is_crowded, longest, min(rounds, policy.uncrowded_rounds))
+
+
+def restart_patience(problem: Problem, task: FitTask, best: Best) -> Tensor:
+    """Among unlike columns, restarts beat the earlier stages only by luck, which runs out as m grows."""
+    rounds = _rounds(problem) * room_for_gain(problem, task, best)
+    if problem.effort is None:
+        luck = min(1.0, problem.policy.lucky_rows / problem.system.m) ** 3
+        rounds = torch.where(problem.is_coherent, rounds, luck * rounds)
+    return rounds.long()
+
+
+def _any_patience(problem: Problem, task: FitTask, best: Best) -> Tensor:
+    return torch.maximum(local_patience(problem, task, best), restart_patience(problem, task, best))
+
+
+def _rounds(problem: Problem) -> int:
+    """Rounds and chains both fall with the root of the work, so a whole search costs about the same."""
+    policy = problem.policy
+    if problem.system.matrix is None:  # an operator cannot afford a pass for each column
+        return 0
+    if problem.effort is not None:
+        return problem.effort
+    return max(policy.least_rounds, round(policy.rounds * math.sqrt(smallness(problem.system))))
+
+
+class _Search(NamedTuple):
+    problem: Problem
+    task: FitTask
+    patience: Patience
+    restarts: int  # in each round, for a small matrix
+    local_moves: int
+
+
+class _State(NamedTuple):
+    x: Tensor  # the consensus of the fits so far
+    best: Best
+    idle: Tensor  # rounds since the last real gain
+    status: Tensor
+
+
+def _search(search: _Search, best: Best) -> Best:
+    problem, task, posterior = search.problem, search.task, best.posterior
+    assert posterior is not None
+    status = torch.where(search.patience(problem, task, best) > 0, RUNNING, 0)
+    state = _State(posterior.x + best.fit.signal(problem.system.n), best, torch.zeros_like(status), status)
+    found = run_blocks(search, state, _round, _rounds(problem))
+    return best if found is state else select(problem, task, found.best.fit, posterior)
+
+
+def _round(search: _Search, state: _State, number: int, width: int) -> _State:
+    problem, task, policy, best = search.problem, search.task, search.problem.policy, state.best
+    share = math.sqrt(smallness(problem.system))
+    restarts, moves = math.ceil(share * search.restarts), math.ceil(share * search.local_moves)
+    # The second search counts its rounds downwards, so as not to repeat the first one's moves.
+    seeds = proposals.local_moves(problem, best.fit, moves, -1 - number if restarts else number)
+    if restarts:
+        seeds = torch.cat([seeds, proposals.restarts(problem, state.x, restarts, number)], 1)
+    fits = problem.engine.fit(task, seeds, [policy.patience] * moves + [policy.restart_patience] * restarts)
+
+    least, chain = score(task, fits).min(-1, keepdim=True)
+    gain = (score(task, best.fit) - least) * task.rank
+    winner = Fit(*(field.take_along_dim(chain.unsqueeze(-1), 1)[:, 0] for field in fits))
+    fit = choose(gain > policy.least_gain, winner, best.fit)
+    best = best._replace(fit=fit, exact=is_exact(problem, fit))
+    idle = torch.where(gain > policy.real_gain, 0, state.idle + 1)
+    status = torch.where(idle < search.patience(problem, task, best), RUNNING, 0)
+    return _State(proposals.vote(problem, state.x, fits) if restarts else state.x, best, idle, status)
