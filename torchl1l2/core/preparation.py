@@ -40,7 +40,6 @@ class Preparation(NamedTuple):
     fingerprint: Fingerprint | None
 
 
-@torch.no_grad()
 def prepare_sensing(A: Operator, form: Form, kept: Preparation | None, keep: bool) -> Preparation:
     """`kept` if it still holds, or else A prepared anew, with a fingerprint if that is to be kept."""
     if (

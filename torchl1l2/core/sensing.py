@@ -1,9 +1,10 @@
 """Everything that depends on A alone, computed when first needed and then kept."""
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,6 @@ from .linalg import Padded, cholesky, cholesky_solve
 from .spectrum import KrylovSpectrum, RotatedSpectrum, Spectrum
 
 _SMALL_OPERATOR = 2**22  # entries: 32 MB, and a few thousand products, which one hard problem takes anyway
-_ENTRIES_PER_PASS = 2**16  # squares that are summed at once on a CPU; so many stay in its cache
 _SAMPLED_COLUMNS = 32  # for the coherence; as one matrix product they cost about five passes over A
 _SAMPLED_OPERATOR_COLUMNS = 2  # each costs an operator two products
 _COPY = 1 - 1e-5  # a squared cosine this high is the same column again, to single precision
@@ -160,13 +160,13 @@ class MatrixSensing(Sensing):
 
     @cached_property
     def column_scale(self) -> Tensor:
-        energy, limits = _column_energies(self.matrix), torch.finfo(self.dtype)
-        least, most = torch.stack(energy.aminmax()).tolist() if energy.numel() else (1.0, 1.0)
+        limits = torch.finfo(self.dtype)
+        energy, least, most = _column_energies(self.matrix)
         if least > limits.tiny / limits.eps and most < math.inf:
             return energy.rsqrt_()
         self._check_entries()  # a column is zero, or its squares have left the dtype's range
         peak = self.matrix.abs().amax(-2, keepdim=True).clamp(min=limits.tiny)
-        lengths = peak.reshape(-1, self.n) * _column_energies(self.matrix / peak).sqrt()
+        lengths = peak.reshape(-1, self.n) * _column_energies(self.matrix / peak)[0].sqrt()
         if not lengths.isfinite().all():
             self.check()
         return lengths.reciprocal().nan_to_num_(posinf=0.0)
@@ -206,15 +206,16 @@ class MatrixSensing(Sensing):
         return MatrixSensing(Dense(self.matrix.detach().to(dtype).resolve_conj().contiguous()))
 
 
-def _column_energies(matrix: Tensor) -> Tensor:
-    """Each column's squared length, `(1, n)` or `(count, n)`."""
-    m, n = matrix.shape[-2:]
-    rows_per_pass = max(1, _ENTRIES_PER_PASS // n) if matrix.device.type == "cpu" else m
-    first, *others = matrix.split(rows_per_pass, -2)
-    total = squared(first).sum(-2)
-    for rows in others:
-        total += squared(rows).sum(-2)
-    return total.reshape(-1, n)
+def _column_energies(matrix: Tensor) -> tuple[Tensor, float, float]:
+    """Each column's squared length, `(1, n)` or `(count, n)`, and the least and the most of them."""
+    n = matrix.shape[-1]
+    if matrix.device.type != "cpu" and matrix.numel():
+        energy = squared(matrix).sum(-2).reshape(-1, n)
+        return energy, *torch.stack(energy.aminmax()).tolist()
+    array = matrix.numpy(force=True)  # NumPy does it in one pass, and so in a fifth of the time
+    parts = (array.real, array.imag) if matrix.is_complex() else (array,)
+    total = reduce(np.add, (np.einsum("...ij,...ij->...j", part, part) for part in parts)).reshape(-1, n)
+    return torch.from_numpy(total).to(matrix.device), total.min(initial=math.inf), total.max(initial=0)
 
 
 class _Scaled(Operator):

@@ -20,8 +20,8 @@ class Engine:
 
     Attributes:
         solve: A stationary point of the model, from a start `(count, n)`.
-        fit: Sparse fits, from seed columns `(count, chains, width)` padded with -1, and each chain's
-            patience.
+        fit: Sparse fits, from seed columns padded with -1, `(count, width)` or `(count, chains, width)`, and
+            each chain's patience.
         adapt: The adaptive PPGA iteration, until each problem comes to rest.
         pivots: Whether it moves one column at a time cheaply. Tensor operations pay dozens of launches for
             each such move.

@@ -124,6 +124,3 @@ class Fit(NamedTuple):
     def trimmed(self) -> "Fit":
         """Without the padding that no problem needs."""
         return self.resized(max(1, int(self.size.max())))
-
-    def chain(self, index: int) -> "Fit":
-        return Fit(*(field[:, index] for field in self))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -19,8 +19,8 @@ from ..core.system import System
 from ..engines.choice import ENGINES, choose_engine
 from ..operators import Operator, as_operator
 from ..solution import Status, warn_unconverged
-from .driver import Progress, Stage, run
-from .policy import Policy
+from .driver import Answer, Progress, Stage, run
+from .policy import DEFAULT_POLICY, Policy
 from .problem import Problem
 from .stages import STAGES
 
@@ -171,7 +171,7 @@ class Options:
     engine: str
     effort: int | None
     progress: bool
-    policy: Policy = field(default_factory=Policy)
+    policy: Policy = DEFAULT_POLICY
     stages: Sequence[Stage] = STAGES
 
     def __post_init__(self) -> None:
@@ -188,42 +188,44 @@ def _recover(
     epsilon = max(torch.finfo(dtype).eps for dtype in (A.dtype or b.dtype, b.dtype))
     rounding = min(epsilon**policy.rounding_exponent, policy.coarsest_rounding)
     b, layout, form = prepare_measurements(A, b, real=options.real or options.nonnegative)
-    with full_precision(b.device):
+    is_recording = torch.is_grad_enabled()
+    with full_precision(b.device), torch.no_grad():
         preparation = prepare_sensing(A, form, kept, keep)
-        if requires_grad(A, b, form.dtype):
-            raise ValueError(
-                "A or b requires grad, but recover is not differentiable: use L1L2Layer or solve for "
-                "gradients, or call recover under torch.no_grad()"
-            )
-        with torch.no_grad(), _progress(len(b), options.progress) as progress:
-            length = _length(b)
-            system = System(preparation.sensing, b / length)
-            # One complex measurement's noise is spread over the two real ones that it is split into.
-            noise_unit = length * math.sqrt(2) if form.splits else length
-            variance = None
-            if noise is not None:
-                noise = scalar_rows(noise, "noise", system, layout).detach()
-                variance = (noise / noise_unit).clamp(max=1).square()  # more would explain all of b anyway
-            groups = Groups(system.n, system.b.is_complex(), options.nonnegative)
-            engine, scale = choose_engine(options.engine, system), system.sensing.column_scale
-            problem = Problem(system, groups, variance, rounding, options.effort, engine, policy)
+        with torch.set_grad_enabled(is_recording):
+            if requires_grad(A, b, form.dtype):
+                raise ValueError(
+                    "A or b requires grad, but recover is not differentiable: use L1L2Layer or solve for "
+                    "gradients, or call recover under torch.no_grad()"
+                )
+        sensing, length = preparation.sensing, _length(b)
+        system = System(sensing, b / length)
+        # One complex measurement's noise is spread over the two real ones that it is split into.
+        noise_unit, variance = length * math.sqrt(2) if form.splits else length, None
+        if noise is not None:
+            noise = scalar_rows(noise, "noise", system, layout).detach()
+            variance = (noise / noise_unit).clamp(max=1).square()  # more would explain all of b anyway
+        engine, scale = choose_engine(options.engine, system), sensing.column_scale
+        groups = Groups(system.n, b.is_complex(), options.nonnegative)
+        problem = Problem(system, groups, variance, rounding, options.effort, engine, policy)
+        with _progress(len(system), options.progress) as progress:
             answer = run(problem, options.stages, progress)
-            status = torch.zeros_like(answer.method)
-            if variance is not None:
-                allowed = policy.poor_fit * (system.m * variance).sqrt() + policy.unexplained_share
-                status = (answer.residual_norm > allowed) * int(Status.POOR_FIT)
-            x, noise = (
-                answer.x.mul_(scale).mul_(length),
-                answer.noise * noise_unit if noise is None else noise,
-            )
-    fields = (answer.exact, answer.residual_norm * length, noise, status, answer.method)
+        x, noise = answer.x.mul_(scale).mul_(length), answer.noise * noise_unit if noise is None else noise
+        fields = (answer.exact, answer.residual_norm * length, noise, _status(problem, answer), answer.method)
     return Recovery(layout.signals(x), *map(layout.scalars, fields)), preparation
+
+
+def _status(problem: Problem, answer: Answer) -> Tensor:
+    if problem.noise_variance is None:
+        return torch.zeros_like(answer.method)
+    expected = (problem.system.m * problem.noise_variance).sqrt()
+    is_poor = answer.residual_norm > problem.policy.poor_fit * expected + problem.policy.unexplained_share
+    return is_poor * int(Status.POOR_FIT)
 
 
 def _length(b: Tensor) -> Tensor:
     """`||b||`, kept above 0, without squaring numbers that could overflow."""
-    peak = b.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(b.dtype).tiny)
-    return peak * norm(b / peak).clamp(min=1)
+    peak = torch.linalg.vector_norm(b, math.inf, -1, keepdim=True).clamp_(min=torch.finfo(b.dtype).tiny)
+    return norm(b / peak).clamp_(min=1).mul_(peak)
 
 
 @contextmanager

@@ -49,24 +49,25 @@ def _run_stages(problem: Problem, before: Best | None, stages: Sequence[Stage], 
         results.append(stages[0](problem if len(chunks) == 1 else take(problem, chunk), take(before, chunk)))
         progress(results[-1][1])
     best, settled = map(concatenate, zip(*results, strict=True))
+    if settled.all():
+        return _answer(problem, best)
     left = (~settled).nonzero()[:, 0]
     if len(left) == len(settled):
         return _run_stages(problem, best, stages[1:], progress)
-    answer = _answer(problem, best)
-    if len(left) == 0:
-        return answer
-    return put(answer, left, _run_stages(take(problem, left), take(best, left), stages[1:], progress))
+    return put(
+        _answer(problem, best), left, _run_stages(take(problem, left), take(best, left), stages[1:], progress)
+    )
 
 
 def _answer(problem: Problem, best: Best) -> Answer:
     fit, posterior = best.fit, best.posterior
     x, variance = fit.signal(problem.system.n), torch.zeros_like(fit.energy)
-    is_noisy = fit.energy > problem.rounding**2
-    if is_noisy.any():
-        variance = problem.task(with_rank=False).residual_variance(fit.energy, fit.size) * is_noisy
+    if not best.exact.all():
+        variance = problem.task(with_rank=False).residual_variance(fit.energy, fit.size)
+        variance = variance * (fit.energy > problem.rounding**2)
     if posterior is None or best.method is None:
         return Answer(
-            x, best.exact, fit.energy.sqrt(), variance.sqrt(), torch.zeros_like(is_noisy, dtype=torch.int64)
+            x, best.exact, fit.energy.sqrt(), variance.sqrt(), torch.zeros_like(variance, dtype=torch.int64)
         )
     shrinks = best.method == Method.POSTERIOR_MEAN
     x, variance = (

@@ -37,12 +37,14 @@ def noise_share_likelihood(problem: Problem, vector: Tensor) -> tuple[Tensor, Te
 def is_clear(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
     """Whether the fit's columns stand clear of the noise, and nothing but noise is left."""
     policy, (tiny, small) = problem.policy, problem.policy.residuals_at_ease
-    odds = _odds_of_a_tail(policy, task, fit) + _odds_of_signal_in_residual(problem, task, fit)
+    signal = _odds_of_signal_in_residual(problem, task, fit)
+    odds = _odds_of_a_tail(policy, task, fit) + policy.spectral_weight * signal
     stake, suspicion = (
         (fit.energy / small).log().relu(),
         (tiny / fit.energy).log().clamp(0, policy.most_suspicion),
     )
-    return (odds + stake + suspicion < policy.clear_evidence) & (fit.size < policy.fullest * task.rank)
+    can_tell = (fit.energy < policy.largest_residual) & (fit.size < policy.fullest * task.rank)
+    return can_tell & (odds + stake + suspicion < policy.clear_evidence)
 
 
 def resolution(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
@@ -83,11 +85,18 @@ def _margins(task: FitTask, fit: Fit) -> Tensor:
 
 
 def _odds_of_a_tail(policy: Policy, task: FitTask, fit: Fit) -> Tensor:
-    """The log odds that many entries hide below the noise, from the share of columns that barely clear it."""
-    strong = (_margins(task, fit) > policy.weak_margin).sum(-1, keepdim=True)
-    with_tail, without = policy.weak_shares
-    for_each_weak, for_each_strong = math.log(with_tail / without), math.log((1 - with_tail) / (1 - without))
-    return for_each_weak * (fit.size - strong) + for_each_strong * strong
+    """The log odds that many entries hide below the noise, by whichever of two signs is the stronger."""
+    margins, size = _margins(task, fit), fit.size
+    # Many of the columns barely clear the noise.
+    strong, (with_tail, without) = (margins > policy.weak_margin).sum(-1, keepdim=True), policy.weak_shares
+    by_count = (
+        math.log(with_tail / without) * (size - strong) + math.log((1 - with_tail) / (1 - without)) * strong
+    )
+    # The values follow a power law, under which log margins are exponential, and not one Gaussian.
+    mean_log = margins.clamp(min=1).log().sum(-1, keepdim=True) / size
+    log_mean = (margins.sum(-1, keepdim=True) / size).log()
+    by_shape = size * ((log_mean - mean_log + math.log(2 * math.pi) - 1) / 2 - mean_log.log())
+    return torch.fmax(by_count, by_shape)
 
 
 def _odds_of_signal_in_residual(problem: Problem, task: FitTask, fit: Fit) -> Tensor:

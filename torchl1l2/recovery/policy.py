@@ -43,15 +43,21 @@ class Policy:
     """The share of weak columns in a fit to an ECG, and to Gaussian spikes at 25 to 35 dB."""
     noise_deviations: float = 5.0
     """A residual within this many standard deviations of a known noise energy is noise."""
-    white_evidence: float = 2.0
-    """The most that a white residual counts for: fitting whitens it, even where a tail of signal is left."""
+    white_evidence: float = 4.0
+    """The most evidence that a white residual gives: fitting whitens it, even where a tail of signal is
+    left."""
+    spectral_weight: float = 0.5
+    """The residual's spectrum counts half, as a fit has picked the columns that distort it most."""
     residuals_at_ease: tuple[float, float] = (1e-3, 1e-2)
     """Outside these squared residuals, each factor of e counts as a nat against a fit. Above them much is at
     stake; below them, real noise is rare beside exact data that the fit has failed on."""
-    most_suspicion: float = 4.5
+    most_suspicion: float = 5.0
     """The most that a tiny residual counts for, so that strong columns and a white residual outweigh it."""
-    clear_evidence: float = 2.5
-    """Odds of 12 to 1 send a fit on. About 1% of sparse noisy problems with 64 rows reach them by chance."""
+    clear_evidence: float = 3.0
+    """Odds of 20 to 1 send a fit on. With 64 to 100 rows, about one sparse noisy problem in 300 reaches them
+    by chance, and nine in ten signals whose entries fall off as a power."""
+    largest_residual: float = 0.1
+    """Under 10 dB, shrinkage beats least squares even on the right columns."""
     fullest: float = 0.6
     """A fit with more columns than this share of the rank leaves too little residual to judge it by."""
     coherent: float = 0.5
@@ -73,7 +79,7 @@ class Policy:
         noise_prior=0.5,  # without it the estimate collapses on 1% to 3% of noisy patches
         block=4,
         blocks=16,  # twice as many recovered one more of 48 exact problems at the limit of recovery
-        tolerance=0.1,  # a third of it costs a quarter more steps, and changes errors by under 1%
+        tolerance=0.3,  # a tenth of it costs half as many steps again, and changes errors by about 1%
         resolved=1e-9,  # by then greedy growth finds whatever is still missing
     )
     negligible: float = 0.02
@@ -85,11 +91,13 @@ class Policy:
     clearly."""
 
     # The choice of answer
-    sparsity_price: float = 0.35
+    sparsity_price: float = 0.25
     """The extra squared error, as a share of the posterior mean's, that a sparse answer is worth."""
     decisive_margin: float = 20.0
     """Columns that beat their neighbours by this factor are right. Without this rule, about a third of the
     answers on the paper's Table 1 are smeared posterior means."""
+    largest_coherent_residual: float = 0.03
+    """Among alike columns a clear fit must also leave less than this. On noisy patches that gains 0.2 dB."""
     poor_fit: float = 3.0
     unexplained_share: float = 0.05
     """A fit is poor beyond 3 times the given noise, plus the 5% of b that shrinkage may leave unexplained."""
@@ -168,3 +176,6 @@ class Policy:
     lost_in_removal: float = 0.3
     """These only make the moves diverse: clusters from wide to tight; mostly shifts, which lose a few columns
     so that spikes can merge; otherwise removals, which also drop up to this share of the other columns."""
+
+
+DEFAULT_POLICY = Policy()

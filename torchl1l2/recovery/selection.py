@@ -36,7 +36,10 @@ def select(problem: Problem, task: FitTask, fit: Fit, posterior: Posterior) -> B
     is_resolved = problem.is_coherent & (resolution(problem, task, fit) > policy.decisive_margin)
     # The cost charges the fit in full for having picked its columns from many.
     predicts_better = task.cost(fit.energy, fit.size) < (task.rank * posterior.risk).log()
-    stands = exact | is_clear(problem, task, fit) | is_as_good | is_resolved | predicts_better
+    clear = is_clear(problem, task, fit) & (
+        ~problem.is_coherent | (fit.energy < policy.largest_coherent_residual)
+    )
+    stands = exact | clear | is_as_good | is_resolved | predicts_better
     return Best(
         fit, exact, posterior, torch.where(stands, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
     )

@@ -36,9 +36,10 @@ def workspace(m: int, n: int, components: int, dtype: DTypeLike) -> tuple[Scratc
 # exp(z) for z <= 0, as the 64th power of a Taylor polynomial. Unlike the library's, it vectorises.
 @helper
 def _exp(z: float) -> float:
-    small, result = max(z, _LOWEST_LOGIT) / 64, 1.0
-    for order in range(9, 0, -1):
-        result = 1 + result * small * (1 / order)
+    s = max(z, _LOWEST_LOGIT) * (1 / 64)
+    square = s * s  # the terms are grouped so that few wait for one another
+    high = (1 / 24 + s * (1 / 120)) + square * (1 / 720 + s * (1 / 5040) + square * (1 / 40320))
+    result = (1 + s) + square * (1 / 2 + s * (1 / 6)) + square * square * high
     for _ in range(6):
         result *= result
     return result
@@ -60,9 +61,10 @@ def _denoise(
     n, lowest, highest = len(energy), tuning.faintest * uncertainty, threshold * uncertainty
     for j in range(n):
         energy[j] = squared(work.observed[j])
-        peak[j], total[j], loss[j], squared_loss[j] = -math.inf, 0.0, 0.0, 0.0
+    peak[:], total[:], loss[:], squared_loss[:] = -math.inf, 0.0, 0.0, 0.0
     for j in range(n):
-        highest = max(highest, energy[j])
+        if energy[j] > highest:
+            highest = energy[j]
     for k in range(len(counts)):
         width, shares = uncertainty + (max(variances[k - 1], lowest) if k else 0.0), work.shares[k]
         offset, slope = math.log(counts[k]) - half * math.log(width), -half / width
@@ -132,7 +134,7 @@ def adapt_batch(
                 expected += dimensions[row, i] * precision
                 gain += dimensions[row, i] * precision * values[i]
                 rank += dimensions[row, i]
-            step_size, observed, move = n / gain, work.observed, work.move
+            step_size, observed, move, loss = n / gain, work.observed, work.move, work.loss
             correlate(observed, A, work.whitened)
             excess = max(energy_of(observed, n) * step_size / n, 1.0)
             uncertainty = excess * max(step_size - variance, LEAST_UNCERTAINTY * step_size)
@@ -143,9 +145,10 @@ def adapt_batch(
             slope = min(max(spread / uncertainty, LEAST_SLOPE), MOST_SLOPE)
             onsager, averaging = slope / (1 - slope), max(tuning.averaging, 2 / (number + 2))
             for j in range(n):
-                x[j] = (1 - work.loss[j]) * observed[j]
-                move[j] = x[j] - start[j] - onsager * work.loss[j] * observed[j]
+                x[j] = (1 - loss[j]) * observed[j]
                 mean[j] += averaging * (x[j] - mean[j])
+            for j in range(n):
+                move[j] = x[j] - start[j] + onsager * (x[j] - observed[j])
             conjugate(move, n)
             project(work.image, A, move, m)
             conjugate(move, n)

@@ -17,15 +17,15 @@ _COLUMNS_PER_FIT = 64  # a fit takes some 12 passes over A, and the Gram matrix 
 
 def fit_with_numba(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> Fit:
     from ._least_squares import workspace
-    from ._runtime import run_threaded
+    from ._runtime import run_threaded, to_array
     from ._stepwise import fit_batch
 
-    system, (count, chains, planted) = task.system, seeds.shape
+    system, count, chains, planted = task.system, len(seeds), len(patience), seeds.shape[-1]
     assert isinstance(system.sensing, MatrixSensing)
     sensing, m, n, width = system.sensing.double, system.m, system.n, capacity(system)
     is_stepwise = smallness(system) == 1 or (planted > 0 and work(system) <= _LARGEST_STEPWISE)
     block = 1 if is_stepwise else max(2, m // _ROWS_PER_BLOCK_COLUMN)
-    matrices = sensing.matrix.numpy(force=True).reshape(-1, m, n)
+    matrices = to_array(sensing.matrix).reshape(-1, m, n)
     gram = matrices[0, :0]
     # A search, which has several chains, comes back many times.
     repaid = chains > 1 or count * _COLUMNS_PER_FIT >= n
@@ -39,12 +39,12 @@ def fit_with_numba(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> F
     fields = (column, value, variance, *np.zeros((3, count * chains, 1)))
     run_threaded(
         fit_batch, count * chains, lambda: workspace(m, n, width, block, matrices.dtype),
-        matrices, gram, sensing.column_scale.numpy(force=True),
-        np.ascontiguousarray(system.b.numpy(force=True), matrices.dtype), goals, task.rounding,
+        matrices, gram, sensing.column_scale.numpy(),
+        to_array(system.b), goals, task.rounding,
         probes(m, sensing.dtype, task.rounding, sensing.device).numpy(), task.groups.nonnegative, block,
         np.array(patience, np.float64), np.ascontiguousarray(seeds.numpy()).reshape(count * chains, planted),
         *fields,
     )  # fmt: skip
     if sensing.dtype != system.b.dtype:
         fields = (column, value.astype(system.b.numpy(force=True).dtype), *map(np.float32, fields[2:]))
-    return Fit(*(torch.from_numpy(field.reshape(count, chains, -1)) for field in fields))
+    return Fit(*(torch.from_numpy(field.reshape(*seeds.shape[:-1], field.shape[-1])) for field in fields))

@@ -14,6 +14,8 @@ _BASES_PER_CHUNK = 32  # orthonormal bases may take this many times the memory o
 
 
 def fit_with_torch(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> Fit:
+    if seeds.ndim == 2:
+        return Fit(*(field[:, 0] for field in fit_with_torch(task, seeds.unsqueeze(1), patience)))
     system = task.system
     if system.matrix is None or work(system) > _LARGEST_STEPWISE:
         return fit_stagewise(task, seeds)

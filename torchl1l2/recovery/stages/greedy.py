@@ -35,4 +35,4 @@ def _fit_from(problem: Problem, task: FitTask, seeds: Tensor) -> Fit:
     """One fit for each problem, from the columns `seeds`, `(count, width)`."""
     policy = problem.policy
     patience = policy.patience if smallness(problem.system) == 1 else policy.brief_patience
-    return problem.engine.fit(task, seeds.unsqueeze(1), [patience]).chain(0)
+    return problem.engine.fit(task, seeds, [patience])

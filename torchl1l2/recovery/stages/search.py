@@ -80,6 +80,7 @@ class _Search(NamedTuple):
 class _State(NamedTuple):
     x: Tensor  # the consensus of the fits so far
     best: Best
+    patience: Tensor
     idle: Tensor  # rounds since the last real gain
     status: Tensor
 
@@ -87,8 +88,11 @@ class _State(NamedTuple):
 def _search(search: _Search, best: Best) -> Best:
     problem, task, posterior = search.problem, search.task, best.posterior
     assert posterior is not None
-    status = torch.where(search.patience(problem, task, best) > 0, RUNNING, 0)
-    state = _State(posterior.x + best.fit.signal(problem.system.n), best, torch.zeros_like(status), status)
+    patience = search.patience(problem, task, best)
+    status = torch.where(patience > 0, RUNNING, 0)
+    state = _State(
+        posterior.x + best.fit.signal(problem.system.n), best, patience, torch.zeros_like(status), status
+    )
     found = run_blocks(search, state, _round, _rounds(problem))
     return best if found is state else select(problem, task, found.best.fit, posterior)
 
@@ -105,9 +109,12 @@ def _round(search: _Search, state: _State, number: int, width: int) -> _State:
 
     least, chain = score(task, fits).min(-1, keepdim=True)
     gain = (score(task, best.fit) - least) * task.rank
-    winner = Fit(*(field.take_along_dim(chain.unsqueeze(-1), 1)[:, 0] for field in fits))
-    fit = choose(gain > policy.least_gain, winner, best.fit)
-    best = best._replace(fit=fit, exact=is_exact(problem, fit))
+    patience, improves = state.patience, gain > policy.least_gain
+    if improves.any():
+        winner = Fit(*(field.take_along_dim(chain.unsqueeze(-1), 1)[:, 0] for field in fits))
+        fit = choose(improves, winner, best.fit)
+        best = best._replace(fit=fit, exact=is_exact(problem, fit))
+        patience = search.patience(problem, task, best)
     idle = torch.where(gain > policy.real_gain, 0, state.idle + 1)
-    status = torch.where(idle < search.patience(problem, task, best), RUNNING, 0)
-    return _State(proposals.vote(problem, state.x, fits) if restarts else state.x, best, idle, status)
+    consensus = proposals.vote(problem, state.x, fits) if restarts else state.x
+    return _State(consensus, best, patience, idle, torch.where(idle < patience, RUNNING, 0))
