@@ -1,0 +1,135 @@
+"""Both engines are held to the same answers."""
+
+import numpy as np
+import pytest
+import torch
+from posed import engines, finds, fit_from, lstsq, pose, support_of, unit
+from reference import complex_problem, normal, relative_error
+from torch.testing import assert_close
+
+import torchl1l2 as tl
+from torchl1l2.core.groups import Groups
+from torchl1l2.engines.adaptive import AdaptiveTask, Prior
+from torchl1l2.engines.choice import NUMBA, TORCH
+from torchl1l2.engines.torch._prior import denoise
+from torchl1l2.recovery.policy import Policy
+from torchl1l2.recovery.posterior import posterior_mean
+
+kinds = pytest.mark.parametrize("kind", ["real", "complex", "nonnegative"])
+NOTHING = torch.empty(3, 0, dtype=torch.int64)
+
+
+def case(kind, noise):
+    if kind == "complex":
+        A, _, x = complex_problem(40, 100, 5, batch=3)
+    else:
+        A, x = tl.problems.gaussian_matrix(40, 100), tl.problems.sparse_signals(100, 5, decades=0.5, batch=3)
+    A, x = A * 1.3 ** normal(100, seed=4), x.abs() if kind == "nonnegative" else x
+    return A, x @ A.T + noise * normal(3, 40, seed=8, dtype=A.dtype), x
+
+
+def seeds_for(start, x):
+    true, wrong, padding = support_of(x), support_of(x == 0)[:, :4], torch.full((3, 2), -1)
+    parts = {
+        "nothing": [NOTHING],
+        "padding": [padding],
+        "some wrong": [wrong, true[:, :2], padding],
+        "duplicates": [true[:, :2], true, wrong[:, :1], wrong[:, :1]],
+    }
+    return torch.cat(parts[start], -1)
+
+
+@engines
+@kinds
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+@pytest.mark.parametrize("start", ["nothing", "padding", "some wrong", "duplicates"])
+def test_a_fit_is_least_squares_on_the_true_support(start, noise, kind, engine):
+    A, b, x = case(kind, noise)
+    problem = pose(A, b, engine, nonnegative=kind == "nonnegative")
+    fit = fit_from(problem, seeds_for(start, x))
+    assert finds(fit, x).all()
+    assert (fit.size == 5).all()
+    for i, data in enumerate(problem.system.b):
+        part = unit(A)[:, fit.column[i, :5]]
+        expected = lstsq(part, data)
+        assert_close(fit.value[i, :5], expected)
+        assert_close(fit.energy[i, 0], (part @ expected - data).norm() ** 2, rtol=1e-6, atol=1e-25)
+        assert_close(fit.variance[i, :5], (part.mH @ part).inverse().diagonal().real)
+    assert ((fit.clearance > 0) == (noise == 0)).all()
+
+
+@engines
+def test_seeds_lead_each_chain_where_growth_alone_does_not(engine):
+    A, x = tl.problems.gaussian_matrix(40, 200), tl.problems.sparse_signals(200, 18, decades=0, batch=3)
+    seeds = torch.stack([torch.full((3, 18), -1), support_of(x)], 1)
+    fits = engine.fit(pose(A, x @ A.T, engine).task(with_rank=True), seeds, [2.0, 2.0])
+    assert not finds(fits.chain(0), x).any()
+    assert finds(fits.chain(1), x).all()
+
+
+@engines
+def test_a_nonnegative_fit_refuses_negative_seeds(engine):
+    A, b, x = case("real", 0.0)
+    assert (x < 0).any()
+    assert (fit_from(pose(A, b, engine, nonnegative=True), support_of(x)).value >= 0).all()
+
+
+@engines
+def test_each_problem_is_fitted_with_its_own_matrix(engine):
+    A, x = normal(3, 40, 100), case("real", 0.0)[2]
+    assert finds(fit_from(pose(A, (A @ x[..., None])[..., 0], engine), NOTHING), x).all()
+
+
+@engines
+def test_noise_seldom_gets_a_column(engine):
+    problem = pose(case("real", 0.0)[0], normal(200, 40, seed=11), engine)
+    assert 0 < fit_from(problem, torch.full((200, 1), -1)).size.count_nonzero() < 40
+
+
+@kinds
+@pytest.mark.parametrize("given", [None, 0.02])
+def test_the_adaptive_iteration(kind, given):
+    A, b, x = case(kind, 0.02)
+    found = []
+    for engine in (NUMBA, TORCH):
+        problem = pose(A, b, engine, noise=given, nonnegative=kind == "nonnegative")
+        found.append(posterior_mean(problem, problem.system.sensing.unit)[0])
+    assert_close(found[0], found[1], rtol=1e-5, atol=1e-8)
+    length = b.norm(dim=-1, keepdim=True)
+    assert (relative_error(found[0].x * length / A.norm(dim=0), x) < 0.05).all()
+    noise = (found[0].noise_variance.sqrt() * length).mean().item()
+    assert noise == pytest.approx(0.02, rel=1e-9 if given else 0.4)
+
+
+def integrated(observed, uncertainty, counts, variances, kind):
+    """The posterior's mean and variance, by the midpoint rule."""
+    step = 0.04 if kind == "complex" else 2e-4
+    grid = np.arange(0 if kind == "nonnegative" else -10, 10, step) + step / 2
+    half = 0.5
+    if kind == "complex":
+        grid, half = (grid + 1j * grid[:, None]).ravel(), 1.0
+    shapes = [np.exp(-half * abs(grid) ** 2 / variance) for variance in variances]
+    mass = sum(count * shape / shape.sum() for count, shape in zip(counts[1:], shapes, strict=True))
+    grid, mass = np.append(grid, 0), np.append(mass, counts[0])
+    mass = mass * np.exp(-half * abs(grid - observed) ** 2 / uncertainty)
+    mean = np.average(grid, weights=mass)
+    return mean, np.average(abs(grid - mean) ** 2, weights=mass)
+
+
+@kinds
+def test_the_posterior_mean_against_numerical_integration(kind):
+    observed = torch.tensor([[-3.0, -0.7, 0.05, 0.6, 1.2, 4.0]], dtype=torch.float64)
+    if kind == "complex":
+        observed = observed * normal(6, dtype=torch.complex128).sgn()
+    uncertainty, counts, variances = 0.2, [4.0, 0.9, 0.6, 0.3, 0.2], [0.25, 0.5, 1.0, 2.0]
+    groups = Groups(6, kind == "complex", kind == "nonnegative")
+    task = AdaptiveTask(None, groups, None, 10.0, None, Policy().tuning)
+    *prior, level = (torch.tensor([v], dtype=torch.float64) for v in (counts, variances, [uncertainty]))
+    shrinkage, spread, _ = denoise(task, Prior(*prior), observed, level)
+    means, spreads = zip(
+        *(integrated(value, uncertainty, counts, variances, kind) for value in observed[0].tolist()),
+        strict=True,
+    )
+    direction = 1 if kind == "nonnegative" else observed.sgn()
+    np.testing.assert_allclose((observed - shrinkage * direction)[0].numpy(), means, atol=1e-6)
+    assert spread.item() == pytest.approx(np.mean(spreads), rel=1e-5)

@@ -1,0 +1,120 @@
+"""Each stage on problems that it mends and the stages before it do not, and on ones that it leaves alone."""
+
+import pytest
+import torch
+from posed import engines, finds, pose
+from reference import normal, relative_error
+from torch.testing import assert_close
+
+import torchl1l2 as tl
+from torchl1l2.core.batching import take
+from torchl1l2.engines.choice import TORCH
+from torchl1l2.recovery.stages import (
+    STAGES,
+    adaptive_ppga,
+    greedy_fit,
+    local_search,
+    ratio_fit,
+    restart_search,
+)
+
+
+def spikes(m, n, sparsity, decades):
+    A = tl.problems.gaussian_matrix(m, n)
+    x = tl.problems.sparse_signals(n, sparsity, decades=decades, batch=12)
+    return A, x @ A.T, x
+
+
+def before(stage, problem):
+    best = None
+    for earlier in STAGES[: STAGES.index(stage)]:
+        best, _ = earlier(problem, best)
+    return best
+
+
+HARD = {
+    "many equal spikes": (adaptive_ppga, spikes(60, 120, 18, 0)),
+    "alike columns": (local_search, tl.problems.dct(48, 400, 9, oversampling=10, decades=2, batch=12)),
+    "yet more equal spikes": (ratio_fit, spikes(60, 120, 23, 0)),
+    "few rows": (restart_search, spikes(40, 160, 14, 1)),
+}
+
+
+@engines
+@pytest.mark.parametrize(("stage", "case"), HARD.values(), ids=HARD)
+def test_a_stage_mends_what_those_before_it_miss(stage, case, engine):
+    A, b, x = case
+    problem = pose(A, b, engine, effort=10)
+    given = before(stage, problem)
+    had = torch.zeros(12, dtype=torch.bool) if given is None else finds(given.fit, x)
+    best, settled = stage(problem, given)
+    has = finds(best.fit, x)
+    assert (has & ~had).sum() >= 3
+    assert has[had].all()
+    assert best.exact[:, 0].equal(has)
+    assert settled[:, 0].equal(has | (stage is restart_search))
+
+
+@engines
+@pytest.mark.parametrize("stage", STAGES[1:])
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_a_stage_leaves_a_right_fit_alone(noise, stage, engine):
+    A, b, x = spikes(80, 160, 5, 0.5)
+    problem = pose(A, (b + noise * normal(12, 80, seed=3))[:3], engine)
+    given, _ = adaptive_ppga(problem, None)
+    assert finds(given.fit, x[:3]).all()
+    best, settled = stage(problem, given)
+    assert_close(best.fit.signal(160), given.fit.signal(160))
+    assert settled.all()
+    assert (best.method == tl.Method.LEAST_SQUARES).all()
+
+
+@pytest.mark.parametrize("stage", [local_search, restart_search])
+def test_no_effort_means_no_search(stage):
+    problem = pose(*HARD["alike columns"][1][:2], effort=0)
+    given, _ = adaptive_ppga(problem, None)
+    assert not given.exact.all()
+    assert stage(problem, given)[0] is given
+
+
+def test_a_search_does_not_depend_on_the_batch():
+    problem = pose(*HARD["few rows"][1][:2], effort=6)
+    given, some = adaptive_ppga(problem, None)[0], torch.tensor([10, 8, 6, 0])
+    whole, part = restart_search(problem, given), restart_search(take(problem, some), take(given, some))
+    assert not whole[0].fit.energy[some].equal(given.fit.energy[some])
+    assert_close(part[0].fit.signal(160), whole[0].fit.signal(160)[some])
+
+
+def test_the_greedy_fit_settles_sparse_signals_only():
+    A, b, x = spikes(80, 160, 5, 0.5)
+    data = torch.stack([b[0], b[1] + 0.02 * normal(80, seed=3), A @ normal(160, seed=4)])
+    best, settled = greedy_fit(pose(A, data), None)
+    assert finds(best.fit, x[:3]).tolist() == settled[:, 0].tolist() == [True, True, False]
+    assert best.exact[:, 0].tolist() == [True, False, False]
+
+
+def test_the_greedy_fit_leaves_noisy_spikes_among_alike_columns_open():
+    A, b, _ = tl.problems.dct(48, 400, 3, oversampling=10, decades=0.5, noise=0.02, batch=4)
+    assert not greedy_fit(pose(A, b), None)[1].any()
+
+
+def test_the_torch_engine_fits_greedily_for_operators_only():
+    A, b, x = spikes(80, 160, 5, 0.5)
+    best, settled = greedy_fit(pose(A, b, TORCH), None)
+    assert best is None
+    assert not settled.any()
+    operator = tl.operators.DCT(160, normal(160) > 0)
+    best, settled = greedy_fit(pose(operator, operator(x), TORCH), None)
+    assert finds(best.fit, x).all()
+    assert settled.all()
+
+
+@engines
+def test_the_adaptive_stage_shrinks_a_dense_signal_about_as_well_as_the_wiener_filter(engine):
+    A, x = tl.problems.gaussian_matrix(100, 130), normal(4, 130, seed=2)
+    b = x @ A.T + 0.3 * normal(4, 100, seed=3)
+    wiener = torch.linalg.solve(A @ A.T + 0.09 * torch.eye(100), b.T).T @ A
+    best, _ = adaptive_ppga(pose(A, b, engine), None)
+    found = best.posterior.x * b.norm(dim=-1, keepdim=True) / A.norm(dim=0)
+    assert (best.method == tl.Method.POSTERIOR_MEAN).all()
+    assert relative_error(found, x).mean() < 1.15 * relative_error(wiener, x).mean()
