@@ -9,7 +9,7 @@ import torch
 import torchl1l2 as tl
 from benchmarks._launches import Launches
 from torchl1l2.engines.torch import _solve as torch_engine
-from torchl1l2.solvers import _ppga, _published
+from torchl1l2.solvers import _published, ppga
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
 forms = pytest.mark.parametrize("plain", [False, True], ids=["default", "plain"])
@@ -93,7 +93,7 @@ def test_a_network_pickled_without_a_step_gains_one(plain):
 def test_each_block_compiles_to_one_graph(home, name, options, monkeypatch):
     block, calls = getattr(home, name), []
     monkeypatch.setattr(torch_engine, "_BLOCK", 5)  # tracing takes time in proportion
-    monkeypatch.setattr(_ppga, "PASSES_PER_BLOCK", 2)
+    monkeypatch.setattr(ppga, "PASSES_PER_BLOCK", 2)
     monkeypatch.setattr(
         home, name, lambda *args, **kwargs: calls.append((args, kwargs)) or block(*args, **kwargs)
     )
