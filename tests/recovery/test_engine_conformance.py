@@ -11,6 +11,7 @@ import torchl1l2 as tl
 from torchl1l2.core.groups import Groups
 from torchl1l2.engines.adaptive import AdaptiveTask, Prior
 from torchl1l2.engines.choice import NUMBA, TORCH
+from torchl1l2.engines.fit import Fit
 from torchl1l2.engines.torch._prior import denoise
 from torchl1l2.recovery.policy import Policy
 from torchl1l2.recovery.posterior import posterior_mean
@@ -63,8 +64,8 @@ def test_seeds_lead_each_chain_where_growth_alone_does_not(engine):
     A, x = tl.problems.gaussian_matrix(40, 200), tl.problems.sparse_signals(200, 18, decades=0, batch=3)
     seeds = torch.stack([torch.full((3, 18), -1), support_of(x)], 1)
     fits = engine.fit(pose(A, x @ A.T, engine).task(with_rank=True), seeds, [2.0, 2.0])
-    assert not finds(fits.chain(0), x).any()
-    assert finds(fits.chain(1), x).all()
+    assert not finds(Fit(*(field[:, 0] for field in fits)), x).any()
+    assert finds(Fit(*(field[:, 1] for field in fits)), x).all()
 
 
 @engines

@@ -45,10 +45,15 @@ HARD = {
 def test_a_stage_mends_what_those_before_it_miss(stage, case, engine):
     A, b, x = case
     problem = pose(A, b, engine, effort=10)
+
+    def recovers(fit):
+        found = fit.signal(x.shape[-1]) * b.norm(dim=-1, keepdim=True) / A.norm(dim=0)
+        return relative_error(found, x) < 1e-9
+
     given = before(stage, problem)
-    had = torch.zeros(12, dtype=torch.bool) if given is None else finds(given.fit, x)
+    had = torch.zeros(12, dtype=torch.bool) if given is None else recovers(given.fit)
     best, settled = stage(problem, given)
-    has = finds(best.fit, x)
+    has = recovers(best.fit)
     assert (has & ~had).sum() >= 3
     assert has[had].all()
     assert best.exact[:, 0].equal(has)
