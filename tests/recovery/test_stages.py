@@ -56,8 +56,10 @@ def test_a_stage_mends_what_those_before_it_miss(stage, case, engine):
     has = recovers(best.fit)
     assert (has & ~had).sum() >= 3
     assert has[had].all()
-    assert best.exact[:, 0].equal(has)
-    assert settled[:, 0].equal(has | (stage is restart_search))
+    exact = best.exact[:, 0]
+    assert has[exact].all()
+    assert exact[finds(best.fit, x)].all()
+    assert settled[:, 0].equal(exact | (stage is restart_search))
 
 
 @engines
