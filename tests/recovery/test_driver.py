@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from torchl1l2.core import system
 from torchl1l2.engines.fit import Fit
 from torchl1l2.recovery.driver import run
-from torchl1l2.recovery.problem import Best, Method, Posterior
+from torchl1l2.recovery.problem import Best, Estimate, Method
 
 COUNT = 40
 IDENTITY = torch.eye(COUNT, dtype=torch.float64)
@@ -82,7 +82,7 @@ def test_the_method_decides_which_estimate_is_returned():
 
     def stage(problem, best):
         best, settled = toy(everything, [])(problem, best)
-        return best._replace(posterior=Posterior(IDENTITY / 4, *[level] * 4), method=method), settled
+        return best._replace(estimate=Estimate(IDENTITY / 4, *[level] * 4), method=method), settled
 
     answer = run(pose(IDENTITY, IDENTITY), [stage], len)
     assert answer.method.equal(method)

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import torchl1l2 as tl
 from torchl1l2.recovery.evidence import is_clear, noise_share_likelihood, room_for_gain
 from torchl1l2.recovery.exactness import is_exact
-from torchl1l2.recovery.problem import Posterior
+from torchl1l2.recovery.problem import Estimate
 from torchl1l2.recovery.selection import better_of, select
 from torchl1l2.recovery.stages import adaptive_ppga
 
@@ -121,5 +121,5 @@ def test_select(data, distance, risk, expected):
     problem, task, fit = fitted(A, data)
     level = torch.full_like(fit.energy, 0.01)
     estimate = fit.signal(200) + distance * normal(4, 200, seed=5) / 200**0.5
-    posterior = Posterior(estimate, level, level, level, torch.full_like(level, risk))
+    posterior = Estimate(estimate, level, level, level, torch.full_like(level, risk))
     assert (select(problem, task, fit, posterior).method == expected).all()

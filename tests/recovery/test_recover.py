@@ -171,7 +171,29 @@ def test_a_large_sparse_matrix_gets_lam_and_damping_from_the_data():
     x = compressible(3000, 0)
     b = torch.from_numpy(A @ x.numpy()) + 0.01 * normal(1500, seed=3)
     lassos = tl.solve(A, b.expand(5, -1), 0.02 * 2.0 ** torch.arange(5), damping=0, tol=1e-2).x
-    assert relative_error(tl.recover(A, b, effort=0).x, x) < 1.05 * relative_error(lassos, x).min()
+    recovery = tl.recover(A, b, effort=0)
+    assert recovery.method == tl.Method.DAMPED_RATIO
+    assert relative_error(recovery.x, x) < 1.05 * relative_error(lassos, x).min()
+
+
+@engines
+def test_a_barely_tall_matrix_with_a_dense_signal_is_as_good_as_least_squares(engine):
+    A, x = normal(12, 10, seed=1), normal(40, 10, seed=2)
+    b = x @ A.T + 0.01 * normal(40, 12, seed=3)
+    least_squares = torch.linalg.lstsq(A, b.T).solution.T
+    found = tl.recover(A, b, effort=1, engine=engine).x
+    assert (relative_error(found, x) < 1.5 * relative_error(least_squares, x)).all()
+
+
+def test_exact_data_is_fitted_through_an_operator_that_says_nothing_of_its_rows():
+    cosine = tl.operators.DCT(1500)
+    frame = tl.operators.Functions(
+        lambda x: cosine(x[..., :1500]) + x[..., 1500:],
+        lambda y: torch.cat([cosine.adjoint(y), y], -1),
+        (1500, 3000),
+    )
+    b = frame(compressible(3000, 0))
+    assert relative_error(frame(tl.recover(frame, b, noise=0, effort=0).x), b) < 1e-10
 
 
 def test_the_ecg_beats_basis_pursuit():

@@ -25,7 +25,9 @@ OPERATORS = {
 }
 INDEX = torch.tensor([[0, 5, 11], [7, 7, 2], [3, 1, 9]])
 matrices = pytest.mark.parametrize("name", MATRICES)
-every_form = pytest.mark.parametrize("name", MATRICES | OPERATORS)
+FORMS = MATRICES | OPERATORS
+every_form = pytest.mark.parametrize("name", FORMS)
+with_known_spectrum = pytest.mark.parametrize("name", [name for name in FORMS if name != "general"])
 
 
 def case(name):
@@ -107,7 +109,7 @@ def test_least_squares(name, ridge):
         assert_close(energy[i, chain, 0], (part @ expected - b[i]).norm() ** 2)
 
 
-@every_form
+@with_known_spectrum
 def test_whiten(name):
     sensing, A, b = case(name)
     spectrum, A = sensing.unit.spectrum, A * sensing.column_scale.unsqueeze(-2)
@@ -116,7 +118,7 @@ def test_whiten(name):
     expected = torch.linalg.solve(covariance, b[..., None])[..., 0]
     found = spectrum.whiten(spectrum.rotate(b), variance, noise_variance)
     # Neither of these depends on the coordinates.
-    tolerance = 0.05 if name == "general" else 1e-9
+    tolerance = 1e-9
     gradient = times(A.mH, expected)
     assert (spectrum.A.adjoint(found) - gradient).norm() < tolerance * gradient.norm()
     assert_close(found.norm(dim=-1), expected.norm(dim=-1), rtol=tolerance, atol=0)
@@ -129,7 +131,7 @@ def test_least_norm(name):
     assert_close(spectrum.least_norm(spectrum.rotate(b)), torch.stack(list(map(lstsq, A, b))))
 
 
-@every_form
+@with_known_spectrum
 def test_energies_have_the_moments_of_the_matrix(name):
     sensing, A, b = case(name)
     spectrum, A = sensing.unit.spectrum, A * sensing.column_scale.unsqueeze(-2)
@@ -137,8 +139,11 @@ def test_energies_have_the_moments_of_the_matrix(name):
     assert spectrum.counts.sum().item() == pytest.approx(sensing.m)
     for power in range(4):
         expected = (b.conj() * times((A @ A.mH).matrix_power(power), b)).sum(-1).real
-        tolerance = 1e-3 if name == "general" else 1e-9
-        assert_close((energies * values**power).sum(-1), expected, rtol=tolerance, atol=0)
+        assert_close((energies * values**power).sum(-1), expected, rtol=1e-9, atol=0)
+
+
+def test_only_an_operator_that_says_nothing_of_its_rows_has_an_unknown_spectrum():
+    assert [name for name in FORMS if not case(name)[0].unit.spectrum.is_known] == ["general"]
 
 
 @matrices

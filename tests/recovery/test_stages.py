@@ -57,8 +57,7 @@ def test_a_stage_mends_what_those_before_it_miss(stage, case, engine):
     assert (has & ~had).sum() >= 3
     assert has[had].all()
     exact = best.exact[:, 0]
-    assert has[exact].all()
-    assert exact[finds(best.fit, x)].all()
+    assert exact.equal(finds(best.fit, x))
     assert settled[:, 0].equal(exact | (stage is restart_search))
 
 
@@ -122,6 +121,6 @@ def test_the_adaptive_stage_shrinks_a_dense_signal_about_as_well_as_the_wiener_f
     b = x @ A.T + 0.3 * normal(4, 100, seed=3)
     wiener = torch.linalg.solve(A @ A.T + 0.09 * torch.eye(100), b.T).T @ A
     best, _ = adaptive_ppga(pose(A, b, engine), None)
-    found = best.posterior.x * b.norm(dim=-1, keepdim=True) / A.norm(dim=0)
+    found = best.estimate.x * b.norm(dim=-1, keepdim=True) / A.norm(dim=0)
     assert (best.method == tl.Method.POSTERIOR_MEAN).all()
     assert relative_error(found, x).mean() < 1.15 * relative_error(wiener, x).mean()

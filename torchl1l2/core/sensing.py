@@ -12,7 +12,7 @@ from ..common.checks import check_finite
 from ..common.tensors import divide, norm, seeded_normal, squared
 from ..operators import Dense, Operator
 from .linalg import Padded, cholesky, cholesky_solve
-from .spectrum import KrylovSpectrum, RotatedSpectrum, Spectrum
+from .spectrum import RotatedSpectrum, Spectrum, UnknownSpectrum
 
 _SMALL_OPERATOR = 2**22  # entries: 32 MB, and a few thousand products, which one hard problem takes anyway
 _SAMPLED_COLUMNS = 32  # for the coherence; as one matrix product they cost about five passes over A
@@ -100,7 +100,7 @@ class Sensing:
     def spectrum(self) -> Spectrum:
         if isinstance(self.A, _Scaled) and self.A.operator._orthonormal_rows:
             return Spectrum.flat(self.A, self.A.factor.square())
-        return KrylovSpectrum.of(self.A, self.dtype, self.device)
+        return UnknownSpectrum.flat(self.A, self.column_norm.square() * (self.n / self.m))
 
     def columns(self, index: Tensor) -> Tensor:
         """Each problem's columns `index`, `(count, k)`, as rows: `(count, k, m)`."""

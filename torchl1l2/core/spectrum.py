@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..common.tensors import divide, dot, norm, seeded_normal, squared
+from ..common.tensors import norm, squared
 from ..operators import Dense, Operator
 from .linalg import conjugate_gradients
 
 _RESOLUTION = 8  # an eigensolver errs by a few machine epsilons of the largest eigenvalue
-_KRYLOV_STEPS = 16  # Gauss quadrature and conjugate gradients both then resolve a condition number near 100
-_PROJECTION_STEPS = 200  # reach rounding up to the same condition number
-_KRYLOV_TOL = 0.03  # whitening only has to be right beside the error of an iterate
+_PROJECTION_STEPS = 200  # of conjugate gradients: they reach rounding up to a condition number near 10
+_PROJECTION_BLOCK = 10  # steps between two looks from the host
 
 
 class Spectrum:
@@ -27,14 +26,16 @@ class Spectrum:
     orthogonal rows of equal length, where those are the given coordinates.
     """
 
+    is_known = True
+
     def __init__(self, A: Operator | None, values: Tensor, counts: Tensor) -> None:
         self._A, self.counts = A, counts
         floor = _RESOLUTION * torch.finfo(values.dtype).eps * values.amax(-1, keepdim=True)
         self.values, self.resolved = torch.maximum(values, floor), values > floor
 
-    @staticmethod
-    def flat(A: Operator, value: Tensor) -> "Spectrum":
-        return Spectrum(A, value, torch.full_like(value, A.shape[0]))
+    @classmethod
+    def flat(cls, A: Operator, value: Tensor) -> "Spectrum":
+        return cls(A, value, torch.full_like(value, A.shape[0]))
 
     @property
     def A(self) -> Operator:
@@ -112,39 +113,13 @@ class RotatedSpectrum(Spectrum):
         return (self.energies(b)[1] * ~self.resolved).sum(-1, keepdim=True)
 
 
-class KrylovSpectrum(Spectrum):
-    """For an operator: Lanczos quadrature stands in for the eigenvalues, and conjugate gradients whiten."""
+class UnknownSpectrum(Spectrum):
+    """For an operator that says nothing of its rows. It is taken as flat, which is no evidence either way."""
 
-    @staticmethod
-    def of(A: Operator, dtype: torch.dtype, device: torch.device) -> "KrylovSpectrum":
-        return KrylovSpectrum(A, *_quadrature(A, seeded_normal((1, A.shape[0]), 0, dtype, device).sgn()))
-
-    def whiten(self, residual: Tensor, variance: Tensor, noise_variance: Tensor) -> Tensor:
-        def covariance(v: Tensor) -> Tensor:
-            return variance * self.A(self.A.adjoint(v)) + noise_variance * v
-
-        return conjugate_gradients(covariance, residual, _KRYLOV_STEPS, block=2, tol=_KRYLOV_TOL)
+    is_known = False
 
     def least_norm(self, b: Tensor) -> Tensor:
-        return conjugate_gradients(
-            lambda x: self.A.adjoint(self.A(x)), self.A.adjoint(b), _PROJECTION_STEPS, block=_KRYLOV_STEPS
-        )
+        def gram(x: Tensor) -> Tensor:
+            return self.A.adjoint(self.A(x))
 
-    def energies(self, b: Tensor) -> tuple[Tensor, Tensor]:
-        values, energies = _quadrature(self.A, b)
-        return torch.maximum(values, self.values.amin()), energies
-
-
-def _quadrature(A: Operator, start: Tensor) -> tuple[Tensor, Tensor]:
-    """Gauss nodes and weights for how `||start||^2` is spread over the eigenvalues of `A A^H`."""
-    vector, previous = divide(start, norm(start)), torch.zeros_like(start)
-    diagonal, couplings = [], [torch.zeros_like(start[:, :1].real)]
-    for _ in range(_KRYLOV_STEPS):
-        image = A(A.adjoint(vector))
-        diagonal.append(dot(vector, image))
-        image = image - diagonal[-1] * vector - couplings[-1] * previous
-        couplings.append(norm(image))
-        previous, vector = vector, divide(image, couplings[-1])
-    lower = torch.diag_embed(torch.cat(diagonal, -1)) + torch.diag_embed(torch.cat(couplings[1:-1], -1), -1)
-    nodes, vectors = torch.linalg.eigh(lower)
-    return nodes, vectors[:, 0].square() * norm(start).square()
+        return conjugate_gradients(gram, self.A.adjoint(b), _PROJECTION_STEPS, block=_PROJECTION_BLOCK)

@@ -60,18 +60,18 @@ def _run_stages(problem: Problem, before: Best | None, stages: Sequence[Stage], 
 
 
 def _answer(problem: Problem, best: Best) -> Answer:
-    fit, posterior = best.fit, best.posterior
+    fit, estimate = best.fit, best.estimate
     x, variance = fit.signal(problem.system.n), torch.zeros_like(fit.energy)
     if not best.exact.all():
         variance = problem.task(with_rank=False).residual_variance(fit.energy, fit.size)
         variance = variance * (fit.energy > problem.rounding**2)
-    if posterior is None or best.method is None:
+    if estimate is None or best.method is None:
         return Answer(
             x, best.exact, fit.energy.sqrt(), variance.sqrt(), torch.zeros_like(variance, dtype=torch.int64)
         )
-    shrinks = best.method == Method.POSTERIOR_MEAN
+    shrinks = best.method != Method.LEAST_SQUARES
     x, variance = (
-        torch.where(shrinks, posterior.x, x),
-        torch.where(shrinks, posterior.noise_variance, variance),
+        torch.where(shrinks, estimate.x, x),
+        torch.where(shrinks, estimate.noise_variance, variance),
     )
     return Answer(x, best.exact, norm(problem.residual(x)), variance.sqrt(), best.method)

@@ -44,6 +44,7 @@ def is_clear(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
         (tiny / fit.energy).log().clamp(0, policy.most_suspicion),
     )
     can_tell = (fit.energy < policy.largest_residual) & (fit.size < policy.fullest * task.rank)
+    can_tell = can_tell & (task.rank >= policy.few_rows[0] * task.threshold)
     return can_tell & (odds + stake + suspicion < policy.clear_evidence)
 
 
@@ -56,26 +57,33 @@ def resolution(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
 def room_for_gain(problem: Problem, task: FitTask, best: Best) -> Tensor:
     """The share of a whole search that each problem is worth, from 0 to 1."""
     policy, fit = problem.policy, best.fit
-    assert best.posterior is not None
+    assert best.estimate is not None
     if problem.effort is not None:  # the caller has asked for a search
         return (~(best.exact | is_clear(problem, task, fit)) * (problem.effort > 0)).to(fit.energy.dtype)
     # The fit must leave more than the noise, and the noise must let a column be told from its neighbour.
-    noise_variance = best.posterior.noise_variance
+    noise_variance = best.estimate.noise_variance
     unexplained = task.residual_variance(fit.energy, fit.size) / noise_variance
     contrast = (1 - problem.system.sensing.coherence) / (task.rank * noise_variance)
     evidence = torch.minimum(unexplained / policy.least_unexplained, contrast).log()
     room = (evidence / math.log(policy.full_evidence)).nan_to_num(1.0).clamp(0, 1).square()
-    # A fit that all but explains b is suspect if it lies far below the noise, or leaves what looks like
-    # signal.
-    odds = _odds_of_signal_in_residual(problem, task, fit).clamp(
-        max=policy.trial_share / policy.trial_share_per_nat
-    )
-    trial = policy.trial_share_per_nat * odds * (fit.energy < policy.residuals_at_ease[0])
-    few_rows = torch.where(contrast > 1, policy.few_rows[1], policy.few_rows[0])
-    is_blind = (task.rank < few_rows * task.threshold) & ~is_clear(problem, task, fit)
-    trial = torch.where(is_blind | (unexplained < 1 / policy.full_evidence), policy.trial_share, trial)
-    room = torch.maximum(room, trial)
+    room = torch.maximum(room, policy.trial_share * _suspicion(problem, task, fit, unexplained, contrast))
     return room * ((room * policy.rounds >= 1) & ~best.exact)
+
+
+def _suspicion(problem: Problem, task: FitTask, fit: Fit, unexplained: Tensor, contrast: Tensor) -> Tensor:
+    """From 0 to 1, how far a fit deserves a short trial although it seems to leave only noise."""
+    policy = problem.policy
+    # A fit far below the noise is a cluster of columns that imitates the true ones.
+    suspicion = (unexplained < 1 / policy.full_evidence).to(unexplained.dtype)
+    is_tiny = fit.energy < policy.residuals_at_ease[0]
+    if is_tiny.any():
+        odds = _odds_of_signal_in_residual(problem, task, fit)
+        suspicion = torch.maximum(suspicion, (odds / policy.trial_evidence).clamp(0, 1) * is_tiny)
+    fewest, few = (task.threshold * rows for rows in policy.few_rows)
+    if problem.system.m < few:
+        is_blind = ((task.rank < fewest) | (contrast > 1)) & ~is_clear(problem, task, fit)
+        suspicion = suspicion.masked_fill(is_blind, 1)
+    return suspicion
 
 
 def _margins(task: FitTask, fit: Fit) -> Tensor:

@@ -71,7 +71,7 @@ class Policy:
     """The prior starts with half as many non-zeros as measurements, about the most that can be recovered."""
     tuning: Tuning = Tuning(  # noqa: RUF009, as a named tuple cannot change
         components=4,  # an ECG's coefficients span three decades; a fifth component gains little
-        faintest=1.0,  # fainter entries look like noise; at 2 the ECG's error is 4% higher
+        faintest=0.5,  # fainter entries look like noise; at 2 the ECG's error is 4% higher
         pseudo_count=0.5,  # keeps components alive; at 2, noise in flat patches is taken for signal
         relaxation=0.7,  # plain message passing, at 1, oscillates at finite sizes
         averaging=0.3,  # over about a block, which damps what oscillation is left
@@ -90,6 +90,24 @@ class Policy:
     """Risks are noisy, and scaling short columns up does the greater harm when wrong, so it must win
     clearly."""
 
+    # The damped model, for operators whose spectrum is unknown
+    longest_path: int = 30
+    path_overshoot: float = 0.18
+    """lam halves, down to a billionth, until three values in a row have not lowered the risk."""
+    fullest_path: float = 0.9
+    """With more columns than this share of m, too little residual is left to cross-validate with."""
+    path_steps: int = 160
+    probe_steps: int = 20
+    """Eight blocks of the torch engine from a warm start, and one block of conjugate gradients."""
+    dampings: tuple[float, ...] = (0.25, 0.5, 1.0)
+    lam_factors: tuple[float, ...] = (1.0, 2.0)
+    """Each solve starts the next. The risk is flat enough that doubling finds its floor."""
+    plausible_freedom: tuple[float, float] = (0.4, 0.3)
+    """A strong ratio makes the solution jump, which no derivative shows. So the probe must find this share of
+    the support's size, and exceed that size by no more than this share of the rows that it leaves."""
+    caution: float = 4.0
+    """Standard errors added to a risk, so that its own noise does not favour overfitting."""
+
     # The choice of answer
     sparsity_price: float = 0.25
     """The extra squared error, as a share of the posterior mean's, that a sparse answer is worth."""
@@ -98,6 +116,8 @@ class Policy:
     answers on the paper's Table 1 are smeared posterior means."""
     largest_coherent_residual: float = 0.03
     """Among alike columns a clear fit must also leave less than this. On noisy patches that gains 0.2 dB."""
+    largest_excess: float = 1.8
+    """Among unlike columns it must leave less than this times the estimate's noise, as nine in ten do."""
     poor_fit: float = 3.0
     unexplained_share: float = 0.05
     """A fit is poor beyond 3 times the given noise, plus the 5% of b that shrinkage may leave unexplained."""
@@ -113,11 +133,13 @@ class Policy:
     """At this many times that, all rounds are spent: the median of the exact problems that need a search."""
     trial_share: float = 0.1
     """Of the rounds, for a fit that is only suspect. If it is wrong, most of its columns are right."""
-    trial_share_per_nat: float = 0.05
-    """A tiny residual earns that trial with two nats for being signal, which white noise seldom shows."""
+    trial_evidence: float = 2.0
+    """A tiny residual earns that trial with these log odds of being signal, which white noise seldom
+    shows."""
     few_rows: tuple[float, float] = (2.0, 4.0)
     """In thresholds. With few rows a handful of spikes looks like noise, and a trial is cheap: below the
-    first any unclear fit gets one, and below the second one whose noise lets columns be told apart."""
+    first no fit is clear and all get one, and below the second an unclear fit whose noise lets columns be
+    told apart."""
     lucky_rows: int = 64
     """Among unlike columns, rounds fall with the cube of m beyond this, and are none from 280 rows."""
     crowded: float = 2.0

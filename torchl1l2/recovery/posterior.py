@@ -8,33 +8,32 @@ from ..core.sensing import Sensing
 from ..core.system import System
 from ..engines.adaptive import AdaptiveState, AdaptiveTask
 from .evidence import noise_share_likelihood
-from .problem import Posterior, Problem
+from .problem import Estimate, Problem
 
 
-def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Posterior, Tensor]:
+def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Estimate, Tensor]:
     """The estimate for `sensing`, a scaling of A, and its entries' energy over their uncertainty."""
     policy, spectrum, m = problem.policy, sensing.spectrum, sensing.m
     b, least_noise_variance = spectrum.rotate(problem.system.b), problem.rounding**2 / m
+    tuning = policy.tuning._replace(resolved=max(policy.tuning.resolved, problem.rounding**2))
+    if sensing.n <= m:  # only a choice among more columns than rows can explain the noise away
+        tuning = tuning._replace(noise_prior=0.0)
     task = AdaptiveTask(
         System(sensing, b),
         problem.groups,
         problem.dimensions().expand(len(b), -1),
         problem.threshold,
         least_noise_variance if problem.noise_variance is None else None,
-        policy.tuning._replace(resolved=max(policy.tuning.resolved, problem.rounding**2)),
+        tuning,
     )
     state = problem.engine.adapt(task, _first_state(problem, task, least_noise_variance))
 
     x = state.x * (squared(state.x) > policy.negligible**2 * state.spread)
-    if problem.noise_variance is not None and not problem.groups.nonnegative:
-        # Exact data puts the signal on the plane Ax = b, so a projection on it can only come closer.
-        is_exact = problem.noise_variance == 0
-        if is_exact.any():
-            x = x - spectrum.least_norm(spectrum.A(x) - b) * is_exact
+    x = problem.onto_exact_data(sensing, x)
     # Short of a fixed point, the risk seen at the start of a step says nothing of x.
     risk = torch.maximum(state.risk, norm(spectrum.A(x) - b).square() / m)
     sane, error = (risk + state.spread).isfinite(), sensing.n * state.spread
-    posterior = Posterior(
+    estimate = Estimate(
         x=torch.where(sane, x, 0),
         error=torch.where(sane, error, torch.inf),
         # Each degree of freedom that the estimate spends picks up the noise of one measurement.
@@ -42,7 +41,7 @@ def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Posterior, Tenso
         noise_variance=state.noise_variance.nan_to_num(),
         risk=torch.where(sane, risk, torch.inf),
     )
-    return posterior, torch.where(sane, squared(state.latest) / state.uncertainty, 0)
+    return estimate, torch.where(sane, squared(state.latest) / state.uncertainty, 0)
 
 
 def _first_state(problem: Problem, task: AdaptiveTask, least_noise_variance: float) -> AdaptiveState:

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from ..core.groups import Groups
+from ..core.model import Model
+from ..core.sensing import Sensing
 from ..core.system import System
 from ..engines.choice import Engine
 from ..engines.fit import Fit, FitTask
+from ..engines.task import Task
 from .policy import Policy
 
 
@@ -20,6 +23,9 @@ class Method(IntEnum):
     """The least-squares fit on a few columns, with exact zeros elsewhere."""
     POSTERIOR_MEAN = 1
     """A shrinkage estimate under a prior learned from b. It aims at the least error, and is not sparse."""
+    DAMPED_RATIO = 2
+    """The model's solution at a cross-validated `lam` and `damping`. Large operators get it in place of the
+    posterior mean, unless their rows are orthonormal."""
 
 
 class Problem(NamedTuple):
@@ -71,12 +77,25 @@ class Problem(NamedTuple):
     def residual(self, x: Tensor) -> Tensor:
         return self.system.residual(x * self.system.sensing.column_scale)
 
+    def solve(self, model: Model, start: Tensor, steps: int) -> Tensor:
+        """A rough solution of the model for unit columns. `steps` is the torch engine's budget."""
+        budget = self.policy.most_pivots if self.engine.pivots else steps
+        task = Task(self.system.with_unit_columns(), model, self.policy.solver_tol, budget)
+        return self.engine.solve(task, start).without_run_off().x
 
-class Posterior(NamedTuple):
+    def onto_exact_data(self, sensing: Sensing, x: Tensor) -> Tensor:
+        """Exact data puts the signal on the plane `Ax = b`, so a projection on it can only come closer."""
+        if self.noise_variance is None or self.groups.nonnegative or self.noise_variance.all():
+            return x
+        residual = sensing.spectrum.rotate(sensing.A(x) - self.system.b)
+        return x - sensing.spectrum.least_norm(residual * (self.noise_variance == 0))
+
+
+class Estimate(NamedTuple):
     """The estimate for a signal that need not be sparse."""
 
     x: Tensor
-    error: Tensor  # its expected squared distance from the signal; infinite if the iteration broke down
+    error: Tensor  # its expected squared distance from the signal; 0 if unknown, infinite after a breakdown
     measured_error: Tensor  # the same between their measurements
     noise_variance: Tensor
     risk: Tensor  # the expected squared error in predicting a measurement that was left out
@@ -87,5 +106,5 @@ class Best(NamedTuple):
 
     fit: Fit
     exact: Tensor
-    posterior: Posterior | None = None
+    estimate: Estimate | None = None
     method: Tensor | None = None

@@ -8,7 +8,7 @@ from ..core.batching import choose
 from ..engines.fit import Fit, FitTask
 from .evidence import is_clear, resolution
 from .exactness import is_exact
-from .problem import Best, Method, Posterior, Problem
+from .problem import Best, Estimate, Method, Problem
 
 
 def score(task: FitTask, fits: Fit) -> Tensor:
@@ -25,21 +25,24 @@ def better_of(task: FitTask, fit: Fit, other: Fit) -> Fit:
     return choose(score(task, other) < score(task, fit), other, fit)
 
 
-def select(problem: Problem, task: FitTask, fit: Fit, posterior: Posterior) -> Best:
+def select(problem: Problem, task: FitTask, fit: Fit, estimate: Estimate) -> Best:
     """Choose between the fit and the posterior mean. The fit, being sparse, wins a tie."""
     policy, system, exact = problem.policy, problem.system, is_exact(problem, fit)
-    gap = posterior.x - fit.signal(system.n)
-    is_as_good = (norm(gap).square() <= policy.sparsity_price * posterior.error) & (
-        norm(system.sensing.unit.A(gap)).square() <= policy.sparsity_price * posterior.measured_error
+    gap = estimate.x - fit.signal(system.n)
+    is_as_good = (norm(gap).square() <= policy.sparsity_price * estimate.error) & (
+        norm(system.sensing.unit.A(gap)).square() <= policy.sparsity_price * estimate.measured_error
     )
     # Message passing takes entries to be independent, and can smear a spike over its neighbours.
     is_resolved = problem.is_coherent & (resolution(problem, task, fit) > policy.decisive_margin)
     # The cost charges the fit in full for having picked its columns from many.
-    predicts_better = task.cost(fit.energy, fit.size) < (task.rank * posterior.risk).log()
-    clear = is_clear(problem, task, fit) & (
-        ~problem.is_coherent | (fit.energy < policy.largest_coherent_residual)
+    predicts_better = task.cost(fit.energy, fit.size) < (task.rank * estimate.risk).log()
+    # Among unlike columns the estimate's noise level is sound, and shows up a fit that only looks clear.
+    leaves_noise = (
+        task.residual_variance(fit.energy, fit.size) < policy.largest_excess * estimate.noise_variance
     )
-    stands = exact | clear | is_as_good | is_resolved | predicts_better
-    return Best(
-        fit, exact, posterior, torch.where(stands, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
+    is_credible = torch.where(
+        problem.is_coherent, fit.energy < policy.largest_coherent_residual, leaves_noise
     )
+    stands = exact | (is_clear(problem, task, fit) & is_credible) | is_as_good | is_resolved | predicts_better
+    otherwise = Method.POSTERIOR_MEAN if system.sensing.unit.spectrum.is_known else Method.DAMPED_RATIO
+    return Best(fit, exact, estimate, torch.where(stands, Method.LEAST_SQUARES.value, otherwise.value))

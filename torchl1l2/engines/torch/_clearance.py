@@ -37,6 +37,6 @@ def with_clearance(task: FitTask, fit: Fit) -> Fit:
         torch.where(outside, distance, 1.0).amin(-1, keepdim=True),
         1 / (fit.variance * support.used).amax(-1, keepdim=True),
     )
-    weakest = torch.where(support.used, squared(fit.value) / fit.variance, torch.inf).amin(-1, keepdim=True)
+    weakest = torch.where(support.used, squared(value[:, 0]) / fit.variance, torch.inf).amin(-1, keepdim=True)
     counts = (energy <= task.rounding**2) & (weakest > task.rounding**2)
     return fit._replace(value=value[:, 0], energy=energy, clearance=clearance * counts, spare=spare * counts)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...common.tensors import divide, norm, squared
-from ...core.batching import take
+from ...core.batching import choose, take
 from ...core.linalg import cholesky
 from ..fit import CHANCE, INDEPENDENT, INDISPENSABLE, PROMISING, Fit, FitTask, capacity
 from ._clearance import with_clearance
@@ -40,11 +40,23 @@ def fit_stepwise(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> Fit
     fit = _prune(task, basis).resized(capacity(task.system))
     exact = (fit.energy[..., 0] <= task.rounding**2).nonzero(as_tuple=True)
     if len(exact[0]):
-        measured = with_clearance(take(task, exact[0]), Fit(*(field[exact] for field in fit)).trimmed())
-        for name in ("energy", "clearance", "spare"):
-            getattr(fit, name)[exact] = getattr(measured, name)
-        fit.value[exact] = measured.resized(fit.value.shape[-1]).value
+        measured = _measured(take(task, exact[0]), Fit(*(field[exact] for field in fit)))
+        for field, values in zip(fit, measured.resized(fit.value.shape[-1]), strict=True):
+            field[exact] = values
     return fit
+
+
+def _measured(task: FitTask, fit: Fit) -> Fit:
+    """Exact fits with their clearance. Among alike columns, only refined values show which are needless."""
+    fit = with_clearance(task, fit.trimmed())
+    needed = squared(fit.value) > fit.variance * task.rounding**2
+    if needed.equal(fit.support.used):
+        return fit
+    seeds = torch.where(needed, fit.column, -1)
+    seeds = seeds.gather(-1, (~needed).byte().argsort(dim=-1, stable=True))
+    again = _prune(task, _plant(task, seeds.unsqueeze(1)))
+    again = with_clearance(task, Fit(*(field[:, 0] for field in again)).resized(fit.value.shape[-1]))
+    return choose(again.energy <= task.rounding**2, again, fit)
 
 
 def _plant(task: FitTask, seeds: Tensor) -> _Basis:

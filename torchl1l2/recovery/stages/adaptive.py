@@ -3,26 +3,32 @@
 import torch
 from torch import Tensor
 
-from ...common.tensors import divide
+from ...common.tensors import divide, squared
 from ...core.batching import choose, put, take
 from ..evidence import room_for_gain
 from ..posterior import posterior_mean
-from ..problem import Best, Posterior, Problem
+from ..problem import Best, Estimate, Problem
 from ..selection import better_of, select
+from ..shrinkage import cross_validated
 from .greedy import fit_from_largest
 from .search import local_patience
 
 
 def adaptive_ppga(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     task = problem.task(with_rank=True)
-    posterior, strength = posterior_mean(problem, problem.system.sensing.unit)
+    if problem.system.sensing.unit.spectrum.is_known:
+        estimate, strength = posterior_mean(problem, problem.system.sensing.unit)
+        estimate = _or_in_given_units(problem, estimate)
+    else:
+        estimate = cross_validated(problem)
+        strength = squared(estimate.x) / estimate.noise_variance.clamp(min=problem.rounding**2)
     fit = fit_from_largest(problem, task, strength * (strength > 1))
     fit = fit if best is None else better_of(task, best.fit, fit)
-    best = select(problem, task, fit, _or_in_given_units(problem, posterior))
+    best = select(problem, task, fit, estimate)
     return best, (local_patience(problem, task, best) == 0) & (room_for_gain(problem, task, best) == 0)
 
 
-def _or_in_given_units(problem: Problem, posterior: Posterior) -> Posterior:
+def _or_in_given_units(problem: Problem, estimate: Estimate) -> Estimate:
     """Where column norms differ, also take x's entries as alike in their given units; then the risks decide.
 
     A short column may stand for an entry in large units, or for one that the measurements barely see, such as
@@ -32,10 +38,10 @@ def _or_in_given_units(problem: Problem, posterior: Posterior) -> Posterior:
     least = torch.where(scale > 0, scale, torch.inf).amin(-1)
     uneven = (scale.amax(-1) > policy.uneven_columns * least).expand(len(problem.system)).nonzero()[:, 0]
     if len(uneven) == 0:
-        return posterior
-    problem, as_unit = take(problem, uneven), take(posterior, uneven)
+        return estimate
+    problem, as_unit = take(problem, uneven), take(estimate, uneven)
     sensing = problem.system.sensing
     as_given, _ = posterior_mean(problem, sensing.uniform)
     as_given = as_given._replace(x=as_given.x * divide(sensing.uniform_scale, sensing.column_scale))
     wins = as_given.risk < policy.given_units_favour * as_unit.risk
-    return put(posterior, uneven, choose(wins, as_given, as_unit))
+    return put(estimate, uneven, choose(wins, as_given, as_unit))

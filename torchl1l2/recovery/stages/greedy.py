@@ -19,7 +19,7 @@ def greedy_fit(problem: Problem, best: Best | None) -> tuple[Best | None, Tensor
     task = problem.task(with_rank=False)
     fit = _fit_from(problem, task, torch.empty(len(system), 0, dtype=torch.int64, device=system.b.device))
     exact = is_exact(problem, fit)
-    if exact.all():
+    if exact.all() or problem.is_coherent.all():
         return Best(fit, exact), exact
     return Best(fit, exact), exact | (is_clear(problem, task, fit) & ~problem.is_coherent)
 

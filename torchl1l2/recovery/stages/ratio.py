@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ...core.model import Model
-from ...engines.task import Task
 from ..problem import Best, Problem
 from ..selection import better_of, select
 from .greedy import fit_from_largest
@@ -17,15 +16,13 @@ from .search import restart_patience
 
 def ratio_fit(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     assert best is not None
-    assert best.posterior is not None
-    policy, unit = problem.policy, problem.system.with_unit_columns()
-    task = problem.task(with_rank=True)
+    assert best.estimate is not None
+    policy, task = problem.policy, problem.task(with_rank=True)
     lam = policy.lam_per_noise * task.residual_variance(best.fit.energy, best.fit.size).sqrt()
     lam = lam.clamp(min=policy.least_lam * problem.rounding**0.25)
     model = Model(lam, damping=torch.full_like(lam, policy.damping), nonnegative=problem.groups.nonnegative)
-    budget = policy.most_pivots if problem.engine.pivots else policy.solver_steps
-    x = problem.engine.solve(Task(unit, model, policy.solver_tol, budget), unit.zeros()).without_run_off().x
+    x = problem.solve(model, problem.system.zeros(), policy.solver_steps)
     best = select(
-        problem, task, better_of(task, best.fit, fit_from_largest(problem, task, x.abs())), best.posterior
+        problem, task, better_of(task, best.fit, fit_from_largest(problem, task, x.abs())), best.estimate
     )
     return best, restart_patience(problem, task, best) == 0

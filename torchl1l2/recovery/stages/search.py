@@ -86,15 +86,15 @@ class _State(NamedTuple):
 
 
 def _search(search: _Search, best: Best) -> Best:
-    problem, task, posterior = search.problem, search.task, best.posterior
-    assert posterior is not None
+    problem, task, estimate = search.problem, search.task, best.estimate
+    assert estimate is not None
     patience = search.patience(problem, task, best)
     status = torch.where(patience > 0, RUNNING, 0)
     state = _State(
-        posterior.x + best.fit.signal(problem.system.n), best, patience, torch.zeros_like(status), status
+        estimate.x + best.fit.signal(problem.system.n), best, patience, torch.zeros_like(status), status
     )
     found = run_blocks(search, state, _round, _rounds(problem))
-    return best if found is state else select(problem, task, found.best.fit, posterior)
+    return best if found is state else select(problem, task, found.best.fit, estimate)
 
 
 def _round(search: _Search, state: _State, number: int, width: int) -> _State:
