@@ -1,5 +1,7 @@
 """`recover` against basis pursuit on the demo's ECG: `python -m benchmarks.ecg`."""
 
+from pathlib import Path
+
 import click
 import numpy as np
 import torch
@@ -8,6 +10,7 @@ from tqdm import tqdm
 import torchl1l2 as tl
 from torchl1l2.cli._demo import ecg_problem
 
+from ._report import output_option, publish, table
 from .baselines import basis_pursuit
 
 
@@ -28,16 +31,18 @@ def compare(m: int, seed: int) -> tuple[float, float]:
 @click.option(
     "--seed", type=click.IntRange(min=0), default=1000, show_default=True, help="The first trial's seed."
 )
-def main(sizes: tuple[int, ...], trials: int, seed: int) -> None:
+@output_option
+def main(sizes: tuple[int, ...], trials: int, seed: int, output: Path | None) -> None:
     """Print the mean SNR in dB, with its standard error, as a Markdown table."""
-    click.echo("| m | recover | basis pursuit | gain | trials won |\n| --- | --- | --- | --- | --- |")
+    rows = []
     for m in sizes:
         seeds = tqdm(range(seed, seed + trials), desc=f"m = {m}", leave=False, disable=None)
         ours, theirs = np.array([compare(m, trial) for trial in seeds]).T
-        means = " | ".join(
+        means = (
             f"{snr.mean():.1f} ± {snr.std(ddof=1) / trials**0.5:.1f}" for snr in (ours, theirs, ours - theirs)
         )
-        click.echo(f"| {m} | {means} | {(ours > theirs).sum()} of {trials} |")
+        rows.append([m, *means, f"{(ours > theirs).sum()} of {trials}"])
+    publish("accuracy_ecg", table(["m", "recover", "basis pursuit", "gain", "trials won"], rows), output)
 
 
 if __name__ == "__main__":

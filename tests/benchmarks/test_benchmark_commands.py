@@ -3,9 +3,10 @@
 import re
 
 import pytest
+import torch
 from click.testing import CliRunner
 
-from benchmarks import accuracy
+from benchmarks import ablation, accuracy, noisy
 from benchmarks.paper import settings
 from benchmarks.speed.__main__ import main as speed
 
@@ -29,3 +30,41 @@ def test_accuracy(tmp_path, monkeypatch):
     assert "100 / 100 / 100" in (tmp_path / "accuracy_grid.md").read_text()
     assert (tmp_path / "accuracy_engines.md").read_text().count("100.0%") == 3
     assert "**100%**" in (tmp_path / "accuracy_spikes.md").read_text()
+
+
+@pytest.fixture
+def _threads_restored():
+    threads = torch.get_num_threads()
+    yield
+    torch.set_num_threads(threads)
+
+
+@pytest.mark.usefixtures("_threads_restored")
+def test_noisy(tmp_path):
+    arguments = ["dense", "tones", "twins", "launches", "--quick", "--output", tmp_path]
+    CliRunner().invoke(noisy.main, arguments, catch_exceptions=False)
+    assert len(list(tmp_path.glob("noisy_*.md"))) == 4
+    assert (tmp_path / "noisy_twins.md").read_text().count("100%") == 8
+
+
+@pytest.mark.usefixtures("_threads_restored")
+def test_noisy_beside_spams(tmp_path):
+    pytest.importorskip("spams")
+    CliRunner().invoke(
+        noisy.main, ["batches", "patches", "--quick", "--output", tmp_path], catch_exceptions=False
+    )
+    errors = [
+        float(figure) for figure in re.findall(r"(\S+) dB", (tmp_path / "noisy_batches.md").read_text())
+    ]
+    assert errors[0] < errors[1] < -28
+    assert errors[2] < errors[3] < -34
+
+
+@pytest.mark.usefixtures("_threads_restored")
+def test_ablation(tmp_path, monkeypatch):
+    monkeypatch.setattr(ablation, "WORKLOADS", {"ECG": ablation.WORKLOADS["ECG"]})
+    arguments = ["--trials", "1", "--set", "blocks=12", "--set", "rounds=2", "--output", tmp_path]
+    CliRunner().invoke(ablation.main, arguments, catch_exceptions=False)
+    greedy, adaptive, *_, sparse = map(float, re.findall(r"(\S+) dB", (tmp_path / "ablation.md").read_text()))
+    assert adaptive < min(greedy, sparse) - 1
+    assert "sets no threshold" in CliRunner().invoke(ablation.main, ["--set", "typo=1"]).output
