@@ -211,7 +211,8 @@ def _column_energies(matrix: Tensor) -> tuple[Tensor, float, float]:
     n = matrix.shape[-1]
     if matrix.device.type != "cpu" and matrix.numel():
         energy = squared(matrix).sum(-2).reshape(-1, n)
-        return energy, *torch.stack(energy.aminmax()).tolist()
+        least, most = torch.stack(energy.aminmax()).tolist()
+        return energy, least, most
     array = matrix.numpy(force=True)  # NumPy does it in one pass, and so in a fifth of the time
     parts = (array.real, array.imag) if matrix.is_complex() else (array,)
     total = reduce(np.add, (np.einsum("...ij,...ij->...j", part, part) for part in parts)).reshape(-1, n)

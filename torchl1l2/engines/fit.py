@@ -19,7 +19,7 @@ from ..core.linalg import Padded
 from ..core.system import System
 
 # The best of n useless columns has a significance near 0.6. Growth adds up by how much its columns fall short
-# of PROMISING, and stops when that passes its patience: on noise, after about 5 columns for each unit.
+# of PROMISING, and stops when that passes its patience: on noise, after about 3 columns for each unit.
 PROMISING = 0.8
 CHANCE = 0.6
 # Pruning ends once its losses add up to this much significance beyond the best fit. To win that back, as many
@@ -103,7 +103,7 @@ class Fit(NamedTuple):
 
     @property
     def size(self) -> Tensor:
-        return (self.value != 0).sum(-1, keepdim=True)
+        return self.value.count_nonzero(-1).unsqueeze(-1)
 
     @property
     def support(self) -> Padded:

@@ -81,7 +81,7 @@ def recover(
         nonnegative: Require `x >= 0`. Implies `real`.
         real: Require a real `x` although `A` or `b` is complex.
         engine: `"torch"`, `"numba"` (matrices on the CPU), or `"auto"`.
-        effort: The most rounds of each search; 0 skips them. By default the evidence decides, up to 80 for
+        effort: The most rounds of each search; 0 skips them. By default the evidence decides, up to 100 for
             small matrices and 3 for large. Given, it is spent on every problem without a clear sparse fit.
         progress: Show a progress bar over the problems.
 

@@ -50,7 +50,8 @@ def is_clear(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
 
 def resolution(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
     """The margin by which the fit's median column beats its nearest neighbour in A, over the threshold."""
-    median = _margins(task, fit).sort(descending=True).values.gather(-1, fit.size // 2)
+    median = torch.where(fit.value != 0, _margins(task, fit), torch.nan).nanmedian(-1, keepdim=True).values
+    median = median.nan_to_num(0.0)
     return median * (1 - problem.system.sensing.coherence)
 
 
@@ -64,7 +65,7 @@ def room_for_gain(problem: Problem, task: FitTask, best: Best) -> Tensor:
     noise_variance = best.estimate.noise_variance
     unexplained = task.residual_variance(fit.energy, fit.size) / noise_variance
     contrast = (1 - problem.system.sensing.coherence) / (task.rank * noise_variance)
-    evidence = torch.minimum(unexplained / policy.least_unexplained, contrast).log()
+    evidence = torch.minimum(unexplained / policy.least_unexplained, contrast / policy.least_contrast).log()
     room = (evidence / math.log(policy.full_evidence)).nan_to_num(1.0).clamp(0, 1).square()
     room = torch.maximum(room, policy.trial_share * _suspicion(problem, task, fit, unexplained, contrast))
     return room * ((room * policy.rounds >= 1) & ~best.exact)

@@ -29,8 +29,9 @@ class Policy:
     # Sparse fits
     log_rarity: float = 2.0
     """Noise gets a useless column past the threshold a few times in a hundred."""
-    patience: float = 2.0
-    """Growth goes on for about ten columns that look like noise: exact data often fits only with its last."""
+    patience: float = 1.2
+    """Growth goes on for about four columns that look like noise: exact data often fits only with its
+    last."""
     brief_patience: float = 0.2
     """On a large matrix each of those costs a pass over A, and one is enough to tell."""
     seed_share: float = 0.7
@@ -79,7 +80,7 @@ class Policy:
         noise_prior=0.5,  # without it the estimate collapses on 1% to 3% of noisy patches
         block=4,
         blocks=16,  # twice as many recovered one more of 48 exact problems at the limit of recovery
-        tolerance=0.3,  # a tenth of it costs half as many steps again, and changes errors by about 1%
+        tolerance=0.5,  # a tenth of it costs half as many steps again, and changes errors by about 1%
         resolved=1e-9,  # by then greedy growth finds whatever is still missing
     )
     negligible: float = 0.02
@@ -117,21 +118,24 @@ class Policy:
     largest_coherent_residual: float = 0.03
     """Among alike columns a clear fit must also leave less than this. On noisy patches that gains 0.2 dB."""
     largest_excess: float = 1.8
-    """Among unlike columns it must leave less than this times the estimate's noise, as nine in ten do."""
+    """Any clear fit must leave less than this times the estimate's noise, as nine in ten do."""
     poor_fit: float = 3.0
     unexplained_share: float = 0.05
     """A fit is poor beyond 3 times the given noise, plus the 5% of b that shrinkage may leave unexplained."""
 
     # Whether a search can pay
-    rounds: int = 80
+    rounds: int = 100
     least_rounds: int = 3
     """For small matrices, and for the largest. Success grows with the logarithm of the rounds."""
     least_unexplained: float = 2.5
     """The fit's residual over the estimated noise. Where the fit is right, it stays below this 99 times in
     100."""
+    least_contrast: float = 2.0
+    """The signal-to-noise ratio, times the share of a column that its neighbour lacks. Below this, a signal
+    with m / 8 equal entries has none that could be told from its neighbour."""
     full_evidence: float = 6.0
-    """At this many times that, all rounds are spent: the median of the exact problems that need a search."""
-    trial_share: float = 0.1
+    """At this many times both, all rounds are spent: the median of the exact problems that need a search."""
+    trial_share: float = 0.08
     """Of the rounds, for a fit that is only suspect. If it is wrong, most of its columns are right."""
     trial_evidence: float = 2.0
     """A tiny residual earns that trial with these log odds of being signal, which white noise seldom
@@ -141,7 +145,7 @@ class Policy:
     first no fit is clear and all get one, and below the second an unclear fit whose noise lets columns be
     told apart."""
     lucky_rows: int = 64
-    """Among unlike columns, rounds fall with the cube of m beyond this, and are none from 280 rows."""
+    """Among unlike columns, rounds fall with the cube of m beyond this, and are none from about 250 rows."""
     crowded: float = 2.0
     """A variance this far above a lone column's means that fitted columns overlap, which a wrong fit's do."""
     uncrowded_rounds: int = 2
@@ -189,6 +193,8 @@ class Policy:
     # Local moves
     local_moves: int = 10
     """Chains in each round. Twelve leave half as many of Table 1's hardest problems wrong as six."""
+    move_patience: float = 2.0
+    """At 0.5 a few more of Table 1's hardest problems stay wrong, and at 12 no fewer."""
     neighbours: int = 7
     near: float = 0.5
     """A column can shift three places either way, as far as the cosine stays above a half."""

@@ -36,13 +36,10 @@ def select(problem: Problem, task: FitTask, fit: Fit, estimate: Estimate) -> Bes
     is_resolved = problem.is_coherent & (resolution(problem, task, fit) > policy.decisive_margin)
     # The cost charges the fit in full for having picked its columns from many.
     predicts_better = task.cost(fit.energy, fit.size) < (task.rank * estimate.risk).log()
-    # Among unlike columns the estimate's noise level is sound, and shows up a fit that only looks clear.
-    leaves_noise = (
-        task.residual_variance(fit.energy, fit.size) < policy.largest_excess * estimate.noise_variance
-    )
-    is_credible = torch.where(
-        problem.is_coherent, fit.energy < policy.largest_coherent_residual, leaves_noise
-    )
+    # The estimate's noise level shows up a fit that only looks clear.
+    excess = task.residual_variance(fit.energy, fit.size) / estimate.noise_variance
+    is_small = ~problem.is_coherent | (fit.energy < policy.largest_coherent_residual)
+    is_credible = is_small & (excess < policy.largest_excess)
     stands = exact | (is_clear(problem, task, fit) & is_credible) | is_as_good | is_resolved | predicts_better
     otherwise = Method.POSTERIOR_MEAN if system.sensing.unit.spectrum.is_known else Method.DAMPED_RATIO
     return Best(fit, exact, estimate, torch.where(stands, Method.LEAST_SQUARES.value, otherwise.value))

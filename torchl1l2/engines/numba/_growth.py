@@ -34,14 +34,15 @@ def _try_column(support: Support, size: int, place: int, scale: Array, b: Array,
 @inlined
 def _deflate(A: Array, gram: Array, scale: Array, support: Support, newest: int, work: Scratch) -> None:
     image, row, column = work.images[newest], support.factor[newest], support.column[newest]
+    per_pivot = 1 / row[newest].real
     if len(gram):
-        assign(image, scale[column], gram[column], len(scale))
+        assign(image, per_pivot * scale[column], gram[column], len(scale))
     else:
-        correlate(image, A, support.rows[newest])
+        assign(work.residual, per_pivot, support.rows[newest], len(A))  # which the next refit restores
+        correlate(image, A, work.residual)
     for i in range(newest):
-        work.solved[i] = -row[i].conjugate()
+        work.solved[i] = -per_pivot * row[i].conjugate()
     combine(image, work.images, work.solved, newest)
-    assign(image, 1 / row[newest].real, image, len(scale))
     step, correlation, novelty = work.whitened[newest], work.correlation, work.novelty
     for j in range(len(scale)):
         correlation[j] += step * image[j]

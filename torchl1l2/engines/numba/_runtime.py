@@ -28,6 +28,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 _SLICES_PER_THREAD = 32  # problems differ in cost, so finer slices balance the load
+_SLICES_ALONE = 8  # one thread needs slices only to notice Ctrl-C, and each costs a call
 
 # Numba compiles a function anew for each literal argument, unless the literal is wrapped in this.
 integer = cast(Callable[[int], int], np.int64)
@@ -78,7 +79,7 @@ def run_threaded(
     one call cannot.
     """
     threads = max(1, min(torch.get_num_threads(), count))
-    size = max(1, count // (threads * _SLICES_PER_THREAD))
+    size = max(1, count // (threads * _SLICES_PER_THREAD if threads > 1 else _SLICES_ALONE))
     firsts = deque(range(0, count, size))
 
     def work() -> None:

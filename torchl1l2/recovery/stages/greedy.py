@@ -21,7 +21,7 @@ def greedy_fit(problem: Problem, best: Best | None) -> tuple[Best | None, Tensor
     exact = is_exact(problem, fit)
     if exact.all() or problem.is_coherent.all():
         return Best(fit, exact), exact
-    return Best(fit, exact), exact | (is_clear(problem, task, fit) & ~problem.is_coherent)
+    return Best(fit, exact), exact | (is_clear(problem, task, fit.trimmed()) & ~problem.is_coherent)
 
 
 def fit_from_largest(problem: Problem, task: FitTask, score: Tensor) -> Fit:

@@ -105,7 +105,9 @@ def _round(search: _Search, state: _State, number: int, width: int) -> _State:
     seeds = proposals.local_moves(problem, best.fit, moves, -1 - number if restarts else number)
     if restarts:
         seeds = torch.cat([seeds, proposals.restarts(problem, state.x, restarts, number)], 1)
-    fits = problem.engine.fit(task, seeds, [policy.patience] * moves + [policy.restart_patience] * restarts)
+    fits = problem.engine.fit(
+        task, seeds, [policy.move_patience] * moves + [policy.restart_patience] * restarts
+    )
 
     least, chain = score(task, fits).min(-1, keepdim=True)
     gain = (score(task, best.fit) - least) * task.rank
