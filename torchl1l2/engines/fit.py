@@ -28,7 +28,7 @@ INDISPENSABLE = 8.0
 INDEPENDENT = 1e-9  # the squared distance from the support's span that normal equations resolve in 64 bits
 
 _SMALL_WORK = 2**23  # a few milliseconds of growth to full capacity, one column for each pass over A
-_REACH_EXPONENT = 0.17  # puts the capacity at about twice the sparsity that L1 recovers, for n / m up to 16
+_REACH_EXPONENT = 0.17  # gives a capacity of 2 to 3 times the sparsity that L1 recovers, for n / m up to 16
 
 
 def work(system: System) -> int:

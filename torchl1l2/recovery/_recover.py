@@ -108,7 +108,7 @@ class Recoverer(nn.Module):
     """`recover` for many calls with one A, as in a stream of frames.
 
     What depends on A alone is computed when a call first needs it, and kept: checks, column norms, an
-    operator's matrix, the Gram matrix and the spectrum. Each call spends one product on seeing that A is
+    operator's matrix, the Gram matrix and the spectrum. Each call uses a product with A to see that A is
     still the same, and starts afresh if it is not. Answers are those of `recover`, whatever calls came
     before.
 

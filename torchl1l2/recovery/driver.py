@@ -36,9 +36,8 @@ def run(problem: Problem, stages: Sequence[Stage], progress: Progress) -> Answer
     answer = Answer(system.zeros(), noise.bool(), residual_norm, noise, noise.long())
     for first in range(0, len(system), size):  # filled in place, so that the signals are held only once
         part = slice(first, first + size)
-        for field, values in zip(
-            answer, _run_stages(take(problem, part), None, stages, progress), strict=True
-        ):
+        found = _run_stages(take(problem, part), None, stages, progress)
+        for field, values in zip(answer, found, strict=True):
             field[part] = values
     return answer
 
@@ -54,9 +53,8 @@ def _run_stages(problem: Problem, before: Best | None, stages: Sequence[Stage], 
     left = (~settled).nonzero()[:, 0]
     if len(left) == len(settled):
         return _run_stages(problem, best, stages[1:], progress)
-    return put(
-        _answer(problem, best), left, _run_stages(take(problem, left), take(best, left), stages[1:], progress)
-    )
+    later = _run_stages(take(problem, left), take(best, left), stages[1:], progress)
+    return put(_answer(problem, best), left, later)
 
 
 def _answer(problem: Problem, best: Best) -> Answer:
@@ -66,12 +64,9 @@ def _answer(problem: Problem, best: Best) -> Answer:
         variance = problem.task(with_rank=False).residual_variance(fit.energy, fit.size)
         variance = variance * (fit.energy > problem.rounding**2)
     if estimate is None or best.method is None:
-        return Answer(
-            x, best.exact, fit.energy.sqrt(), variance.sqrt(), torch.zeros_like(variance, dtype=torch.int64)
-        )
+        method = torch.full_like(variance, Method.LEAST_SQUARES.value, dtype=torch.int64)
+        return Answer(x, best.exact, fit.energy.sqrt(), variance.sqrt(), method)
     shrinks = best.method != Method.LEAST_SQUARES
-    x, variance = (
-        torch.where(shrinks, estimate.x, x),
-        torch.where(shrinks, estimate.noise_variance, variance),
-    )
+    x = torch.where(shrinks, estimate.x, x)
+    variance = torch.where(shrinks, estimate.noise_variance, variance)
     return Answer(x, best.exact, norm(problem.residual(x)), variance.sqrt(), best.method)

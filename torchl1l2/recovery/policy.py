@@ -13,8 +13,7 @@ from ..engines.adaptive import Tuning
 class Policy:
     # Exactness
     rounding_exponent: float = 0.8
-    """Residuals up to `eps^0.8` count as 0, which leaves a fifth of the digits for making b and fitting
-    it."""
+    """Residuals up to `eps^0.8` count as 0, which leaves a fifth of the digits to rounding errors."""
     coarsest_rounding: float = 1e-2
     """In 16 bits that power nears 2%, at which wrong supports fit too."""
     least_clearance: float = 1e-14
@@ -30,8 +29,7 @@ class Policy:
     log_rarity: float = 2.0
     """Noise gets a useless column past the threshold a few times in a hundred."""
     patience: float = 1.2
-    """Growth goes on for about four columns that look like noise: exact data often fits only with its
-    last."""
+    """Growth goes on for about four columns that look like noise, as true ones may at first."""
     brief_patience: float = 0.2
     """On a large matrix each of those costs a pass over A, and one is enough to tell."""
     seed_share: float = 0.7
@@ -40,13 +38,13 @@ class Policy:
     # Whether a fit stands clear of the noise
     weak_margin: float = 5.0
     """A column is weak if it passes the threshold by less than this factor."""
-    weak_shares: tuple[float, float] = (0.3, 0.07)
-    """The share of weak columns in a fit to an ECG, and to Gaussian spikes at 25 to 35 dB."""
+    weak_shares: tuple[float, float] = (0.15, 0.04)
+    """The share of weak columns with a tail, and without. Fits to an ECG have 0.2 to 0.3, and to Gaussian
+    spikes at 35 dB about 0.06. With 0.3 and 0.07 here, one ECG in seven passed for sparse."""
     noise_deviations: float = 5.0
     """A residual within this many standard deviations of a known noise energy is noise."""
     white_evidence: float = 4.0
-    """The most evidence that a white residual gives: fitting whitens it, even where a tail of signal is
-    left."""
+    """The most that a white residual counts for: fitting whitens it, even where signal is left."""
     spectral_weight: float = 0.5
     """The residual's spectrum counts half, as a fit has picked the columns that distort it most."""
     residuals_at_ease: tuple[float, float] = (1e-3, 1e-2)
@@ -54,9 +52,9 @@ class Policy:
     stake; below them, real noise is rare beside exact data that the fit has failed on."""
     most_suspicion: float = 5.0
     """The most that a tiny residual counts for, so that strong columns and a white residual outweigh it."""
-    clear_evidence: float = 3.0
-    """Odds of 20 to 1 send a fit on. With 64 to 100 rows, about one sparse noisy problem in 300 reaches them
-    by chance, and nine in ten signals whose entries fall off as a power."""
+    clear_evidence: float = 3.7
+    """Odds of 40 to 1 send a fit on. With 64 to 100 rows, about one sparse noisy problem in 600 reaches them
+    by chance, and most signals whose entries fall off as a power."""
     largest_residual: float = 0.1
     """Under 10 dB, shrinkage beats least squares even on the right columns."""
     fullest: float = 0.6
@@ -74,11 +72,11 @@ class Policy:
         components=4,  # an ECG's coefficients span three decades; a fifth component gains little
         faintest=0.5,  # fainter entries look like noise; at 2 the ECG's error is 4% higher
         pseudo_count=0.5,  # keeps components alive; at 2, noise in flat patches is taken for signal
-        relaxation=0.7,  # plain message passing, at 1, oscillates at finite sizes
+        relaxation=0.7,  # message passing is exact only for large random A, and needs damping elsewhere
         averaging=0.3,  # over about a block, which damps what oscillation is left
         noise_change=3.0,  # about what the error can fall in one step
         noise_prior=0.5,  # without it the estimate collapses on 1% to 3% of noisy patches
-        block=4,
+        block=4,  # the fewest steps that a flat patch needs, and a host wait for 450 launches
         blocks=16,  # twice as many recovered one more of 48 exact problems at the limit of recovery
         tolerance=0.5,  # a tenth of it costs half as many steps again, and changes errors by about 1%
         resolved=1e-9,  # by then greedy growth finds whatever is still missing
@@ -88,8 +86,7 @@ class Policy:
     uneven_columns: float = 2.0
     """Within this factor, the lengths of A's columns make no real difference to the prior."""
     given_units_favour: float = 2.0
-    """Risks are noisy, and scaling short columns up does the greater harm when wrong, so it must win
-    clearly."""
+    """Risks are noisy, and scaling short columns up does the greater harm, so it must win clearly."""
 
     # The damped model, for operators whose spectrum is unknown
     longest_path: int = 30
@@ -102,7 +99,7 @@ class Policy:
     """Eight blocks of the torch engine from a warm start, and one block of conjugate gradients."""
     dampings: tuple[float, ...] = (0.25, 0.5, 1.0)
     lam_factors: tuple[float, ...] = (1.0, 2.0)
-    """Each solve starts the next. The risk is flat enough that doubling finds its floor."""
+    """Each solve starts the next. Both go in the path's own steps of 2."""
     plausible_freedom: tuple[float, float] = (0.4, 0.3)
     """A strong ratio makes the solution jump, which no derivative shows. So the probe must find this share of
     the support's size, and exceed that size by no more than this share of the rows that it leaves."""
@@ -128,8 +125,7 @@ class Policy:
     least_rounds: int = 3
     """For small matrices, and for the largest. Success grows with the logarithm of the rounds."""
     least_unexplained: float = 2.5
-    """The fit's residual over the estimated noise. Where the fit is right, it stays below this 99 times in
-    100."""
+    """The fit's residual over the estimated noise. A right fit stays below this 99 times in 100."""
     least_contrast: float = 2.0
     """The signal-to-noise ratio, times the share of a column that its neighbour lacks. Below this, a signal
     with m / 8 equal entries has none that could be told from its neighbour."""
@@ -138,8 +134,7 @@ class Policy:
     trial_share: float = 0.08
     """Of the rounds, for a fit that is only suspect. If it is wrong, most of its columns are right."""
     trial_evidence: float = 2.0
-    """A tiny residual earns that trial with these log odds of being signal, which white noise seldom
-    shows."""
+    """A tiny residual earns that trial with these log odds of being signal; noise seldom has them."""
     few_rows: tuple[float, float] = (2.0, 4.0)
     """In thresholds. With few rows a handful of spikes looks like noise, and a trial is cheap: below the
     first no fit is clear and all get one, and below the second an unclear fit whose noise lets columns be
@@ -151,8 +146,7 @@ class Policy:
     uncrowded_rounds: int = 2
     """Each offers every column of the fit another pair of its neighbours."""
     real_gain: float = 2.0
-    """A rise in twice the log-likelihood that renews a search's patience: more than a useless column
-    gives."""
+    """A rise in twice the log-likelihood that renews a search's patience: Akaike's price of a column."""
     least_gain: float = 1e-2
     """Less is the same fit again, to rounding."""
 

@@ -18,11 +18,11 @@ def adapt_with_numba(task: AdaptiveTask, state: AdaptiveState) -> AdaptiveState:
     if smallness(system) < 1 or task.groups.nonnegative:
         return adapt_with_torch(task, state)
     from ._adaptive_steps import SCALARS, adapt_batch, workspace
-    from ._runtime import run_threaded, to_array
+    from ._runtime import run_threaded, to_array, to_matrices
 
     state, spectrum = adaptive_steps(task, state, range(1)), system.sensing.spectrum  # which sets the prior
     assert isinstance(spectrum.A, Dense)
-    matrices = to_array(spectrum.A.matrix).reshape(-1, *spectrum.A.shape)
+    matrices = to_matrices(spectrum.A.matrix)
     vectors = (state.x, state.latest, state.start, state.residual, *state.prior)
     scalars = torch.cat([getattr(state, name) for name in SCALARS], -1)
     arrays = [np.array(to_array(tensor)) for tensor in (*vectors, scalars)]

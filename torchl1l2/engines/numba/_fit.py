@@ -17,7 +17,7 @@ _COLUMNS_PER_FIT = 64  # a fit takes some 12 passes over A, and the Gram matrix 
 
 def fit_with_numba(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> Fit:
     from ._least_squares import workspace
-    from ._runtime import run_threaded, to_array
+    from ._runtime import run_threaded, to_array, to_matrices
     from ._stepwise import fit_batch
 
     system, count, chains, planted = task.system, len(seeds), len(patience), seeds.shape[-1]
@@ -25,7 +25,7 @@ def fit_with_numba(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> F
     sensing, m, n, width = system.sensing.double, system.m, system.n, capacity(system)
     is_stepwise = smallness(system) == 1 or (planted > 0 and work(system) <= _LARGEST_STEPWISE)
     block = 1 if is_stepwise else max(2, m // _ROWS_PER_BLOCK_COLUMN)
-    matrices = to_array(sensing.matrix).reshape(-1, m, n)
+    matrices = to_matrices(sensing.matrix)
     gram = matrices[0, :0]
     # A search, which has several chains, comes back many times.
     repaid = chains > 1 or count * _COLUMNS_PER_FIT >= n

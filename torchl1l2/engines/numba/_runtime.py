@@ -70,6 +70,11 @@ def to_array(tensor: torch.Tensor) -> Array:
     return np.ascontiguousarray(tensor.numpy(force=True), dtype=dtype)
 
 
+def to_matrices(matrix: torch.Tensor) -> Array:
+    """A shared matrix, or one for each problem, as `(1 or count, m, n)`."""
+    return to_array(matrix).reshape(-1, *matrix.shape[-2:])
+
+
 def run_threaded(
     batch_kernel: Callable[..., None], count: int, workspace: Callable[[], tuple[Any, ...]], *arguments: Any
 ) -> None:

@@ -1,4 +1,4 @@
-"""The two searches: propose supports, refit them and keep the best, for as long as that can pay."""
+"""The third and fifth stages: propose supports, refit them and keep the best, for as long as that can pay."""
 
 import math
 from collections.abc import Callable
