@@ -8,6 +8,8 @@ from reference import complex_problem, normal, oracle_error, relative_error
 from sklearn.linear_model import LassoCV, orthogonal_mp
 
 import torchl1l2 as tl
+from benchmarks._signals import PATCH_NOISE, patches, psnr
+from torchl1l2.cli._demo import ecg_problem
 
 engines = pytest.mark.parametrize("engine", ["numba", "torch"])
 A, b, x = tl.problems.gaussian(40, 120, 6, batch=3)
@@ -196,11 +198,26 @@ def test_exact_data_is_fitted_through_an_operator_that_says_nothing_of_its_rows(
     assert relative_error(frame(tl.recover(frame, b, noise=0, effort=0).x), b) < 1e-10
 
 
+@engines
+def test_noisy_patches_are_denoised_better_than_by_omp_and_coded_sparsely_given_the_noise(engine):
+    A, b, clean = patches("ascent", 150, seed=1)
+    codes = torch.from_numpy(orthogonal_mp(A.numpy(), b.T.numpy(), tol=64 * (1.15 * PATCH_NOISE) ** 2).T)
+    blind, told = (tl.recover(A, b, noise=noise, effort=0, engine=engine).x for noise in (None, PATCH_NOISE))
+    assert min(psnr(blind @ A.T, clean), psnr(told @ A.T, clean)) > psnr(codes @ A.T, clean)
+    assert told.count_nonzero() < 3 * codes.count_nonzero()
+
+
 def test_the_ecg_beats_basis_pursuit():
     x = torch.from_numpy(pywt.ravel_coeffs(pywt.wavedec(pywt.data.ecg() * 1.0, "db4", "periodization", 5))[0])
     A = tl.problems.gaussian_matrix(256, 1024, seed=3)
     pursuit = tl.solve(A, A @ x, 1e-4, damping=0).x
     assert relative_error(tl.recover(A, A @ x, effort=1).x, x) < relative_error(pursuit, x) / 2**0.5
+
+
+def test_an_ecg_does_not_pass_for_sparse():
+    problems = [ecg_problem(seed=seed) for seed in range(12)]
+    A, b = (torch.stack(field) for field in zip(*(problem[:2] for problem in problems), strict=True))
+    assert (tl.recover(A, b, effort=0).method == tl.Method.POSTERIOR_MEAN).all()
 
 
 def test_complex():

@@ -55,6 +55,11 @@ def resolution(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
     return median * (1 - problem.system.sensing.coherence)
 
 
+def contrast(problem: Problem, task: FitTask, noise_variance: Tensor) -> Tensor:
+    """The signal-to-noise ratio, times the share of a column that its neighbour lacks."""
+    return (1 - problem.system.sensing.coherence) / (task.rank * noise_variance)
+
+
 def room_for_gain(problem: Problem, task: FitTask, best: Best) -> Tensor:
     """The share of a whole search that each problem is worth, from 0 to 1."""
     policy, fit = problem.policy, best.fit
@@ -64,14 +69,14 @@ def room_for_gain(problem: Problem, task: FitTask, best: Best) -> Tensor:
     # The fit must leave more than the noise, and the noise must let a column be told from its neighbour.
     noise_variance = best.estimate.noise_variance
     unexplained = task.residual_variance(fit.energy, fit.size) / noise_variance
-    contrast = (1 - problem.system.sensing.coherence) / (task.rank * noise_variance)
-    evidence = torch.minimum(unexplained / policy.least_unexplained, contrast / policy.least_contrast).log()
+    distinct = contrast(problem, task, noise_variance)
+    evidence = torch.minimum(unexplained / policy.least_unexplained, distinct / policy.least_contrast).log()
     room = (evidence / math.log(policy.full_evidence)).nan_to_num(1.0).clamp(0, 1).square()
-    room = torch.maximum(room, policy.trial_share * _suspicion(problem, task, fit, unexplained, contrast))
+    room = torch.maximum(room, policy.trial_share * _suspicion(problem, task, fit, unexplained, distinct))
     return room * ((room * policy.rounds >= 1) & ~best.exact)
 
 
-def _suspicion(problem: Problem, task: FitTask, fit: Fit, unexplained: Tensor, contrast: Tensor) -> Tensor:
+def _suspicion(problem: Problem, task: FitTask, fit: Fit, unexplained: Tensor, distinct: Tensor) -> Tensor:
     """From 0 to 1, how far a fit deserves a short trial although it seems to leave only noise."""
     policy = problem.policy
     # A fit far below the noise is a cluster of columns that imitates the true ones.
@@ -82,7 +87,7 @@ def _suspicion(problem: Problem, task: FitTask, fit: Fit, unexplained: Tensor, c
         suspicion = torch.maximum(suspicion, (odds / policy.trial_evidence).clamp(0, 1) * is_tiny)
     fewest, few = (task.threshold * rows for rows in policy.few_rows)
     if problem.system.m < few:
-        is_blind = ((task.rank < fewest) | (contrast > 1)) & ~is_clear(problem, task, fit)
+        is_blind = ((task.rank < fewest) | (distinct > 1)) & ~is_clear(problem, task, fit)
         suspicion = suspicion.masked_fill(is_blind, 1)
     return suspicion
 

@@ -83,6 +83,9 @@ class Policy:
     )
     negligible: float = 0.02
     """Entries under this share of their standard error are returned as 0, which adds 0.04% to the error."""
+    thinning_gain: float = 0.5
+    """In noise variances, what a column of a thinned estimate must explain. Noisy patches then keep 1.6
+    columns of some 50, and lose 0.4 dB; at 2 they lose twice that, and keep 0.8."""
     uneven_columns: float = 2.0
     """Within this factor, the lengths of A's columns make no real difference to the prior."""
     given_units_favour: float = 2.0
@@ -127,8 +130,8 @@ class Policy:
     least_unexplained: float = 2.5
     """The fit's residual over the estimated noise. A right fit stays below this 99 times in 100."""
     least_contrast: float = 2.0
-    """The signal-to-noise ratio, times the share of a column that its neighbour lacks. Below this, a signal
-    with m / 8 equal entries has none that could be told from its neighbour."""
+    """Below this `contrast`, a signal with m / 8 equal entries has none that can be told from its
+    neighbour."""
     full_evidence: float = 6.0
     """At this many times both, all rounds are spent: the median of the exact problems that need a search."""
     trial_share: float = 0.08

@@ -22,7 +22,7 @@ class Method(IntEnum):
     LEAST_SQUARES = 0
     """The least-squares fit on a few columns, with exact zeros elsewhere."""
     POSTERIOR_MEAN = 1
-    """A shrinkage estimate under a prior learned from b. It aims at the least error, and is not sparse."""
+    """A shrinkage estimate under a prior learned from b. It aims at the least error, not at sparsity."""
     DAMPED_RATIO = 2
     """The model's solution at a cross-validated `lam` and `damping`. Large operators get it in place of the
     posterior mean, unless their rows are orthonormal."""

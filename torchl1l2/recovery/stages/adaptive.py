@@ -5,12 +5,14 @@ from torch import Tensor
 
 from ...common.tensors import divide, squared
 from ...core.batching import choose, put, take
-from ..evidence import room_for_gain
+from ...core.system import System
+from ...engines.fit import FitTask
+from ..evidence import contrast, room_for_gain
 from ..posterior import posterior_mean
 from ..problem import Best, Estimate, Problem
 from ..selection import better_of, select
 from ..shrinkage import cross_validated
-from .greedy import fit_from_largest
+from .greedy import fit_from_largest, fit_from_nothing
 from .search import local_patience
 
 
@@ -24,8 +26,29 @@ def adaptive_ppga(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
         strength = squared(estimate.x) / estimate.noise_variance.clamp(min=problem.rounding**2)
     fit = fit_from_largest(problem, task, strength * (strength > 1))
     fit = fit if best is None else better_of(task, best.fit, fit)
-    best = select(problem, task, fit, estimate)
+    best = select(problem, task, fit, _thinned(problem, task, estimate))
     return best, (local_patience(problem, task, best) == 0) & (room_for_gain(problem, task, best) == 0)
+
+
+def _thinned(problem: Problem, task: FitTask, estimate: Estimate) -> Estimate:
+    """Where known noise hides which of several alike columns is meant, keep a few that give the same `Ax`.
+
+    The estimate spreads each entry over all of them, which says nothing more and is no sparse code.
+    """
+    policy = problem.policy
+    if problem.noise_variance is None or problem.system.matrix is None:
+        return estimate
+    is_blurred = problem.is_coherent & (
+        contrast(problem, task, problem.noise_variance) < policy.least_contrast
+    )
+    blurred = is_blurred.nonzero()[:, 0]
+    if len(blurred) == 0:
+        return estimate
+    problem, task = take(problem, blurred), take(task, blurred)
+    sensing = problem.system.sensing
+    denoised = System(sensing, sensing.unit.A(estimate.x[blurred]))
+    fit = fit_from_nothing(problem, task._replace(system=denoised, threshold=policy.thinning_gain))
+    return estimate._replace(x=estimate.x.index_copy(0, blurred, fit.signal(sensing.n)))
 
 
 def _or_in_given_units(problem: Problem, estimate: Estimate) -> Estimate:

@@ -17,11 +17,15 @@ def greedy_fit(problem: Problem, best: Best | None) -> tuple[Best | None, Tensor
     if system.matrix is not None and not problem.engine.pivots:
         return best, torch.zeros(len(system), 1, dtype=torch.bool, device=system.b.device)
     task = problem.task(with_rank=False)
-    fit = _fit_from(problem, task, torch.empty(len(system), 0, dtype=torch.int64, device=system.b.device))
+    fit = fit_from_nothing(problem, task)
     exact = is_exact(problem, fit)
     if exact.all() or problem.is_coherent.all():
         return Best(fit, exact), exact
     return Best(fit, exact), exact | (is_clear(problem, task, fit.trimmed()) & ~problem.is_coherent)
+
+
+def fit_from_nothing(problem: Problem, task: FitTask) -> Fit:
+    return _fit_from(problem, task, task.rank.new_empty(len(task.rank), 0, dtype=torch.int64))
 
 
 def fit_from_largest(problem: Problem, task: FitTask, score: Tensor) -> Fit:
