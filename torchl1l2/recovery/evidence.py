@@ -55,6 +55,10 @@ def resolution(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
     return median * (1 - problem.system.sensing.coherence)
 
 
+def is_crowded(policy: Policy, fit: Fit) -> Tensor:
+    return (fit.variance * fit.support.used).amax(-1, keepdim=True) > policy.crowded
+
+
 def contrast(problem: Problem, task: FitTask, noise_variance: Tensor) -> Tensor:
     """The signal-to-noise ratio, times the share of a column that its neighbour lacks."""
     return (1 - problem.system.sensing.coherence) / (task.rank * noise_variance)
@@ -79,8 +83,12 @@ def room_for_gain(problem: Problem, task: FitTask, best: Best) -> Tensor:
 def _suspicion(problem: Problem, task: FitTask, fit: Fit, unexplained: Tensor, distinct: Tensor) -> Tensor:
     """From 0 to 1, how far a fit deserves a short trial although it seems to leave only noise."""
     policy = problem.policy
-    # A fit far below the noise is a cluster of columns that imitates the true ones.
-    suspicion = (unexplained < 1 / policy.full_evidence).to(unexplained.dtype)
+    # A cluster of columns may be imitating the true ones if the fit lies far below the noise, or if its
+    # columns still overlap although the noise would let them be told apart.
+    imitates = (unexplained < 1 / policy.full_evidence) | (
+        problem.is_coherent & is_crowded(policy, fit) & (distinct > policy.crowded_contrast)
+    )
+    suspicion = imitates.to(unexplained.dtype)
     is_tiny = fit.energy < policy.residuals_at_ease[0]
     if is_tiny.any():
         odds = _odds_of_signal_in_residual(problem, task, fit)

@@ -146,8 +146,10 @@ class Policy:
     """Among unlike columns, rounds fall with the cube of m beyond this, and are none from about 250 rows."""
     crowded: float = 2.0
     """A variance this far above a lone column's means that fitted columns overlap, which a wrong fit's do."""
-    uncrowded_rounds: int = 2
-    """Each offers every column of the fit another pair of its neighbours."""
+    crowded_contrast: float = 100.0
+    """Fifty times the least. Below it, columns overlap in right fits too, and restarts only cost time."""
+    uncrowded_rounds: int = 4
+    """Two offer every column its four nearest neighbours; two more mend an odd fit of Table 1."""
     real_gain: float = 2.0
     """A rise in twice the log-likelihood that renews a search's patience: Akaike's price of a column."""
     least_gain: float = 1e-2

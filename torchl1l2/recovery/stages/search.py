@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...core.batching import RUNNING, choose, run_blocks
 from ...engines.fit import Fit, FitTask, smallness
-from ..evidence import resolution, room_for_gain
+from ..evidence import is_crowded, resolution, room_for_gain
 from ..exactness import is_exact
 from ..problem import Best, Problem
 from ..selection import score, select
@@ -41,9 +41,8 @@ def local_patience(problem: Problem, task: FitTask, best: Best) -> Tensor:
     may_shift = (
         problem.is_coherent & (fit.size > 1) & (resolution(problem, task, uncrowded) > 1) & ~best.exact
     )
-    is_crowded = (fit.variance * fit.support.used).amax(-1, keepdim=True) > policy.crowded
     longest = rounds if problem.effort is not None else math.ceil(policy.trial_share * rounds)
-    return may_shift * torch.where(is_crowded, longest, min(rounds, policy.uncrowded_rounds))
+    return may_shift * torch.where(is_crowded(policy, fit), longest, min(rounds, policy.uncrowded_rounds))
 
 
 def restart_patience(problem: Problem, task: FitTask, best: Best) -> Tensor:
@@ -66,7 +65,10 @@ def _rounds(problem: Problem) -> int:
         return 0
     if problem.effort is not None:
         return problem.effort
-    return max(policy.least_rounds, round(policy.rounds * math.sqrt(smallness(problem.system))))
+    share = (
+        math.sqrt(smallness(problem.system)) / problem.groups.freedom
+    )  # complex arithmetic is 4 times the work
+    return max(policy.least_rounds, round(policy.rounds * share))
 
 
 class _Search(NamedTuple):
