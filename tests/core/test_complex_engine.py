@@ -126,7 +126,8 @@ def test_a_binding_radius(engine):
 @engines
 def test_the_ratio_descends_from_the_lasso(engine):
     start, end = tl.solve(A, b, 0.02, history=True, engine=engine).history.x
-    assert violation(A, b, start, 0.02, damping=0.0) < 2e-3
+    # The torch engine hands over to the ratio at a stationarity of 0.1, which saves it launches.
+    assert violation(A, b, start, 0.02, damping=0.0) < {"numba": 2e-3, "torch": 0.1}[engine]
     assert (objective(A, b, end, 0.02) < objective(A, b, start, 0.02)).all()
 
 
