@@ -1,7 +1,8 @@
 """Batched linear algebra on a different support for each problem, without host synchronisation."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,27 @@ Linear = Callable[[Tensor], Tensor]
 
 _BLOW_UP = 1e4  # a squared remainder that rebounds this far means a singular system with no solution
 _NEGLIGIBLE = 4  # machine epsilons of the right side: forming a remainder makes errors of that order
+_COMPLETE_DEVICES = ("cpu", "cuda", "meta")  # torch has all of torch.linalg there, for every dtype
+# Elsewhere (MPS) these are worth trying on real input. The others are missing, or limited in size.
+_WIDESPREAD = (torch.linalg.cholesky_ex, torch.linalg.solve_triangular)
+
+
+def anywhere(function: Callable[..., Any], *tensors: Tensor, **options: Any) -> Any:
+    """Call a `torch.linalg` function, by way of the CPU if the tensors' device lacks it. Differentiable."""
+    device = tensors[0].device
+    if device.type in _COMPLETE_DEVICES:
+        return function(*tensors, **options)
+    if function in _WIDESPREAD and not any(tensor.is_complex() for tensor in tensors):
+        with suppress(NotImplementedError):  # in an older torch
+            return function(*tensors, **options)
+    result = function(*(tensor.cpu() for tensor in tensors), **options)
+    if isinstance(result, Tensor):
+        return result.to(device)
+    return type(result)([part.to(device) for part in result])
+
+
+def solve_triangular(factor: Tensor, right: Tensor, *, upper: bool, left: bool = True) -> Tensor:
+    return anywhere(torch.linalg.solve_triangular, factor, right, upper=upper, left=left)
 
 
 class Padded(NamedTuple):
@@ -43,7 +65,7 @@ def cholesky(gram: Tensor, used: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
     lifted = diagonal.real * (1 + _rounding_ridge(gram)) + ridge
     diagonal.copy_(torch.where(used & (lifted > 0), lifted, 1.0))
-    factor, failed = torch.linalg.cholesky_ex(gram)
+    factor, failed = anywhere(torch.linalg.cholesky_ex, gram)
     return torch.where(
         failed[:, None, None] > 0,
         torch.diag_embed((diagonal * used.sum(-1, keepdim=True).clamp(min=1)).sqrt()),
@@ -60,8 +82,8 @@ def _rounding_ridge(gram: Tensor) -> float:
 
 def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     """Solve `factor factor^H x = right` for vectors `(count, k)`."""
-    half = torch.linalg.solve_triangular(factor, right.unsqueeze(-1), upper=False)
-    return torch.linalg.solve_triangular(factor.mH, half, upper=True).squeeze(-1)
+    half = solve_triangular(factor, right.unsqueeze(-1), upper=False)
+    return solve_triangular(factor.mH, half, upper=True).squeeze(-1)
 
 
 def conjugate_gradients(

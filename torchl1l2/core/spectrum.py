@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from ..common.tensors import norm, squared
 from ..operators import Dense, Operator
-from .linalg import conjugate_gradients
+from .linalg import anywhere, conjugate_gradients
 
 _RESOLUTION = 8  # an eigensolver errs by a few machine epsilons of the largest eigenvalue
 _PROJECTION_STEPS = 200  # of conjugate gradients: they reach rounding up to a condition number near 10
@@ -86,8 +86,8 @@ class RotatedSpectrum(Spectrum):
     @staticmethod
     def of(matrix: Tensor) -> "RotatedSpectrum":
         m, n = matrix.shape[-2:]
-        basis, square = torch.linalg.qr(matrix) if m > n else (None, matrix)
-        values, left = torch.linalg.eigh(square @ square.mH)
+        basis, square = anywhere(torch.linalg.qr, matrix) if m > n else (None, matrix)
+        values, left = anywhere(torch.linalg.eigh, square @ square.mH)
         return RotatedSpectrum(matrix, left if basis is None else basis @ left, values.reshape(-1, min(m, n)))
 
     @cached_property

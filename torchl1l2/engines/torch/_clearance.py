@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import norm, squared
-from ...core.linalg import cholesky
+from ...core.linalg import cholesky, solve_triangular
 from ..fit import Fit, FitTask, probes
 
 
@@ -16,8 +16,8 @@ def with_clearance(task: FitTask, fit: Fit) -> Fit:
     factor = cholesky(columns @ columns.mH, support.used)
 
     def coefficients(vectors: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor.mH, vectors @ columns.mH, upper=True, left=False)
-        return torch.linalg.solve_triangular(factor, half, upper=False, left=False)
+        half = solve_triangular(factor.mH, vectors @ columns.mH, upper=True, left=False)
+        return solve_triangular(factor, half, upper=False, left=False)
 
     value, b = fit.value.unsqueeze(-2), system.b.unsqueeze(-2)
     value = value + coefficients(b - value @ columns)

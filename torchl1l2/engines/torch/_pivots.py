@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import divide, dot, norm
-from ...core.linalg import Padded, cholesky, cholesky_solve
+from ...core.linalg import Padded, cholesky, cholesky_solve, solve_triangular
 from ...core.system import System
 from ..task import Task
 
@@ -91,7 +91,7 @@ def _newton_direction(
     factor = cholesky(atoms @ atoms.mT, used, ridge)
     fraction = torch.ones_like(shift)
     if eps is not None:
-        whitened = torch.linalg.solve_triangular(factor, torch.stack([fit_slope, slope], -1), upper=False)
+        whitened = solve_triangular(factor, torch.stack([fit_slope, slope], -1), upper=False)
         explained, penalised = whitened.square().sum(-2).split(1, -1)
         fraction = _excess_fraction((norm(residual).square() - explained).relu(), penalised, eps)
     right = fit_slope + slope / fraction

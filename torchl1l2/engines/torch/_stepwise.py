@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ...common.tensors import divide, norm, squared
 from ...core.batching import choose, take
-from ...core.linalg import cholesky
+from ...core.linalg import cholesky, solve_triangular
 from ..fit import CHANCE, INDEPENDENT, INDISPENSABLE, PROMISING, Fit, FitTask, capacity
 from ._clearance import with_clearance
 
@@ -72,9 +72,9 @@ def _plant(task: FitTask, seeds: Tensor) -> _Basis:
     pivots = cholesky(gram, used).diagonal(dim1=-2, dim2=-1).real
     used = used & (pivots.square() > max(INDEPENDENT, _PLANTED_RESOLUTION * torch.finfo(Q.dtype).eps))
     first = cholesky(gram, used)
-    Q = torch.linalg.solve_triangular(first, Q * used.unsqueeze(-1), upper=False)
+    Q = solve_triangular(first, Q * used.unsqueeze(-1), upper=False)
     second = cholesky(Q @ Q.mH, used)
-    Q = torch.linalg.solve_triangular(second, Q, upper=False).unflatten(0, (count, chains))
+    Q = solve_triangular(second, Q, upper=False).unflatten(0, (count, chains))
     residual, projection = system.b[:, None, None], Q.new_zeros(())
     for _ in range(2):
         part = residual @ Q.mH
@@ -140,7 +140,7 @@ def _prune(task: FitTask, basis: _Basis) -> Fit:
     column, R, energy = basis.column, basis.R, basis.energy
     width = column.shape[-1]
     place = torch.arange(width, device=R.device)
-    T = torch.linalg.solve_triangular(R, torch.eye(width, dtype=R.dtype, device=R.device), upper=True)
+    T = solve_triangular(R, torch.eye(width, dtype=R.dtype, device=R.device), upper=True)
     alive, pruning = column >= 0, energy >= 0
     best_cost, best_energy = torch.full_like(energy, torch.inf), energy
     best_value, best_variance = torch.zeros_like(basis.projection), torch.ones_like(basis.projection.real)
