@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .common.checks import check_choice, check_finite, check_integer, check_number
+from .common.precision import full_precision
 from .common.tensors import as_tensor, divide, norm, real_dtype, seeded_normal
 from .core.batching import RUNNING
 from .core.entry import Layout
@@ -94,7 +95,7 @@ def minimize(
     layout = Layout(tuple(x0.shape[:-1]), x0.dtype)
     ratio, x = _UserRatio(f, g, h, prox, grad_h, layout, tol, max_iter), x0.reshape(-1, x0.shape[-1])
     recorder = ppga.Recorder() if history else None
-    with torch.no_grad():
+    with full_precision(x.device), torch.no_grad():
         local_step = _local_step(ratio, x)
         # A loose Lipschitz bound would make any x look at rest.
         ratio = ratio._replace(judging_step=local_step)

@@ -1,7 +1,6 @@
 """What the entry points share: from the caller's arguments to a `System`, and from flat results back."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
 from functools import wraps
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..common.checks import check_finite, check_last_axis
+from ..common.precision import full_precision as full_precision
 from ..common.tensors import as_tensor, real_dtype
 from ..operators import Dense, Operator, as_operator
 from ..solution import History, Solution
@@ -136,14 +136,6 @@ def requires_grad(A: Operator, b: Tensor, dtype: torch.dtype) -> bool:
     # An operator may reach tensors that are not its parameters, so ask its output.
     source = A.matrix if type(A) is Dense else A(b.new_zeros(1, A.shape[1], dtype=dtype))
     return b.requires_grad or source.requires_grad
-
-
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Suspend autocast: optimality cannot be resolved in 16 bits."""
-    active = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    with torch.autocast(device.type, enabled=False) if active else nullcontext():
-        yield
 
 
 def outside_compiled_graphs(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

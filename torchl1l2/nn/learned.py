@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..common.checks import check_choice, check_integer, check_last_axis
+from ..common.precision import full_precision
 from ..common.tensors import as_tensor, norm, real_dtype
 from ..operators import Dense, Operator, as_operator
 from ..step import PPGAStep
@@ -189,10 +190,6 @@ class LearnedPPGA(nn.Module):
     def _run(self, b: Tensor, first_layer: int) -> list[Tensor]:
         b = as_tensor(b, "b")
         check_last_axis(b, self.A.shape[0], "b", self.A.shape)
-        device = b.device.type
-        if device in ("cpu", "cuda") and torch.is_autocast_enabled(device):
-            with torch.autocast(device, enabled=False):  # a residual in half precision is mostly rounding
-                return self._run(b, first_layer)
         if self.step.A is not self.A:  # A was replaced, as it is in each replica of a DataParallel
             self._lend_A()
         dtype = self._dtype(b)
@@ -201,7 +198,8 @@ class LearnedPPGA(nn.Module):
             outputs = self._plain_layers(self.schedule, b, first_layer)
         else:
             outputs = self._adaptive_layers(self.schedule, b, first_layer)
-        return [x.to(dtype) for x in outputs]
+        with full_precision(b.device):  # a residual of coarse products is mostly rounding
+            return [x.to(dtype) for x in outputs]
 
     def _batch_shape(self, b: Tensor) -> Sequence[int]:
         if not self.A.batch_shape:
@@ -238,7 +236,8 @@ class LearnedPPGA(nn.Module):
         return any(isinstance(tensor, nn.Parameter) or tensor.requires_grad for tensor in tensors)
 
     def _make_frame(self) -> Frame:
-        return make_frame(self.A, self.schedule.base, whiten="whitening" not in self._without)
+        with full_precision(self.schedule.base.device):
+            return make_frame(self.A, self.schedule.base, whiten="whitening" not in self._without)
 
     def _cache_frame(self, *_: Any) -> None:
         self._frame: Frame | None = None

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..common.checks import check_integer
+from ..common.precision import full_precision
 from ._norm import estimate_norm
 from ._vectors import as_vectors
 from .verify import check_adjoint, check_tensors
@@ -117,7 +118,8 @@ class Operator(nn.Module):
             dtype = torch.promote_types(dtype, torch.complex64)
         identity = torch.eye(min(m, n), dtype=dtype, device=self.device or device or self._checked_device)
         identity = identity.view(min(m, n), *(1 for _ in self.batch_shape), min(m, n))
-        matrix = self(identity).movedim(0, -1) if n <= m else self.adjoint(identity).conj().movedim(0, -2)
+        with full_precision(identity.device):
+            matrix = self(identity).movedim(0, -1) if n <= m else self.adjoint(identity).conj().movedim(0, -2)
         return matrix.to(device=device, dtype=dtype).resolve_conj().contiguous()
 
     def __matmul__(self, other: Any) -> Any:

@@ -1,11 +1,12 @@
 """The spectral norm of an operator."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
+from ..common.precision import full_precision
 from ..common.tensors import divide, dot, real_dtype, seeded_normal
 from ._protocol import LinearMap
 
@@ -14,19 +15,13 @@ _FAILURE_PROBABILITY = 1e-6
 _SEED = 0x1A2C_205  # not one that a user's random matrix is likely to share
 
 
-def without_autocast(device: torch.device) -> AbstractContextManager:
-    if torch.amp.is_autocast_available(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
-
-
 @torch.no_grad()
 def matrix_norm(matrix: Tensor) -> Tensor:
     """The norm of each matrix, from the smaller of its Gram matrices, rounded up past rounding errors."""
     matrix = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
     unit = matrix.abs().amax((-2, -1), keepdim=True)  # keeps the squares in range
     wide = divide(matrix if matrix.shape[-2] <= matrix.shape[-1] else matrix.mT, unit)
-    with without_autocast(matrix.device):
+    with full_precision(matrix.device):
         largest = _largest_eigenvalue(wide @ wide.mH)
     margin = 1 + (16 + 2 * math.sqrt(wide.shape[-1])) * torch.finfo(largest.dtype).eps
     return margin * unit[..., 0, 0] * largest.sqrt()
@@ -37,7 +32,7 @@ def estimate_norm(A: LinearMap, device: torch.device | None) -> Tensor:
     """Lanczos iteration on `A^H A` from a seeded start, rounded up because it converges from below."""
     device = device or torch.device("cpu")
     dtype = torch.promote_types(A.dtype or torch.float32, torch.complex64 if A.is_complex else torch.float32)
-    with without_autocast(device):
+    with full_precision(device):
         if real_dtype(dtype) == torch.float32:
             # A user's function may close over float64 tensors, which shows only when it is called.
             with suppress(RuntimeError):

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from ..common.checks import check_finite
+from ..common.precision import full_precision
 from ..common.tensors import real_dtype, seeded_normal
-from ._norm import without_autocast
 from ._protocol import LinearMap
 
 _PROBES = 3
 _SEED = 0x5EED_D07
-# Wide enough for an operator that works in the next lower precision inside, such as TF32 convolutions.
+# Wide enough for an operator that works in the next lower precision inside.
 _DOUBLE_TOLERANCE = 1e-5
 _SINGLE_TOLERANCE = 3e-3
 
@@ -35,7 +35,7 @@ def check_adjoint(A: LinearMap, like: Tensor) -> None:
     dtype = torch.promote_types(like.dtype, torch.complex64 if A.is_complex else torch.float32)
     x = seeded_normal((_PROBES, *A.batch_shape, n), _SEED, dtype, like.device)
     y = seeded_normal((_PROBES, *A.batch_shape, m), _SEED + 1, dtype, like.device)
-    with without_autocast(like.device):
+    with full_precision(like.device):
         image = _checked_call(A, x, m, f"A's forward ({name})")
         back = _checked_call(A.adjoint, y, n, f"A's adjoint ({name})")
     # Both products are about as large as these norms. The usual bound ||Ax|| ||y|| is sqrt(m) times larger,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..common.checks import check_choice, check_integer, check_number
+from ..common.precision import full_precision_backward
 from ..common.tensors import Scalar, norm, real_dtype
 from ..core import arguments
 from ..core.arguments import Schedule
@@ -144,7 +145,8 @@ def solve(
             run = partial(_run, method=method, fast_engine=fast_engine, schedule=schedule, history=history)
             is_small = history or len(system) * system.n <= _LARGEST_PART
             outcome, records = run(task, x0) if is_small else (_in_parts(task, x0, run), None)
-        solution = _report(task, outcome, records, layout)
+        with full_precision_backward(system.b.device):
+            solution = _report(task, outcome, records, layout)
     warn_unconverged(solution.status)
     return solution
 
