@@ -76,4 +76,4 @@ def test_an_index_error_in_a_kernel_reaches_the_caller(threads, monkeypatch):
 
     monkeypatch.setattr("torch.get_num_threads", lambda: threads)
     with pytest.raises(IndexError, match="from the kernel"):
-        _runtime.run_threaded(faulty, 8, tuple)
+        _runtime.run_threaded(faulty, 8, lambda watch: ())

@@ -20,6 +20,7 @@ from ._descent import (
     extrapolation,
     newton_direction,
 )
+from ._polling import poll
 from ._runtime import Array, helper, inlined, integer, kernel
 from ._support import Support, enter, leave, new_support, store
 from ._vectors import add_scaled, assign, correlate, dot, gather, project, residual, select_largest
@@ -43,13 +44,13 @@ class Scratch(NamedTuple):
     penalty: Array
 
 
-def workspace(m: int, n: int) -> tuple[Support, Scratch]:
+def workspace(m: int, n: int, watch: Array) -> tuple[Support, Scratch]:
     capacity, longest = min(m + min(m, _SPARE_ROOM) + 1, n), min(n, _LEAST_SHORTLIST + m // 4)
     shortlist = np.empty(longest, np.int64), np.empty((longest, m))
     scratch = Scratch._make(
         [np.empty(m), *np.empty((2, n)), *shortlist, *np.empty((3, capacity)), np.empty(n)]
     )
-    return new_support(capacity, m), scratch
+    return new_support(capacity, m, watch), scratch
 
 
 # How far grad h_j lies outside the subdifferential of penalty |x_j| at 0
@@ -83,6 +84,7 @@ def _price_all(
     bar: float,
     nonnegative: bool,
 ) -> int:
+    poll(support.watch, A.size)
     correlate(work.correlation, A, work.residual)
     for j in range(len(penalty)):
         work.score[j] = _slack(fraction * work.correlation[j], penalty[j], nonnegative) - bar
@@ -130,6 +132,7 @@ def _descend(
     b_norm = math.sqrt(dot(b, b, len(b)))
     listed, full_steps, bar = integer(0), 0, 0.0
     for pivots in range(max_pivots + 1):
+        poll(support.watch, (2 * size + listed + 1) * len(b))
         residual(r, support.rows, value, size, b)
         misfit, length = math.sqrt(dot(r, r, len(r))), math.sqrt(dot(value, value, size))
         if not length <= length_limit:

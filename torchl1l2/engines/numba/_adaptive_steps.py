@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..adaptive import LEAST_SLOPE, LEAST_UNCERTAINTY, MOST_SLOPE, Tuning
+from ._polling import poll
 from ._runtime import Array, helper, inlined, kernel
 from ._vectors import add_scaled, assign, conjugate, correlate, energy_of, project, squared
 
 SCALARS = ("variance", "uncertainty", "spread", "noise_variance", "risk")  # the columns of `scalars`
 _LOWEST_LOGIT = -40.0  # a share below rounding
+_WORK_PER_SHARE = 25  # multiply-adds, most of them in `_exp`
 
 
 class Scratch(NamedTuple):
@@ -26,11 +28,12 @@ class Scratch(NamedTuple):
     loss: Array
     squared_loss: Array
     shares: Array  # (1 + components, n)
+    watch: Array
 
 
-def workspace(m: int, n: int, components: int, dtype: DTypeLike) -> tuple[Scratch]:
+def workspace(m: int, n: int, components: int, dtype: DTypeLike, watch: Array) -> tuple[Scratch]:
     vectors = [*np.empty((2, m), dtype), *np.empty((3, n), dtype), *np.empty((5, n))]
-    return (Scratch._make([*vectors, np.empty((1 + components, n))]),)
+    return (Scratch._make([*vectors, np.empty((1 + components, n)), watch]),)
 
 
 # exp(z) for z <= 0, as the 64th power of a Taylor polynomial. Unlike the library's, it vectorises.
@@ -127,6 +130,7 @@ def adapt_batch(
         noise_variance, risk = scalars[row, 3], scalars[row, 4]
         assign(work.before, 0.0, mean, n)
         for number in range(1, tuning.block * tuning.blocks):
+            poll(work.watch, 2 * A.size + _WORK_PER_SHARE * work.shares.size)
             expected = gain = rank = 0.0
             for i in range(m):
                 precision = 1 / (variance * values[i] + noise_variance)

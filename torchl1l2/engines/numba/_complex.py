@@ -23,6 +23,7 @@ from ._complex_steps import (
 )
 from ._descent import CONVERGED, DIVERGED, MAX_ITER, ROUNDING, STALLED, TINY
 from ._magnitudes import Magnitudes, minimise_magnitudes, new_magnitudes
+from ._polling import poll
 from ._runtime import Array, helper, inlined, integer, kernel
 from ._tiled_cholesky import padded
 from ._vectors import add_scaled, select_largest
@@ -35,13 +36,13 @@ _LEAST_ENTERING = 16
 _SHARES = (1.0, 1 / 4, 1 / 16)
 
 
-def workspace(m: int, n: int) -> tuple[WorkingSet, Steps, Magnitudes, Pricing]:
+def workspace(m: int, n: int, watch: Array) -> tuple[WorkingSet, Steps, Magnitudes, Pricing]:
     # A solution needs up to 2m columns, one for each real equation; the rest is room for those entering.
     capacity = min(2 * m + _LEAST_ENTERING + m // 2, n)
     return (
-        new_working_set(capacity, m),
+        new_working_set(capacity, m, watch),
         new_steps(capacity, m),
-        new_magnitudes(capacity),
+        new_magnitudes(capacity, watch),
         new_pricing(capacity, n),
     )
 
@@ -107,6 +108,7 @@ def _descend(
         across, goal, is_slow = size, max(tolerance, floor), imbalance >= previous / 2
         # Once no column wants to enter, there is no need to ask again while the support converges fast.
         if worst > goal or imbalance <= goal or is_slow:
+            poll(working.watch, 2 * A.size)
             worst = price(pricing, A, r, fraction, lam, weights, working.column, size)
             violation = max(imbalance, worst)
             if violation <= tolerance:

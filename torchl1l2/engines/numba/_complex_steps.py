@@ -11,6 +11,7 @@ import numpy as np
 from ._cholesky import solve_lower, solve_upper
 from ._descent import TINY
 from ._magnitudes import Magnitudes
+from ._polling import poll
 from ._runtime import Array, helper, integer
 from ._tiled_cholesky import TILE, factorise, pad, padded
 from ._vectors import add_scaled, dot
@@ -108,7 +109,7 @@ def eliminate_phases(
         # |x_i| has curvature 1 / |x_i| across its phase. The ratio takes some away, but H must stay definite.
         H[i, i] += max(working.penalty[i] / steps.magnitude[i] - shift, 0.0) / fraction
         turn[i] = (phase[i].conjugate() * steps.correlation[i]).imag
-    factorise(H, offset + padded(size), offset, steps.floor)
+    factorise(H, offset + padded(size), offset, steps.floor, working.watch)
     solve_lower(H, turn, across)
     for i in range(size):
         row = H[offset + i]
@@ -143,6 +144,7 @@ def search_line(
     constant, linear, quadratic = dot(r, r, len(r)), dot(r, moved, len(r)), dot(moved, moved, len(r))
     high = 1.0
     for _ in range(_BISECTIONS):
+        poll(working.watch, size)
         t = (low + high) / 2
         misfit = math.sqrt(max(constant + t * (2 * linear + t * quadratic), TINY))
         excess = max(misfit - problem.eps, 0.0)
@@ -206,7 +208,7 @@ def ridge_step(
         H[offset + place, offset + place] += ridge
         steps.slope[i] = (ridge - shift / fraction) * x[i]
         gradient[i] += steps.slope[i]
-    factorise(H, 2 * offset, 2 * offset, steps.floor)
+    factorise(H, 2 * offset, 2 * offset, steps.floor, working.watch)
     _subtract_solution(x, gradient, steps, count)
     if problem.eps > 0:
         _subtract_solution(steps.line, steps.slope, steps, count)

@@ -38,7 +38,7 @@ def fit_with_numba(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> F
     column, value, variance = np.full(shape, -1), np.zeros(shape, matrices.dtype), np.zeros(shape)
     fields = (column, value, variance, *np.zeros((3, count * chains, 1)))
     run_threaded(
-        fit_batch, count * chains, lambda: workspace(m, n, width, block, matrices.dtype),
+        fit_batch, count * chains, lambda watch: workspace(m, n, width, block, matrices.dtype, watch),
         matrices, gram, sensing.column_scale.numpy(),
         to_array(system.b), goals, task.rounding,
         probes(m, sensing.dtype, task.rounding, sensing.device).numpy(), task.groups.nonnegative, block,

@@ -2,6 +2,7 @@
 
 from ..fit import CHANCE, INDEPENDENT, PROMISING
 from ._least_squares import Goal, Scratch, refit
+from ._polling import poll
 from ._runtime import Array, inlined, integer
 from ._support import Support, enter
 from ._vectors import assign, combine, correlate, dot, gather, select_largest, squared
@@ -81,6 +82,7 @@ def grow(
     energy = computed_energy = refit(support, size, b, work)
     is_correlated = False
     while size < capacity and energy > _BELOW_NOISE * goal.noise_energy:
+        poll(support.watch, (size + 1) * len(scale) if len(gram) else A.size)
         count, before = integer(0), size
         while count < block and planted < len(seeds) and seeds[planted] >= 0:
             work.shortlist[count] = seeds[planted]

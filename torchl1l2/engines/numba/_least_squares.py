@@ -34,8 +34,10 @@ class Scratch(NamedTuple):
     imitated: Array
 
 
-def workspace(m: int, n: int, capacity: int, block: int, dtype: DTypeLike) -> tuple[Support, Scratch]:
-    return new_support(capacity, m, dtype), Scratch(
+def workspace(
+    m: int, n: int, capacity: int, block: int, dtype: DTypeLike, watch: Array
+) -> tuple[Support, Scratch]:
+    return new_support(capacity, m, watch, dtype), Scratch(
         residual=np.empty(m, dtype),
         correlation=np.empty(n, dtype),
         images=np.empty((capacity if block == 1 else 0, n), dtype),

@@ -10,6 +10,7 @@ import numpy as np
 
 from ._cholesky import remove_row, solve_lower
 from ._descent import EXTRAPOLATION_PERIOD, TINY, extrapolation, newton_direction
+from ._polling import poll
 from ._runtime import Array, helper, integer
 from ._tiled_cholesky import RIDGE, TILE, factorise, pad, padded
 from ._vectors import add_scaled, assign, dot
@@ -31,11 +32,12 @@ class Magnitudes(NamedTuple):
     previous: Array
     free: Array
     factor: Array
+    watch: Array
 
 
-def new_magnitudes(capacity: int) -> Magnitudes:
+def new_magnitudes(capacity: int, watch: Array) -> Magnitudes:
     room = capacity + TILE
-    return Magnitudes._make([*np.empty((7, room)), np.empty(room, np.int64), np.empty((room, room))])
+    return Magnitudes._make([*np.empty((7, room)), np.empty(room, np.int64), np.empty((room, room)), watch])
 
 
 # Factor H on the non-zeros of u, which become the free entries. Returns their number.
@@ -49,7 +51,7 @@ def _free_non_zeros(model: Magnitudes, H: Array, offset: int, size: int) -> int:
                 model.factor[count, j] = H[offset + i, offset + model.free[j]]
             count += 1
     pad(model.factor, count, padded(count))
-    factorise(model.factor, padded(count), padded(count), model.change)
+    factorise(model.factor, padded(count), padded(count), model.change, model.watch)
     return count
 
 
@@ -124,6 +126,7 @@ def minimise_magnitudes(
     count = _free_non_zeros(model, H, offset, size)
     fraction, shift, full_steps, longest, settled = 1.0, 0.0, 0, 0.0, False
     for _ in range(_PIVOTS_PER_ENTRY * size + _MOST_FULL_STEPS):
+        poll(model.watch, 2 * size * count)
         if full_steps > 0:
             if _free_worst(model, H, offset, size, count, fraction, goal):
                 count, full_steps = count + 1, 0

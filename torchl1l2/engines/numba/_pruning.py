@@ -5,6 +5,7 @@ import math
 from ..fit import INDISPENSABLE
 from ._cholesky import solve_lower, solve_upper
 from ._least_squares import Goal, Scratch, refit
+from ._polling import poll
 from ._runtime import Array, helper, inlined, integer
 from ._support import Support, enter, leave
 from ._vectors import add_scaled, assign, gather, squared
@@ -21,6 +22,7 @@ def _cost(energy: float, size: int, goal: Goal) -> float:
 @helper
 def _variances(support: Support, size: int, work: Scratch) -> None:
     for i in range(size):
+        poll(support.watch, i * i)
         for j in range(i):
             work.solved[j] = 0.0
         work.solved[i], work.variance[i] = 1.0, 0.0

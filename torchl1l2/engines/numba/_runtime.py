@@ -3,7 +3,7 @@
 import hashlib
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from functools import cache
 from importlib import resources
 from typing import Any, TypeVar, cast
@@ -28,7 +28,11 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 _SLICES_PER_THREAD = 32  # problems differ in cost, so finer slices balance the load
-_SLICES_ALONE = 8  # one thread needs slices only to notice Ctrl-C, and each costs a call
+_WAIT_SECONDS = 0.1  # at a time: on Windows, Ctrl-C does not end a wait
+
+# The entries of a watch: the work since its thread last looked up, and whether it should give up.
+WORK_DONE, CANCELLED = 0, 1
+_WATCH_LENGTH = 32  # 256 bytes, so that no two threads write to one cache line
 
 # Numba compiles a function anew for each literal argument, unless the literal is wrapped in this.
 integer = cast(Callable[[int], int], np.int64)
@@ -76,33 +80,49 @@ def to_matrices(matrix: torch.Tensor) -> Array:
 
 
 def run_threaded(
-    batch_kernel: Callable[..., None], count: int, workspace: Callable[[], tuple[Any, ...]], *arguments: Any
+    batch_kernel: Callable[..., None],
+    count: int,
+    workspace: Callable[[Array], tuple[Any, ...]],
+    *arguments: Any,
 ) -> None:
-    """Call `batch_kernel(first, last, *workspace(), *arguments)` on slices that cover `range(count)`.
+    """Call `batch_kernel(first, last, *workspace(watch), *arguments)` on slices that cover `range(count)`.
+
+    Each thread has a watch for the kernel to `poll`, so that an error or Ctrl-C in one stops them all.
 
     Numba's own thread layer can clash with torch's OpenMP and with forked workers; a pool that lives for
     one call cannot.
     """
     threads = max(1, min(torch.get_num_threads(), count))
-    size = max(1, count // (threads * _SLICES_PER_THREAD if threads > 1 else _SLICES_ALONE))
+    watches = np.zeros((threads, _WATCH_LENGTH), np.int64)
+    own_scratch = workspace(watches[0])
+    if threads == 1:
+        return batch_kernel(0, count, *own_scratch, *arguments)
+    size = max(1, count // (threads * _SLICES_PER_THREAD))
     firsts = deque(range(0, count, size))
 
-    def work() -> None:
-        scratch = workspace()
+    def work(watch: Array, scratch: tuple[Any, ...] | None = None) -> None:
         try:
-            while True:
+            scratch = workspace(watch) if scratch is None else scratch
+            while not watch[CANCELLED]:
                 try:
                     first = firsts.popleft()
                 except IndexError:  # testing for an empty queue first would race with the other threads
                     return
                 batch_kernel(first, min(first + size, count), *scratch, *arguments)
-        finally:
-            firsts.clear()  # after an error or Ctrl-C, the other threads stop too
+        except CancelledError:
+            pass  # the thread that failed raises its own error
+        except BaseException:
+            watches[:, CANCELLED] = True
+            raise
 
-    if threads == 1:
-        return work()
+    batch_kernel(0, 0, *own_scratch, *arguments)  # compiles it here, as Ctrl-C reaches no other thread
     with ThreadPoolExecutor(threads - 1) as pool:
-        helpers = [pool.submit(work) for _ in range(threads - 1)]
-        work()
-        for future in helpers:
-            future.result()
+        try:
+            helpers = [pool.submit(work, watch) for watch in watches[1:]]
+            work(watches[0], own_scratch)
+            while wait(helpers, _WAIT_SECONDS).not_done:
+                pass
+        finally:
+            watches[:, CANCELLED] = True
+    for future in helpers:
+        future.result()

@@ -44,7 +44,7 @@ def _pivot(task: Task, x0: Tensor) -> Outcome:
     width = 2 * system.n if is_complex else system.n
     matrices = to_array(system.matrix).reshape(-1).view(np.float64).reshape(-1, system.m, width)
     run_threaded(
-        method.solve_batch, len(system), lambda: method.workspace(system.m, system.n),
+        method.solve_batch, len(system), lambda watch: method.workspace(system.m, system.n, watch),
         matrices, to_array(system.b), weights, parameters, RUN_OFF, task.max_iter, x, start, counts, *options,
     )  # fmt: skip
     found, started = (torch.from_numpy(array).to(x0.dtype) for array in (x, start))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ._cholesky import remove_row, solve_lower
+from ._polling import poll
 from ._runtime import Array, helper
 from ._vectors import assign, conjugate, energy_of, project
 
@@ -21,16 +22,19 @@ class Support(NamedTuple):
     value: Array
     rows: Array
     factor: Array
+    watch: Array
 
 
-def new_support(capacity: int, m: int, dtype: DTypeLike = np.float64) -> Support:
+def new_support(capacity: int, m: int, watch: Array, dtype: DTypeLike = np.float64) -> Support:
     column, sign, value = np.empty(capacity, np.int64), np.empty(capacity), np.empty(capacity, dtype)
-    return Support(column, sign, value, np.empty((capacity, m), dtype), np.empty((capacity, capacity), dtype))
+    rows, factor = np.empty((capacity, m), dtype), np.empty((capacity, capacity), dtype)
+    return Support(column, sign, value, rows, factor, watch)
 
 
 # S = S + {column}: L gains the row (L^-1 A_S^H a)^H
 @helper
 def enter(support: Support, size: int, column: int, entries: Array, sign: float, value: float) -> int:
+    poll(support.watch, size * len(entries))
     row = support.factor[size]
     project(row, support.rows, entries, size)
     solve_lower(support.factor, row, size)
@@ -45,6 +49,7 @@ def enter(support: Support, size: int, column: int, entries: Array, sign: float,
 # S = S - {its entry at `place`}
 @helper
 def leave(support: Support, size: int, place: int) -> int:
+    poll(support.watch, size * support.rows.shape[1])
     remove_row(support.factor, place, size)
     for i in range(place, size - 1):
         support.column[i], support.sign[i] = support.column[i + 1], support.sign[i + 1]

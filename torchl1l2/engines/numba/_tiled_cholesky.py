@@ -3,6 +3,7 @@
 import math
 
 from ._descent import TINY
+from ._polling import poll
 from ._runtime import Array, helper, inlined
 
 TILE = 4  # 16 sums share 8 loads; `_subtract_products` is written out for this size
@@ -36,10 +37,11 @@ def _subtract_products(L: Array, i: int, j: int, depth: int) -> None:
 # Factor the first `eliminated` columns of a lower triangle in place, which leaves their Schur complement in
 # the rest. Both sizes are whole tiles. `floor` is scratch.
 @helper
-def factorise(L: Array, size: int, eliminated: int, floor: Array) -> None:
+def factorise(L: Array, size: int, eliminated: int, floor: Array, watch: Array) -> None:
     for i in range(size):
         floor[i] = RIDGE * L[i, i] + TINY
     for j in range(0, size, TILE):
+        poll(watch, TILE * (size - j) * min(j, eliminated))
         for i in range(j, size, TILE):
             _subtract_products(L, i, j, min(j, eliminated))
         if j < eliminated:

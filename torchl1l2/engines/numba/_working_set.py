@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._descent import ROUNDING
+from ._polling import poll
 from ._runtime import Array, helper
 from ._vectors import assign, combine, project
 
@@ -25,13 +26,14 @@ class WorkingSet(NamedTuple):
     turned: Array
     real: Array
     imag: Array
+    watch: Array
 
 
-def new_working_set(capacity: int, m: int) -> WorkingSet:
+def new_working_set(capacity: int, m: int, watch: Array) -> WorkingSet:
     return WorkingSet(
         np.empty(capacity, np.int64), np.empty(capacity), np.empty(capacity, complex),
         np.empty((capacity, 2 * m)), np.empty((capacity, capacity), complex),
-        np.empty(2 * m), np.empty(capacity), np.empty(capacity),
+        np.empty(2 * m), np.empty(capacity), np.empty(capacity), watch,
     )  # fmt: skip
 
 
@@ -44,6 +46,7 @@ def energy(z: complex) -> float:
 # out = A_W^H r
 @helper
 def correlate_set(out: Array, working: WorkingSet, r: Array, size: int) -> None:
+    poll(working.watch, 2 * size * len(r))
     m, turned = len(r) // 2, working.turned
     for i in range(m):
         turned[i], turned[m + i] = r[m + i], -r[i]
