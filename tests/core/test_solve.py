@@ -96,27 +96,30 @@ def test_running_off_is_reported(engine):
     torch.testing.assert_close(solution.x[0], start[0])
 
 
-def test_a_cold_start_that_runs_off_returns_the_lasso():
+@engines
+def test_a_cold_start_that_runs_off_returns_the_lasso(engine):
     A, b, _ = tl.problems.gaussian(20, 40, 8, batch=8)
     weights = torch.ones(40).double()
     A[:, 1], weights[0], weights[1] = A[:, 0], 0.0, 0.05  # a direction in the null space that is nearly free
     with pytest.warns(tl.ConvergenceWarning, match="null space"):
-        solution = tl.solve(A, b, 0.1, weights=weights, engine="torch")
+        solution = tl.solve(A, b, 0.1, weights=weights, engine=engine)
     ran_off = solution.status == tl.Status.DIVERGED
     x = solution.x[ran_off]
     gradient = (x @ A.T - b[ran_off]) @ A
     assert (gradient + 0.1 * weights * x.sign())[x != 0].abs().max() <= 1e-3 * 0.1
 
 
+@engines
 @pytest.mark.parametrize("damping", [0.02, 0.1])
-def test_a_damped_ratio_never_ends_at_zero(damping):
+def test_a_damped_ratio_never_ends_at_zero(damping, engine):
     A, b, _ = tl.problems.gaussian(30, 80, 5, batch=40, noise=0.01)
-    solution = tl.solve(A, b, 500.0, damping=damping, engine="torch")
+    solution = tl.solve(A, b, 500.0, damping=damping, engine=engine)
     assert solution.converged.all()
     assert solution.x.any(-1).all()
 
 
 def test_a_damped_ratio_can_jump_to_a_cheaper_column():
+    """Only a step can: pivots stop at the first stationary point."""
     weights = normal(80).abs() + 0.05
     solution = tl.solve(A, b, 50.0, damping=0.9, weights=weights, engine="torch")
     assert_fixed_point(A, b, solution, 50.0, damping=0.9, weights=weights)
@@ -198,11 +201,23 @@ def test_dtypes(of_A, of_b, result, engine):
     assert (relative_error(solution.x.double(), x) < 0.1).all()
 
 
-@pytest.mark.parametrize("method", ["auto", "ppga-nl"])
-def test_a_lam_below_rounding_is_not_convergence(method):
+@pytest.mark.parametrize(("method", "engine"), [("auto", "numba"), ("auto", "torch"), ("ppga-nl", "torch")])
+def test_a_lam_below_rounding_is_not_convergence(method, engine):
     start = (b @ torch.linalg.pinv(A).T).float()
     with pytest.warns(tl.ConvergenceWarning, match="3 stalled .* use float64"):
-        tl.solve(A.float(), b.float(), 1e-8, x0=start, method=method, engine="torch")
+        tl.solve(A.float(), b.float(), 1e-8, x0=start, method=method, engine=engine)
+
+
+@pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
+@engines
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
+def test_converged_means_that_the_returned_x_is_stationary(dtype, engine):
+    lam = torch.finfo(dtype).eps * torch.logspace(-2, 4, 7)
+    solution = tl.solve(
+        A.to(dtype), b[0].to(dtype).expand(7, -1), lam, damping=0, max_iter=400, engine=engine
+    )
+    assert solution.converged[[0, -1]].tolist() == [False, True]
+    assert (solution.stationarity[solution.converged] <= 0.25).all()
 
 
 def test_32_bits_under_a_64_bit_default():

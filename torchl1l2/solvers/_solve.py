@@ -23,7 +23,7 @@ from ..core.entry import (
 from ..core.model import Model
 from ..core.system import System
 from ..engines.choice import choose_engine
-from ..engines.task import START_TOL, Outcome, Task
+from ..engines.task import RESOLVED, START_TOL, Outcome, Task
 from ..engines.torch import nonzero_start
 from ..solution import History, Solution, Status, warn_unconverged
 from ._gradients import attach_gradients
@@ -253,6 +253,8 @@ def _report(task: Task, outcome: Outcome, records: History | None, layout: Layou
         objective.append(part.model.value(point, excess))
         violation = part.model.violation(point, gradient, part.model.parameter(point, excess))
         stationarity.append((violation / part.model.lam).detach())
-    return layout.solution(
-        x, torch.cat(objective), outcome.iterations, outcome.status, torch.cat(stationarity), records
-    )
+    reached = torch.cat(stationarity)
+    # An engine may work in more bits than x has, and the status is about the x that is returned.
+    is_unresolved = (outcome.status == Status.CONVERGED) & (reached > max(task.tol, RESOLVED))
+    status = outcome.status.masked_fill(is_unresolved, int(Status.STALLED))
+    return layout.solution(x, torch.cat(objective), outcome.iterations, status, reached, records)
