@@ -10,7 +10,8 @@ from .common.checks import check_choice, check_finite, check_integer, check_numb
 from .common.precision import full_precision
 from .common.tensors import as_tensor, divide, norm, real_dtype, seeded_normal
 from .core.batching import RUNNING
-from .core.entry import Layout
+from .core.entry import Layout, outside_compiled_graphs
+from .core.transforms import refuse_tangents
 from .solution import Solution, Status, warn_unconverged
 from .solvers import ppga
 
@@ -24,6 +25,7 @@ _PROBE_LENGTH = 1e-3  # of ||x||: local, yet a difference of float32 gradients k
 _POWER_STEPS, _STEP_FRACTION = 8, 0.5
 
 
+@outside_compiled_graphs
 def minimize(
     x0: Tensor,
     *,
@@ -82,6 +84,7 @@ def minimize(
         raise ValueError(f"x0 must have shape (..., n) and not be empty, got {tuple(x0.shape)}")
     if x0.requires_grad and torch.is_grad_enabled():
         raise ValueError("x0 requires grad, but minimize is not differentiable: pass x0.detach()")
+    refuse_tangents("minimize", x0)
     check_finite(x0, "x0")
     check_choice(method, "method", tuple(ppga.MEMORY))
     tol = (_TOL_64_BITS if real_dtype(x0.dtype) == torch.float64 else _TOL_32_BITS) if tol is None else tol
@@ -130,6 +133,7 @@ class _UserRatio(NamedTuple):
 
     def _scalars(self, name: str, x: Tensor) -> Tensor:
         value = getattr(self, name)(self.layout.signals(x))
+        refuse_tangents("minimize", value)
         value = torch.as_tensor(value, dtype=real_dtype(x.dtype), device=x.device)
         if value.shape != self.layout.batch_shape and (value.ndim or name != "f"):
             raise ValueError(f"{name} must return shape {self.layout.batch_shape}, got {tuple(value.shape)}")
@@ -138,6 +142,7 @@ class _UserRatio(NamedTuple):
     def _vectors(self, name: str, x: Tensor, *scalars: Tensor) -> Tensor:
         signals = self.layout.signals(x)
         value = getattr(self, name)(signals, *map(self.layout.scalars, scalars))
+        refuse_tangents("minimize", value)
         if value.shape != signals.shape:
             raise ValueError(f"{name} must return shape {tuple(signals.shape)}, got {tuple(value.shape)}")
         return value.reshape(x.shape)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .common.checks import check_per_problem
 from .common.tensors import Scalar, as_tensor, divide, norm, per_problem
+from .common.transforms import in_forward_mode
 
 __all__ = ["prox_l1_minus_l2"]
 
@@ -55,6 +56,10 @@ def shrink_and_stretch(
     `threshold` is `(..., 1)` or `(..., n)`; `stretch` and `radius` are `(..., 1)`.
     """
     inputs = (y, threshold, stretch, radius)
+    # Autograd derives the forward pass itself where a Function will not do: one with a `jvp` cannot be
+    # compiled, and a trace that holds one cannot be saved.
+    if in_forward_mode() or torch.jit.is_tracing():
+        return _Prox.forward(*inputs, nonnegative)
     if torch.is_grad_enabled() and (torch.compiler.is_compiling() is False or _needs_grad(inputs)):
         return _Prox.apply(*inputs, nonnegative)
     return _Prox.forward(*inputs, nonnegative)

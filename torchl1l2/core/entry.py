@@ -13,6 +13,7 @@ from ..common.tensors import as_tensor, real_dtype
 from ..operators import Dense, Operator, as_operator
 from ..solution import History, Solution
 from .system import System
+from .transforms import untransformed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -142,13 +143,19 @@ def outside_compiled_graphs(function: Callable[Arguments, Result]) -> Callable[A
     """Run eagerly inside a compiled model: a loop whose length depends on the data has no graph to capture.
 
     Unlike `torch.compiler.disable` as a decorator, this does not import the compiler for those who never use
-    it.
+    it. Tracing and `torch.func` cannot follow such a loop either: see `untransformed`.
     """
+    name = function.__qualname__.removesuffix(".forward")
+
+    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with untransformed(name):
+            return function(*args, **kwargs)
 
     @wraps(function)
     def eager(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(function)(*args, **kwargs)
-        return function(*args, **kwargs)
+            return torch.compiler.disable(guarded)(*args, **kwargs)
+        with untransformed(name):  # not by way of `guarded`, as warnings count the frames to the caller
+            return function(*args, **kwargs)
 
     return eager

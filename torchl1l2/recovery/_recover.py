@@ -16,6 +16,7 @@ from ..core.entry import full_precision, outside_compiled_graphs, prepare_measur
 from ..core.groups import Groups
 from ..core.preparation import Preparation, prepare_sensing
 from ..core.system import System
+from ..core.transforms import refuse_tangents
 from ..engines.choice import ENGINES, choose_engine
 from ..operators import Operator, as_operator
 from ..solution import Status, warn_unconverged
@@ -184,6 +185,7 @@ def _recover(
     A: Operator, b: Any, noise: Scalar | None, options: Options, kept: Preparation | None, keep: bool
 ) -> tuple[Recovery, Preparation]:
     policy, b = options.policy, as_tensor(b, "b")
+    refuse_tangents("recover", b, noise, A=A)
     # The data is only as precise as the coarser of its two types.
     epsilon = max(torch.finfo(dtype).eps for dtype in (A.dtype or b.dtype, b.dtype))
     rounding = min(epsilon**policy.rounding_exponent, policy.coarsest_rounding)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..common.checks import check_choice, check_integer, check_number
 from ..common.precision import full_precision_backward
 from ..common.tensors import Scalar, norm, real_dtype
+from ..common.transforms import has_tangent, in_forward_mode, without_tangents
 from ..core import arguments
 from ..core.arguments import Schedule
 from ..core.batching import put, take
@@ -22,12 +23,14 @@ from ..core.entry import (
 )
 from ..core.model import Model
 from ..core.system import System
+from ..core.transforms import operator_has_tangent
 from ..engines.choice import choose_engine
 from ..engines.task import RESOLVED, START_TOL, Outcome, Task
 from ..engines.torch import nonzero_start
 from ..solution import History, Solution, Status, warn_unconverged
 from ._gradients import attach_gradients
 from ._published import paper_start, solve_as_published
+from ._snapshot import snapshot
 from .ppga import MEMORY
 
 _LARGEST_PART = 2**20  # entries of x that are solved for at once
@@ -64,8 +67,9 @@ def solve(
         Q(x) = (lam ||x||_1 + (||Ax - b|| - eps)_+^2 / 2) / ||x||_2     over ||x||_2 <= radius
 
     Where `A`, `b`, `lam`, `eps`, `radius`, `damping` or `weights` require grad, `x` and `objective` carry
-    implicit first-order gradients, whose memory does not grow with the iterations. `x0` gets none, as a
-    stationary point does not move with its start.
+    implicit first-order gradients, whose memory does not grow with the iterations. Tangents of
+    `torch.autograd.forward_ad` pass likewise. `x0` gets neither, as a stationary point does not move with
+    its start.
 
     Args:
         A: A matrix `(m, n)` or `(..., m, n)`, or anything else that `operators.as_operator` takes.
@@ -113,15 +117,16 @@ def solve(
     check_number(tol, "tol")
     check_integer(max_iter, "max_iter")
     schedule = arguments.checked_schedule(lam, max_iter, system.b.dtype) if callable(lam) else None
+    if callable(lam) and in_forward_mode() and has_tangent(lam(max_iter)):
+        raise ValueError("a lam schedule passes no tangents: give lam as a tensor, or detach its values")
 
     def optional(value: Any, name: str, absent: float | None, **bounds: Any) -> Tensor | None:
         """None where the parameter has no effect, which saves the engines its arithmetic."""
         if value is None and absent is None:
             return None
         values = arguments.scalar_rows(value, name, system, layout, **bounds)
-        return (
-            None if absent is not None and not values.requires_grad and (values == absent).all() else values
-        )
+        is_varied = values.requires_grad or has_tangent(values)
+        return None if absent is not None and not is_varied and (values == absent).all() else values
 
     model = Model(
         lam=arguments.scalar_rows(
@@ -140,7 +145,7 @@ def solve(
         x0 = arguments.start_rows(x0, system, layout)
 
     with full_precision(system.b.device):
-        with torch.no_grad():
+        with torch.no_grad(), without_tangents():
             system.sensing.check()
             run = partial(_run, method=method, fast_engine=fast_engine, schedule=schedule, history=history)
             is_small = history or len(system) * system.n <= _LARGEST_PART
@@ -237,12 +242,21 @@ def _spread(records: History | None, problems: Tensor, like: Tensor) -> History:
     )
 
 
+def _needs_derivatives(task: Task) -> bool:
+    A, b = task.system.A, task.system.b
+    parameters = [field for field in task.model if isinstance(field, Tensor)]
+    return (
+        requires_grad(A, b, b.dtype)
+        or (torch.is_grad_enabled() and any(parameter.requires_grad for parameter in parameters))
+        or has_tangent(b, *parameters)
+        or operator_has_tangent(A, b)
+    )
+
+
 def _report(task: Task, outcome: Outcome, records: History | None, layout: Layout) -> Solution:
     model, x = task.model, outcome.x
-    parameters = (field for field in model if isinstance(field, Tensor))
-    if requires_grad(task.system.A, task.system.b, x.dtype) or (
-        torch.is_grad_enabled() and any(p.requires_grad for p in parameters)
-    ):
+    if _needs_derivatives(task):
+        task = snapshot(task)
         x = attach_gradients(task, x, usable=outcome.status != Status.DIVERGED)
     objective, stationarity = [model.lam[:0]], [model.lam[:0].detach()]
     for problems in task.system.chunks():
