@@ -38,7 +38,9 @@ def test_a_hook_sees_every_published_iterate(method, steps):
     assert len(steps) == 32 or method != "ppga"  # a line search also makes steps that it rejects
 
 
-@pytest.mark.parametrize("options", [{}, {"damping": 0.0}, {"x0": x[0]}], ids=["both", "lasso", "ratio"])
+@pytest.mark.parametrize(
+    "options", [{}, {"damping": 0.0}, {"damping": 0.0, "x0": x[0]}], ids=["both", "lasso", "warm"]
+)
 def test_a_hook_counts_the_torch_engines_steps(options, steps):
     solution = tl.solve(A, b[0], 0.05, engine="torch", **options)
     assert solution.converged

@@ -31,6 +31,7 @@ from ..solution import History, Solution, Status, warn_unconverged
 from ._gradients import attach_gradients
 from ._published import paper_start, solve_as_published
 from ._snapshot import snapshot
+from ._warm_start import solve_from
 from .ppga import MEMORY
 
 _LARGEST_PART = 2**20  # entries of x that are solved for at once
@@ -79,7 +80,9 @@ def solve(
         eps: The residual norm that costs nothing. Where `||b|| <= eps`, the answer is 0.
         radius: A bound on `||x||_2`.
         x0: The start, `(..., n)`. None, or a row of zeros, starts from the lasso's solution at `lam`.
-            `"admm"` and `"feasible"` are the paper's two starting points.
+            `"admm"` and `"feasible"` are the paper's two starting points. `method="auto"` also runs from the
+            lasso's solution and returns the run with the lower objective, so there `x0` saves time only if
+            `damping` is 0.
         method: `"ppga"`, `"ppga-ml"` or `"ppga-nl"` as published, or `"auto"`, a much faster way to a fixed
             point of the same step.
         engine: `"torch"`, `"numba"` (dense matrices on the CPU, `method="auto"` only), or `"auto"`.
@@ -90,7 +93,7 @@ def solve(
         tol: The `stationarity` to reach. By default 1e-4 in 32 bits; in 64 bits 1e-9, or 1e-6 for the
             published methods. Unless `tol` is 0, reaching the limit set by rounding also counts as converged,
             if that limit is well below `lam`.
-        max_iter: The most steps or pivots per problem. By default `500 n` for the published methods, and
+        max_iter: The most steps or pivots in one run. By default `500 n` for the published methods, and
             `10000 + 50 min(m, n, 2000)` for `"auto"`.
         history: Record every iterate of a published method, or the start and the end of `"auto"`.
 
@@ -208,7 +211,9 @@ def _run(
         start = paper_start(task, x0) if isinstance(x0, str) else x0
         start = model.within_ball(start.relu() if model.nonnegative else start)
     if method == "auto":
-        outcome = fast_engine(task, start).without_run_off()
+        outcome = (
+            fast_engine(task, start).without_run_off() if x0 is None else solve_from(task, start, fast_engine)
+        )
         return outcome, _ends(task, outcome) if history else None
 
     missing = (norm(start) == 0)[:, 0].nonzero()[:, 0]
