@@ -113,3 +113,8 @@ def test_a_recoverer_keeps_nothing_from_autocast_or_from_another_A():
         recoverer(data)
     assert torch.equal(functional_call(recoverer, {"A.matrix": matrix}, data).x, tl.recover(matrix, data).x)
     assert torch.equal(functional_call(recoverer, {"A.matrix": other}, data).x, tl.recover(other, data).x)
+
+
+def test_a_layer_keeps_lists_in_the_precision_of_A():
+    layer = tl.L1L2Layer(A.float(), [0.05, 0.1], weights=[1.0] * 16, learn_lam=True)
+    assert {value.dtype for value in layer.state_dict().values()} == {torch.float32}

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..common.checks import check_choice, check_number
-from ..common.tensors import Scalar, as_tensor, real_dtype
+from ..common.tensors import Scalar, as_tensor, in_precision, real_dtype
 from ..engines.choice import ENGINES
 from ..operators import Dense, Operator, as_operator
 from ..solvers import solve
@@ -89,11 +89,18 @@ class L1L2Layer(nn.Module):
             self._keep("_fixed_lam", lam)
         self._keep("eps", self._as_state(eps, "eps", dtype))
         self._keep("damping", self._as_state(damping, "damping", dtype, at_most=1))
-        self._keep("weights", None if weights is None else as_tensor(weights, "weights"))
+        self._keep("weights", None if weights is None else self._as_tensor(weights, "weights"))
+
+    def _as_tensor(self, value: Any, name: str) -> Tensor:
+        """Lists and arrays follow A, whose device may have no float64."""
+        tensor = as_tensor(value, name)
+        if isinstance(value, Tensor) or self.A.dtype is None:
+            return tensor
+        return in_precision(tensor, torch.promote_types(self.A.dtype, torch.float32)).to(self.A.device)
 
     def _as_state(self, value: Any, name: str, dtype: torch.dtype, **bounds: Any) -> Tensor:
         if isinstance(value, Tensor) or hasattr(value, "__len__"):
-            tensor = as_tensor(value, name)
+            tensor = self._as_tensor(value, name)
             if tensor.numel() and not tensor.is_meta:
                 check_number(tensor.detach().min().item(), name, **bounds)
             return tensor
@@ -123,7 +130,7 @@ class L1L2Layer(nn.Module):
         """Solve for `b` of shape `(..., m)` and return `x`, `(..., n)`.
 
         `lam`, `eps` and `weights` replace the layer's own for this call, so that another network can predict
-        them. `x0` is a warm start.
+        them. `x0` is a warm start, which never leads to a higher objective than none.
         """
         # `.to(torch.complex64)` makes every tensor of a module complex, the real parameters too.
         own_weights = None if self.weights is None else self.weights.real
