@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide, dot, norm, real_dtype, seeded_normal
+from ..common.transforms import is_constant, outside_func, untraced
+from ..core.linalg import anywhere
 from ..operators import Dense, Operator
 
 # Beyond these, the eigendecomposition or the explicit copy of an operator would cost more than it saves.
@@ -55,11 +57,14 @@ def can_be_explicit(A: Operator) -> bool:
     return isinstance(A, Dense) or A.shape[0] * A.shape[1] <= _MAX_ENTRIES
 
 
+def frame_dtype(A: Operator, like: Tensor) -> torch.dtype:
+    dtype = torch.promote_types(like.dtype, A.dtype or like.dtype)
+    return torch.promote_types(dtype, torch.complex64 if A.is_complex else torch.float32)
+
+
 def make_frame(A: Operator, like: Tensor, whiten: bool) -> Frame:
     """The frame of A, on the device of `like` and at no less than its precision."""
-    dtype = torch.promote_types(like.dtype, A.dtype or like.dtype)
-    dtype = torch.promote_types(dtype, torch.complex64 if A.is_complex else torch.float32)
-    m = A.shape[0]
+    dtype, m = frame_dtype(A, like), A.shape[0]
     if not whiten or m > _MAX_ROWS or not can_be_explicit(A):
         return _flat_frame(A, dtype, like.device)
     matrix = (A.matrix if isinstance(A, Dense) else A.to_dense(dtype=dtype)).to(like.device, dtype)
@@ -68,11 +73,11 @@ def make_frame(A: Operator, like: Tensor, whiten: bool) -> Frame:
     lengths = unit * torch.maximum(lengths, _SHORTEST_COLUMN * lengths.mean(-1, keepdim=True))
     column_scale = divide(torch.ones_like(lengths), lengths)
     matrix = matrix * column_scale.unsqueeze(-2)
-    rotation = torch.linalg.eigh(matrix.detach() @ matrix.detach().mH).eigenvectors
+    rotation = anywhere(torch.linalg.eigh, matrix.detach() @ matrix.detach().mH).eigenvectors
     rows = rotation.mH @ matrix
     spectrum = dot(rows, rows).squeeze(-1)
     coupling = None
-    if rows.requires_grad:
+    if not is_constant(rows):
         gram = rows @ rows.mH
         coupling = (gram - gram.detach()) * (1 - torch.eye(m, dtype=spectrum.dtype, device=like.device))
     return Frame(A, column_scale, spectrum, rotation, rows, coupling)
@@ -81,7 +86,9 @@ def make_frame(A: Operator, like: Tensor, whiten: bool) -> Frame:
 def _flat_frame(A: Operator, dtype: torch.dtype, device: torch.device) -> Frame:
     """Scale the columns to a mean square length of 1, estimated from a few products."""
     m, n = A.shape
-    probes = seeded_normal((_PROBES, *(1 for _ in A.batch_shape), m), 0, real_dtype(dtype), device).sign()
+    shape = (_PROBES, *(1 for _ in A.batch_shape), m)
+    with untraced(), outside_func():  # a trace would draw them anew in each call, and vmap refuses to draw
+        probes = seeded_normal(shape, 0, real_dtype(dtype), device).sign()
     images = A.adjoint(probes.to(dtype)).abs().movedim(0, -2).flatten(-2)
     unit = images.detach().amax(-1, keepdim=True)
     length = unit * norm(divide(images, unit)) / (_PROBES * n) ** 0.5

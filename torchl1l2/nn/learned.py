@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from importlib import resources
-from itertools import chain
 from typing import Any
 
 import torch
@@ -16,6 +15,7 @@ from ..operators import Dense, Operator, as_operator
 from ..step import PPGAStep
 from ._adaptive import INGREDIENTS, advance, begin
 from ._frame import Frame, can_be_explicit, make_frame
+from ._kept import KeptFrame, current_frame, keep_frame
 from ._schedule import AdaptiveSchedule, PlainSchedule
 from ._storage import StoredModel, read_model, write_model
 
@@ -57,6 +57,8 @@ class LearnedPPGA(nn.Module):
         True
     """
 
+    _kept: KeptFrame | None
+
     def __init__(
         self,
         A: Any,
@@ -72,9 +74,7 @@ class LearnedPPGA(nn.Module):
         self.layers = int(layers)
         self._without = _checked_ingredients(without)
         self.A: Operator = as_operator(A)
-        dtype = torch.promote_types(self.A.dtype or torch.get_default_dtype(), torch.float32)
-        like = torch.empty(0, dtype=dtype, device=self.A.device)
-        self.A._check(like.to(torch.promote_types(dtype, torch.complex64)) if self.A.is_complex else like)
+        dtype = _checked_dtype(self.A)
         self.schedule: AdaptiveSchedule | PlainSchedule
         if plain:
             if self._without:
@@ -86,7 +86,7 @@ class LearnedPPGA(nn.Module):
                     "step_size and lam need plain=True: the default form sets them for each signal"
                 )
             self.schedule = AdaptiveSchedule(self.layers, controller="controller" not in self._without)
-        self.schedule.to(like.device, real_dtype(dtype))
+        self.schedule.to(self.A.device or torch.get_default_device(), real_dtype(dtype))
         self._add_step()
         self._cache_frame()
         self.register_load_state_dict_post_hook(LearnedPPGA._cache_frame)
@@ -151,6 +151,9 @@ class LearnedPPGA(nn.Module):
         super().__setstate__(state)
         if "step" not in self._modules:  # pickled by a release whose networks had none
             self._add_step()
+        if "_kept" not in state:  # likewise, with a frame that nothing could check
+            vars(self).pop("_frame", None)
+            self._cache_frame()
 
     def _add_step(self) -> None:
         self.step = PPGAStep(self.A)
@@ -221,7 +224,7 @@ class LearnedPPGA(nn.Module):
                 yield x
 
     def _adaptive_layers(self, schedule: AdaptiveSchedule, b: Tensor, first_layer: int) -> Iterator[Tensor]:
-        frame = self._make_frame() if self._frame is None or self._learns_A() else self._frame
+        frame = self._frame
         unit = b.detach().abs().amax(-1, keepdim=True)  # keeps the squares in range
         b = b / torch.where(unit > 0, unit, 1.0)
         length = norm(b)
@@ -231,27 +234,50 @@ class LearnedPPGA(nn.Module):
             if layer >= first_layer:
                 yield state.x * (length * unit * frame.column_scale)
 
-    def _learns_A(self) -> bool:
-        tensors = chain(self.A.parameters(), self.A.buffers())
-        return any(isinstance(tensor, nn.Parameter) or tensor.requires_grad for tensor in tensors)
+    @property
+    def _frame(self) -> Frame:
+        """The frame of A as it is now."""
+        frame, kept = current_frame(self._kept, self.A, self.schedule.base, self._make_frame)
+        if kept is not self._kept:
+            self._kept = kept
+        return frame
 
     def _make_frame(self) -> Frame:
         with full_precision(self.schedule.base.device):
             return make_frame(self.A, self.schedule.base, whiten="whitening" not in self._without)
 
     def _cache_frame(self, *_: Any) -> None:
-        self._frame: Frame | None = None
-        if isinstance(self.schedule, AdaptiveSchedule) and not self._learns_A():
-            with torch.inference_mode(False), torch.enable_grad():
-                frame = self._make_frame()
-            # Functions can close over a tensor that is being learned, which only their output shows.
-            self._frame = None if frame.column_scale.requires_grad else frame
+        """Ahead of the first call, which may be compiled, and then could keep nothing."""
+        self._kept = None
+        if isinstance(self.schedule, AdaptiveSchedule):
+            with full_precision(self.schedule.base.device):
+                self._kept = keep_frame(self.A, self.schedule.base, self._make_frame)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "LearnedPPGA":
         """Whiten anew after `to`, `double` and the like: a cast frame would keep its old rounding errors."""
         super()._apply(fn, recurse)
         self._cache_frame()
         return self
+
+
+def _checked_dtype(A: Operator) -> torch.dtype:
+    """Check A, and return the dtype to work in."""
+
+    def checked(dtype: torch.dtype) -> torch.dtype:
+        dtype = torch.promote_types(dtype, torch.complex64 if A.is_complex else torch.float32)
+        A._check(torch.empty(0, dtype=dtype, device=A.device))
+        return dtype
+
+    try:
+        return checked(A.dtype or torch.get_default_dtype())
+    except ValueError as error:
+        # Functions may close over float64 tensors, which shows only when torch refuses a call to them.
+        if not isinstance(error.__cause__, RuntimeError) or (A.device and A.device.type == "mps"):
+            raise
+        try:
+            return checked(torch.float64)
+        except ValueError as in_float64:
+            raise (error if isinstance(in_float64.__cause__, RuntimeError) else in_float64) from None
 
 
 def _checked_ingredients(without: Sequence[str]) -> tuple[str, ...]:
