@@ -1,9 +1,11 @@
 """Seeded synthetic problems, shared by the tests, training and the benchmarks.
 
 Everything is drawn in float64 on the CPU from its own generator, so the global random state is left alone.
+The default device plays no part, as not every device has float64.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -27,7 +29,7 @@ class Problem(NamedTuple):
 def gaussian_matrix(m: int, n: int, *, orthonormal_rows: bool = False, seed: Seed = 0) -> Tensor:
     """A Gaussian matrix with unit columns, or with orthonormal rows."""
     _check_size(m, n)
-    matrix = torch.randn(m, n, generator=_generator(seed), dtype=torch.float64)
+    matrix = _draw(torch.randn, (m, n), _generator(seed))
     if not orthonormal_rows:
         return matrix / matrix.norm(dim=0)
     if m > n:
@@ -42,8 +44,9 @@ def dct_matrix(m: int, n: int, *, oversampling: float = 1.0, seed: Seed = 0) -> 
     """
     _check_size(m, n)
     check_number(oversampling, "oversampling", positive=True)
-    frequencies = torch.rand(m, 1, generator=_generator(seed), dtype=torch.float64)
-    return torch.cos(2 * math.pi * frequencies * torch.arange(1, n + 1) / oversampling) / math.sqrt(m)
+    frequencies = _draw(torch.rand, (m, 1), _generator(seed))
+    columns = torch.arange(1, n + 1, device=frequencies.device)
+    return torch.cos(2 * math.pi * frequencies * columns / oversampling) / math.sqrt(m)
 
 
 def sparse_signals(
@@ -60,13 +63,13 @@ def sparse_signals(
         raise ValueError(f"sparsity must be at most n={n}, got {sparsity}")
     generator = _generator(seed)
     shape = (n,) if batch is None else (batch, n)
-    support = torch.rand(shape, generator=generator, dtype=torch.float64).topk(sparsity).indices
-    values = torch.randn(support.shape, generator=generator, dtype=torch.float64)
+    support = _draw(torch.rand, shape, generator).topk(sparsity).indices
+    values = _draw(torch.randn, support.shape, generator)
     if decades is not None:
         check_number(decades, "decades")
-        exponents = decades * torch.rand(support.shape, generator=generator, dtype=torch.float64)
+        exponents = decades * _draw(torch.rand, support.shape, generator)
         values = values.sign() * 10**exponents
-    return torch.zeros(shape, dtype=torch.float64).scatter_(-1, support, values)
+    return values.new_zeros(shape).scatter_(-1, support, values)
 
 
 def gaussian(
@@ -106,7 +109,11 @@ def dct(
 def _measure(A: Tensor, x: Tensor, noise: float, generator: torch.Generator) -> Problem:
     check_number(noise, "noise")
     clean = x @ A.T
-    return Problem(A, clean + noise * torch.randn(clean.shape, generator=generator, dtype=A.dtype), x)
+    return Problem(A, clean + noise * _draw(torch.randn, clean.shape, generator), x)
+
+
+def _draw(distribution: Callable[..., Tensor], shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    return distribution(shape, generator=generator, dtype=torch.float64, device=generator.device)
 
 
 def _check_size(m: int, n: int) -> None:
