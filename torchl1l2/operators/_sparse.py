@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..common.checks import check_finite
-from ..common.tensors import as_tensor, real_dtype
+from ..common.tensors import as_tensor
 from ._base import Operator
-from ._numpy_product import NumpyProduct
+from ._sparse_kernels import run_starts
+from ._sparse_product import sparse_product
 from ._vectors import as_vectors
 
 
@@ -47,10 +48,10 @@ class Sparse(Operator):
         else:
             # Plain tensors can be copied, compiled and moved to any device, which sparse ones cannot.
             self.matrix = None
-            self.register_buffer("indices", indices.clone())
-            self.register_buffer("values", values.clone())
-            all_rows = torch.arange(self.shape[0] + 1, device=indices.device)
-            self.register_buffer("row_starts", torch.searchsorted(indices[0].contiguous(), all_rows))
+            with torch.inference_mode(False):  # or no later backward pass could use them
+                self.register_buffer("indices", indices.clone())
+                self.register_buffer("values", values.clone())
+                self.register_buffer("row_starts", run_starts(indices[0], self.shape[0]))
 
     def forward(self, x: Tensor) -> Tensor:
         return self._multiply(as_vectors(x, "x", self.shape), adjoint=False)
@@ -67,22 +68,12 @@ class Sparse(Operator):
         return values.new_zeros(self.shape).index_put((rows, columns), values).to(device=device)
 
     def _multiply(self, vectors: Tensor, adjoint: bool) -> Tensor:
-        (rows, columns), values = self._stored()
-        # SciPy is several times faster, where no gradient has to reach the matrix.
-        constant = self.matrix is None and not values.requires_grad
-        if constant and _suits_numpy(values) and _suits_numpy(vectors):
-            vectors = vectors.to(torch.promote_types(vectors.dtype, values.dtype))
-            return NumpyProduct.apply(vectors, self._multiply_in_scipy, self.shape, adjoint)
-        if adjoint:
-            return _times(vectors, values.conj(), columns, rows, self.shape[1])
-        return _times(vectors, values, rows, columns, self.shape[0])
-
-    def _multiply_in_scipy(self, rows: np.ndarray, adjoint: bool) -> np.ndarray:
-        from scipy.sparse import csr_array
-
-        parts = (self.values, self.indices[1], self.row_starts)
-        matrix = csr_array(tuple(part.numpy(force=True) for part in parts), self.shape)
-        return (matrix.T @ rows.T.conj()).T.conj() if adjoint else (matrix @ rows.T).T
+        indices, values = self._stored()
+        row_starts = self.row_starts if self.matrix is None else run_starts(indices[0], self.shape[0])
+        batch, dtype = vectors.shape[:-1], torch.promote_types(vectors.dtype, values.dtype)
+        rows = vectors.reshape(math.prod(batch), vectors.shape[-1]).to(dtype)
+        result = sparse_product(rows, values, indices, row_starts, self.shape[1], adjoint)
+        return result.reshape(*batch, result.shape[-1])
 
     def _stored(self) -> tuple[Tensor, Tensor]:
         return (self.indices, self.values) if self.matrix is None else _entries(self.matrix)
@@ -100,11 +91,6 @@ def is_sparse(value: Any) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
-def _suits_numpy(tensor: Tensor) -> bool:
-    plain = not torch.compiler.is_compiling() and type(tensor) is Tensor
-    return plain and tensor.is_cpu and real_dtype(tensor.dtype) in (torch.float32, torch.float64)
-
-
 def _entries(matrix: Any) -> tuple[Tensor, Tensor]:
     """The distinct indices `(2, entries)`, sorted by row, and their values."""
     if not isinstance(matrix, Tensor):
@@ -118,12 +104,3 @@ def _entries(matrix: Any) -> tuple[Tensor, Tensor]:
         matrix = matrix.to_dense()
     matrix = (matrix if matrix.is_sparse else matrix.to_sparse()).coalesce()
     return matrix.indices(), as_tensor(matrix.values(), "A")
-
-
-def _times(vectors: Tensor, values: Tensor, targets: Tensor, sources: Tensor, length: int) -> Tensor:
-    """`result[target] += value * vector[source]` over the stored entries."""
-    batch = vectors.shape[:-1]
-    rows = vectors.reshape(math.prod(batch), vectors.shape[-1])
-    terms = rows.gather(1, sources.expand(len(rows), -1)) * values
-    result = terms.new_zeros(len(rows), length).scatter_add_(1, targets.expand_as(terms), terms)
-    return result.reshape(*batch, length)
