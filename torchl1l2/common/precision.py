@@ -21,7 +21,7 @@ _FUNCTIONS = {
 }
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
-_DEVICES_WITH_FLOAT64 = ("cpu", "cuda")
+_WIDENING_DEVICES = ("cpu", "cuda")  # they have coarse modes, and float64 to escape them
 # Each can ask torch or a library beneath it for coarse products, whatever the switches say.
 _VARIABLES = (
     "TORCH_ALLOW_TF32_CUBLAS_OVERRIDE",
@@ -47,7 +47,7 @@ def full_precision_backward(device: torch.device) -> AbstractContextManager:
 
     That pass runs later, under the caller's settings, so what these would round is recorded in 64 bits.
     """
-    kinds = overridden(device.type) if device.type in _DEVICES_WITH_FLOAT64 else []
+    kinds = overridden(device.type) if device.type in _WIDENING_DEVICES else []
     return _In64Bits(kinds, only_recorded=True) if kinds and torch.is_grad_enabled() else nullcontext()
 
 
@@ -68,7 +68,7 @@ def _without_autocast(device: torch.device) -> AbstractContextManager:
 
 def _still_coarse(device: torch.device) -> Sequence[str]:
     """What rounds although the switches are off: an environment variable or a mode can overrule them."""
-    if device.type not in _DEVICES_WITH_FLOAT64 or torch.jit.is_tracing():
+    if device.type not in _WIDENING_DEVICES or torch.jit.is_tracing():
         return ()
     is_intercepted = torch._C._len_torch_dispatch_stack() or not all(
         isinstance(mode, DeviceContext) for mode in _get_current_function_mode_stack()

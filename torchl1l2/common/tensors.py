@@ -6,11 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .devices import widest_float
+
 Scalar = float | Tensor
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """Convert numbers to a floating-point tensor, sharing memory where possible. Integers become float64."""
+    """Convert numbers to a floating-point tensor, sharing memory where possible.
+
+    Integers become float64, or float32 on a device without it.
+    """
     if not isinstance(value, Tensor):
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries: drop them, with the matching rows of A")
@@ -25,7 +30,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
         regular = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
         shareable = array.flags.writeable and array.dtype.isnative and regular
         value = torch.from_numpy(array if shareable else array.astype(array.dtype.newbyteorder("="), "C"))
-    return value if value.is_floating_point() or value.is_complex() else value.to(torch.float64)
+    return value if value.is_floating_point() or value.is_complex() else value.to(widest_float(value.device))
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..common.checks import check_broadcasts, check_finite, check_last_axis, check_number
-from ..common.tensors import as_tensor, real_dtype
+from ..common.tensors import as_tensor, in_precision, real_dtype
 from .entry import Layout
 from .system import System
 
@@ -20,7 +20,9 @@ def _on_device(value: Any, name: str, system: System) -> Tensor:
     # As in torch itself, a CPU scalar goes with any device.
     if isinstance(value, Tensor) and tensor.device != device and (tensor.ndim or tensor.device.type != "cpu"):
         raise ValueError(f"{name} and b must be on the same device, got {tensor.device} and {device}")
-    return tensor.to(device)
+    if tensor.device == device:
+        return tensor
+    return in_precision(tensor, system.b.dtype).to(device)  # an array's float64 may not exist there
 
 
 def _check_real_values(tensor: Tensor, name: str, **bounds: Any) -> None:

@@ -1,35 +1,18 @@
 """Batched linear algebra on a different support for each problem, without host synchronisation."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..common.devices import anywhere
 from ..common.tensors import divide, dot
 
 Linear = Callable[[Tensor], Tensor]
 
 _BLOW_UP = 1e4  # a squared remainder that rebounds this far means a singular system with no solution
 _NEGLIGIBLE = 4  # machine epsilons of the right side: forming a remainder makes errors of that order
-_COMPLETE_DEVICES = ("cpu", "cuda", "meta")  # torch has all of torch.linalg there, for every dtype
-# Elsewhere (MPS) these are worth trying on real input. The others are missing, or limited in size.
-_WIDESPREAD = (torch.linalg.cholesky_ex, torch.linalg.solve_triangular)
-
-
-def anywhere(function: Callable[..., Any], *tensors: Tensor, **options: Any) -> Any:
-    """Call a `torch.linalg` function, by way of the CPU if the tensors' device lacks it. Differentiable."""
-    device = tensors[0].device
-    if device.type in _COMPLETE_DEVICES:
-        return function(*tensors, **options)
-    if function in _WIDESPREAD and not any(tensor.is_complex() for tensor in tensors):
-        with suppress(NotImplementedError):  # in an older torch
-            return function(*tensors, **options)
-    result = function(*(tensor.cpu() for tensor in tensors), **options)
-    if isinstance(result, Tensor):
-        return result.to(device)
-    return type(result)([part.to(device) for part in result])
 
 
 def solve_triangular(factor: Tensor, right: Tensor, *, upper: bool, left: bool = True) -> Tensor:
@@ -52,7 +35,7 @@ class Padded(NamedTuple):
         return x.gather(-1, self.column) * self.used
 
     def scatter(self, values: Tensor, n: int) -> Tensor:
-        return values.new_zeros(len(values), n).scatter_add_(-1, self.column, values * self.used)
+        return values.new_zeros(*values.shape[:-1], n).scatter_add_(-1, self.column, values * self.used)
 
 
 def cholesky(gram: Tensor, used: Tensor, ridge: Tensor | float = 0.0) -> Tensor:

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..common.devices import anywhere
 from ..common.tensors import norm, squared
 from ..operators import Dense, Operator
-from .linalg import anywhere, conjugate_gradients
+from .linalg import conjugate_gradients
 
 _RESOLUTION = 8  # an eigensolver errs by a few machine epsilons of the largest eigenvalue
 _PROJECTION_STEPS = 200  # of conjugate gradients: they reach rounding up to a condition number near 10

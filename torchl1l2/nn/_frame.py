@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.devices import anywhere
 from ..common.tensors import divide, dot, norm, real_dtype, seeded_normal
 from ..common.transforms import is_constant, outside_func, untraced
 from ..core.linalg import anywhere

@@ -6,6 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
+from ..common.devices import anywhere, widest_float
 from ..common.precision import full_precision
 from ..common.tensors import divide, dot, real_dtype, seeded_normal
 from ._protocol import LinearMap
@@ -33,7 +34,7 @@ def estimate_norm(A: LinearMap, device: torch.device | None) -> Tensor:
     device = device or torch.device("cpu")
     dtype = torch.promote_types(A.dtype or torch.float32, torch.complex64 if A.is_complex else torch.float32)
     with full_precision(device):
-        if real_dtype(dtype) == torch.float32:
+        if real_dtype(dtype) == torch.float32 and widest_float(device) == torch.float64:
             # A user's function may close over float64 tensors, which shows only when it is called.
             with suppress(RuntimeError):
                 return _lanczos(A, dtype, device)
@@ -73,5 +74,5 @@ def _largest_eigenvalue(lower: Tensor) -> Tensor:
     """Of Hermitian matrices, given by their lower triangles; NaN for those that are not finite."""
     finite = lower.isfinite().all(-1).all(-1)
     lower = torch.where(finite[..., None, None], lower, 0)
-    eigenvalues = torch.linalg.eigvalsh(lower.cpu() if lower.is_mps else lower)  # MPS has no eigensolver
-    return torch.where(finite, eigenvalues[..., -1].to(lower.device), torch.nan)
+    eigenvalues = anywhere(torch.linalg.eigvalsh, lower)
+    return torch.where(finite, eigenvalues[..., -1], torch.nan)

@@ -50,8 +50,9 @@ def is_clear(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
 
 def resolution(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
     """The margin by which the fit's median column beats its nearest neighbour in A, over the threshold."""
-    median = torch.where(fit.value != 0, _margins(task, fit), torch.nan).nanmedian(-1, keepdim=True).values
-    median = median.nan_to_num(0.0)
+    margins = torch.where(fit.value != 0, _margins(task, fit), torch.nan).sort().values  # NaN comes last
+    middle = ((~margins.isnan()).sum(-1, keepdim=True) - 1).relu() // 2
+    median = margins.gather(-1, middle).nan_to_num(0.0)  # CUDA's deterministic mode refuses `nanmedian`
     return median * (1 - problem.system.sensing.coherence)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.devices import anywhere
 from ..common.tensors import divide, norm
 from ..core.arguments import Schedule
 from ..core.batching import concatenate, run_blocks, take
@@ -111,7 +112,7 @@ def paper_start(task: Task, name: str) -> Tensor:
     A, b, matrix = system.A, system.b, system.matrix
     rho = _ADMM_LAM * system.column_norm * system.n**0.5 / (_ADMM_THRESHOLD * norm(b))
     # With the rows made orthogonal, (A^H A + rho)^-1 v = (v - B^H (B v / (power + rho))) / rho.
-    power, left = torch.linalg.eigh(matrix @ matrix.mH)
+    power, left = anywhere(torch.linalg.eigh, matrix @ matrix.mH)
     B, model = Dense(left.mH @ matrix), task.model._replace(radius=None)
     correlation, sparse, dual = A.adjoint(b) / rho, system.zeros(), system.zeros()
     for _ in range(2 * system.n):
@@ -121,7 +122,7 @@ def paper_start(task: Task, name: str) -> Tensor:
         dual = shifted - sparse
     if name == "admm":
         return sparse
-    least_norm = (torch.linalg.pinv(matrix) @ b.unsqueeze(-1)).squeeze(-1)
+    least_norm = (anywhere(torch.linalg.pinv, matrix) @ b.unsqueeze(-1)).squeeze(-1)
     misfit = norm(system.residual(sparse))
     eps = torch.zeros_like(misfit) if model.eps is None else model.eps
     return torch.where(misfit > eps, least_norm + divide(eps, misfit) * (sparse - least_norm), sparse)

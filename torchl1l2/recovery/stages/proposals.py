@@ -38,7 +38,7 @@ def vote(problem: Problem, consensus: Tensor, fits: Fit) -> Tensor:
     support = Padded(column.clamp(min=0), column >= 0)
     value, energy = system.sensing.unit.least_squares(support, system.b, policy.voting_ridge)
     weight = (-policy.voting_sharpness * (energy + problem.rounding**2).log()).softmax(1)
-    mean = Padded(*(field.flatten(1) for field in support)).scatter((weight * value).flatten(1), system.n)
+    mean = support.scatter(weight * value, system.n).sum(1)  # in one scatter, a GPU would add in any order
     return torch.lerp(consensus, mean, policy.voting_rate)
 
 

@@ -1,0 +1,226 @@
+"""Every operation that reaches a device exists on both CUDA and MPS, and the answers are the CPU's."""
+
+import copy
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+import torch
+from emulated import DEVICE, emulated_device, has_kernel
+from reference import complex_problem, normal
+from torchl1l2.train._data import Batch
+from torchl1l2.train._module import UnrolledTraining
+
+import torchl1l2 as tl
+from torchl1l2 import operators
+from torchl1l2.core import sensing
+from torchl1l2.recovery.policy import DEFAULT_POLICY
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning"),
+    pytest.mark.skipif(torch.__version__ < "2.13", reason="the list of complex operations is that of 2.13"),
+]
+
+real_A, _, real_x = (tensor.float() for tensor in tl.problems.gaussian(20, 32, 3, batch=2))
+complex_A = complex_problem(20, 32, 3)[0].cfloat()
+complex_x = real_x * (1j * normal(32).float()).exp()
+kept = normal(32).argsort()[:20]
+KINDS = {
+    "real": (real_A, real_x),
+    "complex": (complex_A, complex_x),
+}
+both = pytest.mark.parametrize(("A", "x"), KINDS.values(), ids=KINDS)
+
+
+@pytest.fixture(autouse=True)
+def _short_budgets(monkeypatch):
+    """A second turn of a loop brings no new operation."""
+    tuning = DEFAULT_POLICY.tuning._replace(blocks=2, block=2)
+    steps = {"solver_steps": 20, "path_steps": 20, "probe_steps": 2, "longest_path": 2}
+    for name, value in {**steps, "tuning": tuning, "dampings": (1.0,), "lam_factors": (1.0,)}.items():
+        monkeypatch.setitem(vars(DEFAULT_POLICY), name, value)
+
+
+def measured(A, x, noise=0.01):
+    b = operators.as_operator(A)(x).detach()
+    return b + noise * normal(*b.shape).float()
+
+
+def check(run, *inputs, tol=1e-3):
+    """Run on the CPU and on the device, and compare."""
+    expected = run(*copy.deepcopy(inputs))
+    inputs = copy.deepcopy(inputs)
+    with emulated_device() as device:
+        found = run(*(value.to(DEVICE) for value in inputs))
+        assert found.device.type == DEVICE.type
+        found = found.cpu()
+    assert not device.faults, "\n".join(sorted(device.faults))
+    assert (found - expected).norm() <= tol * expected.norm()
+
+
+def gradients(output, *sources):
+    found = torch.autograd.grad(output.abs().square().sum(), sources)
+    return torch.cat([gradient.flatten() for gradient in found])
+
+
+@pytest.mark.parametrize(
+    ("run", "fault"),
+    [
+        (lambda A: torch.linalg.eigh(A @ A.T), "no MPS kernel"),
+        (torch.special.log_ndtr, "no MPS kernel"),
+        (lambda A: torch.linalg.cholesky_ex(A @ A.T + 0j), "not complex"),
+        (lambda A: torch.linalg.solve_triangular(A @ A.T + 0j, A + 0j, upper=True), "not complex"),
+        (torch.Tensor.double, "no 64 bits"),
+        (lambda A: A + real_A, "mixes devices"),
+        (lambda A: A.median(-1), "deterministic mode"),
+        (lambda A: A.scatter_add(-1, (0 * A).long(), A), "order of threads"),
+    ],
+)
+def test_the_emulation_finds_faults(run, fault):
+    if fault == "no MPS kernel" and torch.__version__ >= "2.14":
+        pytest.skip("MPS may have gained it")
+    with emulated_device() as device:
+        run(real_A.to(DEVICE))
+    assert any(fault in found for found in device.faults)
+
+
+def test_kernels_are_looked_up_by_backend():
+    assert has_kernel("add.Tensor", "CUDA")
+    assert has_kernel("mm", "MPS")
+    assert not has_kernel("_mps_convolution", "CUDA")
+    assert not has_kernel("cudnn_convolution", "MPS")
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("real", {"eps": 0.02, "radius": 100.0}),
+        ("complex", {"lam": np.full(2, 0.02), "weights": np.linspace(1, 2, 32), "x0": np.ones(32)}),
+        ("complex", {"nonnegative": True, "max_iter": 20}),
+        ("complex", {"method": "ppga-nl", "x0": "feasible", "eps": 0.02, "max_iter": 2, "history": True}),
+        ("real", {"method": "ppga", "lam": lambda k: 0.1 / (k + 1), "x0": np.ones(32), "max_iter": 2}),
+    ],
+    ids=["ball", "arrays", "nonnegative", "published", "schedule"],
+)
+def test_solve(kind, options):
+    A, x = KINDS[kind]
+    check(lambda A, b: tl.solve(A, b, **{"lam": 0.02, **options}, engine="torch").x, A, measured(A, x))
+
+
+def test_integers_become_the_widest_float_there_is():
+    check(lambda A, counts: operators.Dense(A)(counts), real_A, torch.arange(32))
+
+
+@pytest.mark.parametrize(
+    ("A", "x", "options"),
+    [
+        (real_A, real_x.abs(), {"nonnegative": True, "noise": np.full(3, 0.01)}),
+        (complex_A, complex_x, {}),
+        (torch.stack([real_A, real_A.flip(0), -real_A]).mT, real_x[:, :20], {"effort": 0}),
+        (operators.Dense(complex_A.mT).H, complex_x, {}),
+        (operators.DCT(32, kept), real_x, {}),
+    ],
+    ids=["real", "complex", "a tall matrix each", "matrix-free", "orthonormal"],
+)
+def test_recover(A, x, options, monkeypatch):
+    """Of exact data, of noisy data, and of a signal that is not sparse and so passes through every stage."""
+    monkeypatch.setattr(sensing, "_SMALL_OPERATOR", 0)
+    signals = torch.cat([x, normal(1, x.shape[-1]).float()])
+    b = measured(A, signals, torch.tensor([[0.0], [0.01], [0.0]]))
+    check(lambda A, b: tl.recover(A, b, engine="torch", **{"effort": 1, **options}).x[:2], A, b, tol=0.02)
+
+
+@both
+def test_layers(A, x):
+    def run(A, b):
+        layer = tl.L1L2Layer(A.requires_grad_(), 0.05, eps=0.01, learn_lam=True, engine="torch")
+        output = layer(b.requires_grad_())
+        return gradients(output, A, b, layer.log_lam)
+
+    check(run, A, measured(A, x), tol=0.02)
+
+
+@both
+@pytest.mark.parametrize("options", [{}, {"plain": True, "step_size": 0.2}], ids=["default", "plain"])
+def test_learned_network(A, x, options):
+    def run(A, b):
+        network = tl.LearnedPPGA(A.requires_grad_(), 2, **options)
+        return gradients(network(b), A, network.schedule.base)
+
+    check(run, A, measured(A, x))
+
+
+@both
+@pytest.mark.filterwarnings("ignore:You are trying to `self.log")
+def test_a_training_step(A, x):
+    def run(module, b, x):
+        optimizer = module.configure_optimizers()
+        module.training_step(Batch(0, b, x)).backward()
+        module.on_before_optimizer_step(optimizer)
+        torch.nn.utils.clip_grad_norm_(module.parameters(), 1.0)
+        optimizer.step()
+        module.validation_step(Batch(0, b, x))
+        return module.network.schedule.base.detach()
+
+    settings = SimpleNamespace(steps=10, learning_rate=0.01, floor_db=-60.0)
+    module = UnrolledTraining(tl.LearnedPPGA(A, 2), [operators.Dense(A)], settings)
+    check(run, module, measured(A, x), x, tol=0.01)
+
+
+OPERATORS = {
+    "dense": operators.Dense(real_A),
+    "sparse": operators.Sparse(real_A.relu().to_sparse()),
+    "complex sparse": operators.Sparse((complex_A * real_A.relu()).to_sparse()),
+    "mask": operators.Mask(32, kept),
+    "fft of wavelets": operators.FFT(32, kept) @ operators.Wavelet(32, "db2", levels=2),
+    "dct of wavelets 2-D": operators.DCT((4, 8), kept) @ operators.Wavelet((4, 8), "haar"),
+    "convolution": operators.Convolution(32, normal(3).float()),
+    "convolution 2-D": operators.Convolution((4, 8), complex_A[:2, :3], mode="circular"),
+    "scipy": operators.as_operator(scipy.sparse.linalg.aslinearoperator(real_A.numpy())),
+}
+
+
+@pytest.mark.parametrize("A", OPERATORS.values(), ids=OPERATORS)
+def test_operators(A):
+    def run(A, *signals):
+        there_and_back = [gradients(A.adjoint(A(x.requires_grad_())), x) for x in signals]
+        return torch.cat([*there_and_back, A.to_dense(device=signals[0].device).flatten()])
+
+    check(run, A, real_x, complex_x)
+
+
+@pytest.mark.parametrize("name", ["dense", "complex sparse", "convolution"])
+def test_norms(name):
+    check(lambda A: A.norm(), OPERATORS[name])
+
+
+def test_a_layer_on_an_operator():
+    def run(A, b):
+        return gradients(tl.L1L2Layer(A, 0.05)(b.requires_grad_()), b)
+
+    A = operators.FFT(32, kept)
+    check(run, A, measured(A, complex_x), tol=0.02)
+
+
+def test_fractional():
+    def run(M, x0):
+        return tl.fractional.minimize(
+            x0,
+            f=lambda v: 0.0,
+            g=lambda v: v.norm(dim=-1),
+            h=lambda v: (((v @ M) * v).sum(-1) + 1) / 2,
+            prox=lambda v, step, value: v * (1 + step * value / v.norm(dim=-1))[:, None],
+            max_iter=1,
+        ).x
+
+    check(run, real_A @ real_A.T, real_A[:, :2].T)
+
+
+@pytest.mark.parametrize("make", [tl.problems.gaussian, tl.problems.dct])
+def test_problems_are_the_same_under_any_default_device(make):
+    options = {"orthonormal_rows": True} if make is tl.problems.gaussian else {}
+    expected = make(6, 9, 2, noise=0.1, batch=2, **options)
+    with torch.device("meta"):
+        found = make(6, 9, 2, noise=0.1, batch=2, **options)
+    assert all(map(torch.equal, found, expected))
