@@ -1,5 +1,6 @@
 """Small tensor helpers. Vectors lie along the last axis; per-problem scalars keep that axis, at length 1."""
 
+from numbers import Complex, Integral, Number, Real
 from typing import Any
 
 import numpy as np
@@ -17,20 +18,59 @@ def as_tensor(value: Any, name: str) -> Tensor:
     Integers become float64, or float32 on a device without it.
     """
     if not isinstance(value, Tensor):
-        if np.ma.is_masked(value):
-            raise ValueError(f"{name} has masked entries: drop them, with the matching rows of A")
-        try:
-            array = np.asarray(value)
-        except (ValueError, TypeError, RuntimeError) as error:
-            raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from error
-        if array.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(value).__name__}")
+        array = as_array(value, name)
         if array.dtype in (np.longdouble, np.clongdouble):
             array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
         regular = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
         shareable = array.flags.writeable and array.dtype.isnative and regular
         value = torch.from_numpy(array if shareable else array.astype(array.dtype.newbyteorder("="), "C"))
     return value if value.is_floating_point() or value.is_complex() else value.to(widest_float(value.device))
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """Convert to an array of booleans or numbers. Missing entries of a table become NaN."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: drop them, with the matching rows of A")
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from error
+    if array.dtype.kind == "O" and (array.ndim or isinstance(array.item(), Number)):
+        return _unbox(array, name)
+    if array.dtype.kind not in "biufc":
+        entries = f" of {array.dtype.type.__name__.rstrip('_')}" if array.ndim else ""
+        raise TypeError(
+            f"{name} must be a tensor or an array of numbers, got {type(value).__name__}{entries}"
+        )
+    return array
+
+
+def _unbox(array: np.ndarray, name: str) -> np.ndarray:
+    """From Python objects, which is how pandas hands over columns of mixed or nullable types."""
+    kinds = set(map(type, array.flat))
+    missing = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType")}  # the latter is pandas'
+    # By type, since `astype` would also parse strings and count the ticks of a duration.
+    refused = [
+        kind.__name__
+        for kind in kinds - missing
+        if not issubclass(kind, (Number, np.bool_)) or kind is np.timedelta64
+    ]
+    if refused:
+        raise TypeError(f"{name} must hold only numbers, got entries of type {', '.join(sorted(refused))}")
+    if missing:
+        array = np.frompyfunc(lambda entry: np.nan if type(entry) in missing else entry, 1, 1)(array)
+    if any(issubclass(kind, Complex) and not issubclass(kind, Real) for kind in kinds):
+        return array.astype(np.complex128)
+    if kinds <= {bool, np.bool_}:
+        return array.astype(bool)
+    try:
+        numbers = array.astype(np.float64)
+    except OverflowError as error:
+        raise ValueError(
+            f"{name} must be finite, but it holds a number beyond the range of float64"
+        ) from error
+    fits_int64 = all(issubclass(kind, Integral) for kind in kinds) and abs(numbers).max() < 2**63
+    return array.astype(np.int64) if fits_int64 else numbers
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:

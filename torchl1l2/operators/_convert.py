@@ -12,8 +12,9 @@ def as_operator(A: Any) -> Operator:
     """Wrap anything that the solvers take as A.
 
     Args:
-        A: A dense or sparse tensor, a NumPy array, a SciPy sparse matrix, or an object with `shape`, `matvec`
-            and `rmatvec`, such as a SciPy or PyLops operator. An `Operator` is returned as it is.
+        A: A dense or sparse tensor, a NumPy array, a pandas frame of numbers and booleans, a SciPy sparse
+            matrix, or an object with `shape`, `matvec` and `rmatvec`, such as a SciPy or PyLops operator. An
+            `Operator` is returned as it is.
     """
     if isinstance(A, Operator):
         return A

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.tensors import as_array
 from ._vectors import as_grid
 from .transform import Transform
 
@@ -96,7 +97,7 @@ class FFT(Subsampled):
 def _as_indices(mask: Any, grid: tuple[int, ...]) -> Tensor:
     n = math.prod(grid)
     device = mask.device if isinstance(mask, Tensor) else None
-    array = mask.numpy(force=True) if isinstance(mask, Tensor) else np.asarray(mask)
+    array = mask.numpy(force=True) if isinstance(mask, Tensor) else as_array(mask, "mask")
     if array.size and array.dtype.kind not in "biu":
         raise TypeError(f"mask must hold booleans or integer indices, got {array.dtype}")
     if array.dtype.kind == "b":
