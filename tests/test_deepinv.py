@@ -117,6 +117,49 @@ def test_gradients_match_those_of_the_explicit_matrix(dinv, Reconstructor):
     assert all(gradient.any() for gradient in gradients)
 
 
+def stacks(dinv):
+    def sensing(m):
+        return dinv.physics.CompressedSensing(m=m, img_size=(2, SIZE, SIZE))
+
+    def mri(*batch):
+        return dinv.physics.MRI(mask=random_mask(*batch))
+
+    stack, shift = dinv.physics.stack, dinv.physics.LinearPhysics(torch.neg, torch.neg)
+    return {
+        "unlike shapes": lambda: stack(sensing(50), dinv.physics.Inpainting((2, SIZE, SIZE), mask=0.1)),
+        "complex pairs": lambda: mri().stack(mri()),
+        "per image": lambda: stack(mri(2, 1), sensing(20)),
+        "nested": lambda: stack(stack(sensing(30), sensing(30)), sensing(30)),
+        "composed": lambda: stack(sensing(40), sensing(40)) * shift,
+    }
+
+
+@pytest.mark.parametrize("kind", ["unlike shapes", "complex pairs", "per image", "nested", "composed"])
+def test_stacked_physics(dinv, Reconstructor, kind):
+    physics, x = stacks(dinv)[kind](), sparse_images(2)
+    assert error(Reconstructor()(physics.A(x), physics), x) < 1e-4
+
+
+def test_gradients_reach_each_part_of_a_stack(dinv, Reconstructor):
+    physics, x = stacks(dinv)["unlike shapes"](), sparse_images(2)
+    parts = [part.requires_grad_() for part in physics.A(x)]
+    gradients = torch.autograd.grad(error(Reconstructor(0.01)(parts, physics), x), parts)
+    assert all(gradient.isfinite().all() for gradient in gradients)
+    assert gradients[0].any()
+    with pytest.raises(ValueError, match="each of the 2 stacked physics"):
+        Reconstructor()(parts[0], physics)
+
+
+def test_the_keywords_that_deepinv_passes_to_any_model(dinv, Reconstructor):
+    physics, x = dinv.physics.MRI(mask=random_mask()), sparse_images(2)
+    assert error(Reconstructor()(physics.A(x), physics, update_parameters=True), x) < 1e-4
+    estimate, metrics = Reconstructor()(physics.A(x), physics, x_gt=x, compute_metrics=True)
+    assert error(estimate, x) < 1e-4
+    torch.testing.assert_close(
+        torch.tensor(metrics["measurement error"]), torch.zeros(2, 1), atol=1e-3, rtol=0
+    )
+
+
 def test_bad_arguments(dinv, Reconstructor):
     y, physics = sparse_images(1), dinv.physics.Denoising()
     with pytest.raises(TypeError, match="physics must be linear"):

@@ -15,6 +15,8 @@ from .solvers import solve
 
 try:
     from deepinv.models import Reconstructor
+    from deepinv.physics import StackedPhysics
+    from deepinv.utils import TensorList
 except ModuleNotFoundError as error:
     if (error.name or "").partition(".")[0] != "deepinv":
         raise
@@ -53,20 +55,42 @@ class L1L2Reconstructor(Reconstructor):
         self.is_complex = is_complex
         self.options = options
 
-    def forward(self, y: Tensor, physics: Any) -> Tensor:
-        """From measurements `(batch, ...)` to images of the shape of `physics.A_adjoint(y)`."""
+    def forward(self, y: Any, physics: Any, *, compute_metrics: bool = False, **ignored: Any) -> Any:
+        """From measurements to images of the shape of `physics.A_adjoint(y)`.
+
+        Args:
+            y: A tensor `(batch, ...)`, or a `TensorList` of them for a stacked physics.
+            physics: A linear physics.
+            compute_metrics: Return `(images, metrics)`, as deepinv's iterative models do. Each metric has a
+                single value for an image: `"measurement error"` is `||A x - y||`.
+            **ignored: What deepinv passes to any model, such as `x_gt` or `update_parameters`.
+        """
         if not callable(getattr(physics, "A_adjoint", None)):
             raise TypeError(f"physics must be linear, with an A_adjoint, got {type(physics).__name__}")
+        is_list = isinstance(y, (TensorList, list, tuple)) and all(isinstance(part, Tensor) for part in y)
+        if isinstance(physics, StackedPhysics) and not (is_list and len(y) == len(physics)):
+            got = f"{len(y)} tensors" if is_list else type(y).__name__
+            raise ValueError(
+                f"y must hold a tensor for each of the {len(physics)} stacked physics, got {got}"
+            )
+        if is_list and (isinstance(y, TensorList) or isinstance(physics, StackedPhysics)):
+            physics = _Joined(physics, list(y))
+            y = physics.join(y)
         if not isinstance(y, Tensor):
-            raise TypeError(f"y must be a tensor, got {type(y).__name__}")
+            raise TypeError(f"y must be a tensor or a TensorList, got {type(y).__name__}")
+        images = self._images(y, physics)
+        if not compute_metrics:
+            return images
+        with torch.no_grad():
+            errors = torch.linalg.vector_norm((physics.A(images) - y).flatten(1), dim=1, keepdim=True)
+        return images, {"measurement error": errors.tolist()}
+
+    def _images(self, y: Tensor, physics: Any) -> Tensor:
         with torch.no_grad():
             like = physics.A_adjoint(y)
             probe = seeded_normal((1, *like.shape[1:]), _SEED, like.dtype, like.device)
             response = physics.A(probe.expand_as(like).clone())
-            if response.shape != y.shape:
-                raise ValueError(
-                    f"y must have the physics' shape {tuple(response.shape)}, got {tuple(y.shape)}"
-                )
+            _check_shapes(response, y)
             paired = self._is_paired(physics, probe.expand_as(like), response)
             shared = _is_shared(physics, probe, response)
         if shared:
@@ -100,6 +124,32 @@ class L1L2Reconstructor(Reconstructor):
         A, b = physics if basis is None else physics @ basis, physics.measured(y)
         x = recover(A, b, **self.options).x if self.lam is None else solve(A, b, self.lam, **self.options).x
         return physics.as_images(x if basis is None else basis(x))
+
+
+class _Joined:
+    """A stacked physics, with its list of measurements joined into one tensor `(batch, channels, length)`."""
+
+    def __init__(self, physics: Any, y: list[Tensor]) -> None:
+        with torch.no_grad():
+            response = physics.A(physics.A_adjoint(TensorList(y)))
+        _check_shapes(response, y)
+        self.physics, self.parts = physics, [(part.shape[1:], part.dtype) for part in response]
+        # Two channels stay apart, as they may be real and imaginary parts.
+        self.channels = 2 if all(part.shape[1:2] == (2,) for part in y) else 1
+
+    def join(self, parts: Any) -> Tensor:
+        return torch.cat([part.reshape(len(part), self.channels, -1) for part in parts], -1)
+
+    def A(self, x: Tensor) -> Tensor:
+        return self.join(self.physics.A(x))
+
+    def A_adjoint(self, y: Tensor) -> Tensor:
+        pieces = y.split([shape.numel() // self.channels for shape, _ in self.parts], -1)
+        parts = [
+            (piece if dtype.is_complex else piece.real).to(dtype).reshape(len(y), *shape)
+            for piece, (shape, dtype) in zip(pieces, self.parts, strict=True)
+        ]
+        return self.physics.A_adjoint(TensorList(parts))
 
 
 class _Physics(Transform):
@@ -178,6 +228,15 @@ class _EachChannel(Operator):
 
     def _check(self, like: Tensor) -> None:
         self.basis._check(like)
+
+
+def _check_shapes(response: Any, y: Any) -> None:
+    expected, given = (
+        tuple(value.shape) if isinstance(value, Tensor) else [tuple(part.shape) for part in value]
+        for value in (response, y)
+    )
+    if expected != given:
+        raise ValueError(f"y must have the physics' shape {expected}, got {given}")
 
 
 def _times_i(pairs: Tensor) -> Tensor:
