@@ -187,6 +187,37 @@ def test_a_failure_while_writing_leaves_both_outputs_alone(monkeypatch, failure,
     assert {path.name for path in Path().iterdir()} == {"A.npy", "b.npy", "x.npy", "x.png"}
 
 
+def raising(error):
+    def fail():
+        raise error
+
+    return fail
+
+
+@pytest.mark.parametrize(
+    "allocate",
+    [
+        lambda: torch.empty(2**57),  # beyond any address space, so refused at once
+        lambda: np.empty(2**57),
+        raising(MemoryError()),
+        raising(torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.\nSee the manual")),
+        raising(RuntimeError("MPS backend out of memory")),
+        raising(RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED")),
+    ],
+)
+def test_running_out_of_memory_gets_one_line_with_a_remedy(monkeypatch, allocate):
+    monkeypatch.setattr("torchl1l2.cli._solve._search", lambda *_: allocate())
+    (line,) = recover(code=1).splitlines()
+    assert line.startswith("Error: out of memory")
+    assert "split B_FILE" in line
+
+
+def test_other_runtime_errors_are_not_taken_for_a_lack_of_memory(monkeypatch):
+    monkeypatch.setattr("torchl1l2.cli._solve._search", lambda *_: raising(RuntimeError("a bug"))())
+    with pytest.raises(RuntimeError, match="a bug"):
+        recover()
+
+
 def test_train_passes_its_arguments_untouched(monkeypatch):
     calls = []
     monkeypatch.setitem(sys.modules, "torchl1l2.train", SimpleNamespace(main=calls.append))

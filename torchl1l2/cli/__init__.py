@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from .._version import __version__
+from ..common.memory import memory_failure
 from ..io.source import TEXT_HINTS
 from ._request import Request
 
@@ -15,6 +16,11 @@ __all__ = ["main"]
 _FAILED, _BAD_INPUT, _UNCONVERGED, _INTERRUPTED = 1, 2, 3, 130
 _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 _OUTPUT = click.Path(dir_okay=False, writable=True, path_type=Path)
+_FOR_MORE_MEMORY = "close other programs, or use a machine with more"
+_FOR_LESS_MEMORY = {
+    "recover": "split B_FILE into smaller batches, store A as a sparse matrix or in single precision, "
+    "or use a --device or a machine with more"
+}
 
 
 class _Commands(click.Group):
@@ -23,10 +29,14 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except ValueError as error:
-            message, code = f"Error: {error}", _BAD_INPUT
-        except (OSError, MemoryError) as error:
-            message, code = f"Error: {str(error) or 'out of memory'}", _FAILED
+        except Exception as error:
+            if failure := memory_failure(error):
+                remedy = _FOR_LESS_MEMORY.get(ctx.invoked_subcommand or "", _FOR_MORE_MEMORY)
+                message, code = f"Error: {failure}; {remedy}", _FAILED
+            elif isinstance(error, (ValueError, OSError)):
+                message, code = f"Error: {error}", _BAD_INPUT if isinstance(error, ValueError) else _FAILED
+            else:
+                raise
         except KeyboardInterrupt:
             message, code = "\nInterrupted.", _INTERRUPTED
         click.echo(message, err=True)
