@@ -3,6 +3,8 @@
 import json
 import os
 import re
+import shlex
+import signal
 import sys
 from difflib import get_close_matches
 from pathlib import Path
@@ -10,12 +12,17 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ._config import CONFIG_FILE, JOB_VARIABLE, Config, ConfigError, setting_names, to_config
+from torchl1l2.common.memory import memory_failure
+
+from . import _slurm
+from ._config import CHECKPOINT_FILE, CONFIG_FILE, JOB_VARIABLE, Config, ConfigError, setting_names, to_config
+from ._signals import Stopped, StopRequest
 
 _MAY_CHANGE_ON_RESUME = (
     "trainer.steps",
@@ -24,6 +31,12 @@ _MAY_CHANGE_ON_RESUME = (
     "trainer.devices",
     "trainer.num_nodes",
     "data.workers",
+)
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_CONSTANTS = ("null", "true", "false", "inf", "nan")  # in Hydra's overrides
+_FOR_LESS_MEMORY = (
+    "start a new run with a lower data.batch_size, data.validation_size, data.test_size, data.matrices or "
+    "model.layers, or with a smaller matrix"
 )
 
 
@@ -34,23 +47,52 @@ def main(argv: list[str]) -> None:
         argv: Hydra's overrides and flags, such as `["data.snr_db=20", "trainer.steps=500"]`.
 
     Raises:
-        SystemExit: With code 2 and a one-line message, for a mistake in the settings.
+        SystemExit: After a short message: with code 1 if memory runs out, 2 for a mistake in the settings,
+            130 after Ctrl-C and 143 after SIGTERM.
     """
-    try:
-        if JOB_VARIABLE in os.environ:
-            _train(to_config(json.loads(os.environ[JOB_VARIABLE])))
-        else:
-            for config in _compose_jobs(argv):
-                _train(config)
-    except (ConfigError, HydraException, OmegaConfBaseException) as error:
-        print(f"Error: {_one_line(error)}", file=sys.stderr)
-        raise SystemExit(2) from None
+    job = os.environ.get(JOB_VARIABLE)
+    # A process that DDP started must reach the first step even if stopped, as the others wait for it.
+    stop = StopRequest(deferred=job is not None)
+    jobs: list[Config] = []
+    # SLURM jobs that use Lightning ask for SIGUSR1 as their warning of the time limit.
+    with stop.listening([*_STOP_SIGNALS, signal.SIGUSR1] if _slurm.job_id() else _STOP_SIGNALS):
+        try:
+            jobs = _compose_jobs(argv) if job is None else [to_config(json.loads(job))]
+            while jobs:
+                from ._run import run  # torch and Lightning take seconds to import
+
+                run(jobs[0], stop)
+                del jobs[0]
+            return
+        except (Exception, Stopped) as error:
+            stop.deferred = True
+            if failure := memory_failure(error):
+                message, code = f"Error: {failure}; {_FOR_LESS_MEMORY}", 1
+            elif stop.number:  # a signal can also surface as the failure of an import or of another process
+                message, code = _how_to_go_on(stop, jobs), stop.exit_code
+            elif isinstance(error, (ConfigError, HydraException, OmegaConfBaseException)):
+                message, code = f"Error: {_one_line(error)}", 2
+            else:
+                raise
+        print(message, file=sys.stderr)
+        if stop.number not in (0, *_STOP_SIGNALS) and os.environ.get("SLURM_PROCID", "0") == "0":
+            print(_slurm.requeue(), file=sys.stderr)
+    raise SystemExit(code)
 
 
-def _train(config: Config) -> None:
-    from ._run import run  # torch and Lightning take seconds to import
-
-    run(config)
+def _how_to_go_on(stop: StopRequest, unfinished: list[Config]) -> str:
+    stopped = f"Stopped by {signal.Signals(stop.number).name}"
+    if not unfinished or not Path(unfinished[0].output, CONFIG_FILE).is_file():
+        return f"{stopped} before training began."
+    folder, later = unfinished[0].output, len(unfinished) - 1
+    checkpoint = Path(folder, CHECKPOINT_FILE)
+    saved = f"The checkpoint is {checkpoint}" if checkpoint.exists() else "There is no checkpoint yet"
+    skipped = f" {later} later job{'s' * (later > 1)} of the multirun did not start." if later else ""
+    # Hydra reads many characters as syntax, and some names as numbers or constants.
+    is_plain = re.fullmatch(r"[A-Za-z/][\w./-]*", folder, re.ASCII) and folder.lower() not in _CONSTANTS
+    value = folder if is_plain else QuotedString(folder, Quote.double).with_quotes()
+    command = shlex.join(["torchl1l2", "train", f"resume={value}"])
+    return f"{stopped}. {saved}.{skipped} Continue with:\n{command}"
 
 
 def _compose_jobs(argv: list[str]) -> list[Config]:
@@ -92,7 +134,7 @@ def _job_config(settings: DictConfig) -> Config:
     if config.data.path is not None:
         config.data.path = os.path.abspath(os.path.expanduser(config.data.path))  # to resume from elsewhere
     config.output = os.path.expanduser(config.output)
-    return config
+    return _slurm.continued(config)
 
 
 def _resumed_config(settings: DictConfig, overridden: list[str]) -> Config:

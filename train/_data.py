@@ -3,6 +3,9 @@
 So ranks and workers never repeat one another, and a resumed run sees the batches that it would have seen.
 """
 
+import os
+import signal
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +21,7 @@ from torchl1l2.operators import Operator, as_operator
 from ._config import ConfigError, DataConfig, bounds
 
 _MATRIX, _TRAINING, _VALIDATION, _TEST = range(4)  # the streams of random numbers
+_WORKER_GRACE = 10.0  # seconds; the training process needs at most one more batch before it stops
 
 
 class Batch(NamedTuple):
@@ -51,7 +55,8 @@ class SyntheticData(LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None
         first = self.trainer.global_step
-        steps = range(first, min(first + self.steps_per_epoch, self.trainer.max_steps))
+        end = first - first % self.steps_per_epoch + self.steps_per_epoch  # a run can resume at any step
+        steps = range(first, min(end, self.trainer.max_steps))
         batches = TrainingBatches(self.config, self.seed, self.operators, self.trainer.global_rank, steps)
         return _loader(batches, self.config.workers)
 
@@ -149,4 +154,22 @@ def _generator(seed: int, *stream: int) -> torch.Generator:
 
 def _loader(batches: Any, workers: int = 0) -> DataLoader:
     # Without a generator of its own, a DataLoader draws from the global one.
-    return DataLoader(batches, batch_size=None, num_workers=workers, generator=torch.Generator())
+    return DataLoader(
+        batches,
+        batch_size=None,
+        num_workers=workers,
+        worker_init_fn=_outlive_signals,
+        generator=torch.Generator(),
+    )
+
+
+def _outlive_signals(worker: int) -> None:
+    """Terminals and schedulers signal the workers too, and the death of one would fail the last step."""
+
+    def end_later(*_: Any) -> None:
+        timer = threading.Timer(_WORKER_GRACE, os._exit, [0])
+        timer.daemon = True
+        timer.start()
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, end_later)  # also how Python ends a worker that is stuck

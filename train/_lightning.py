@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from subprocess import Popen
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ _ADVICE = (
     ".*exists and is not empty",
     ".*is smaller than the logging interval",
     ".*across ranks is zero",  # on resuming a run that has finished
+    "You're resuming from a checkpoint that ended before",  # a batch depends on the step alone
     "The dirpath has changed",  # on resuming a run that was moved: no best checkpoint is tracked
     ".*LeafSpec",
 )
@@ -23,7 +25,7 @@ _ADVICE = (
 
 def make_trainer(accelerator: str, devices: int, num_nodes: int, **options: Any) -> Trainer:
     """A quiet trainer that uses DDP if there is more than one process, and leaves sharding to the caller."""
-    return Trainer(
+    trainer = Trainer(
         accelerator=accelerator,
         devices=devices,
         num_nodes=num_nodes,
@@ -32,8 +34,33 @@ def make_trainer(accelerator: str, devices: int, num_nodes: int, **options: Any)
         inference_mode=False,
         enable_progress_bar=False,
         enable_model_summary=False,
+        # Under SLURM, Lightning starts from any hpc_ckpt_* in this folder, whichever run left it there.
+        default_root_dir=os.devnull,
         **options,
     )
+    # The caller handles signals. Lightning's handlers make SIGTERM end training with exit code 0 and do
+    # nothing in prediction, and they start a collective operation that the other processes do not expect.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    return trainer
+
+
+def started_processes(trainer: Trainer) -> list[Popen[bytes]]:
+    """The launcher's own list. It is empty in all but the first process, and under torchrun or srun."""
+    return getattr(trainer.strategy.launcher, "procs", [])
+
+
+@contextmanager
+def no_orphans(trainer: Trainer) -> Iterator[None]:
+    """If the block fails, end the processes that the trainer has started: they would wait for this one."""
+    try:
+        yield
+    except BaseException:
+        started = started_processes(trainer)
+        while started:
+            process = started.pop()  # Lightning kills this process if one that is on the list fails
+            process.kill()
+            process.wait()
+        raise
 
 
 @contextmanager

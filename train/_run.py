@@ -18,15 +18,17 @@ from tqdm.auto import tqdm
 from torchl1l2.common.files import atomic_write
 from torchl1l2.nn import LearnedPPGA
 
+from . import _slurm
 from ._config import CHECKPOINT_FILE, CONFIG_FILE, JOB_VARIABLE, Config, ConfigError, TrainerConfig
 from ._data import SyntheticData
-from ._lightning import make_trainer, own_process_group, quiet_lightning
+from ._lightning import make_trainer, no_orphans, own_process_group, quiet_lightning
 from ._module import UnrolledTraining
 from ._report import write_report
+from ._signals import StopRequest
 
 
-def run(config: Config) -> None:
-    """Train, and on the first process write the model and its test results."""
+def run(config: Config, stop: StopRequest) -> None:
+    """Train, and on the first process write the model and its test results, unless asked to stop."""
     folder = Path(config.output)
     checkpoint = folder / CHECKPOINT_FILE
     if checkpoint.exists() and config.resume is None:
@@ -42,13 +44,20 @@ def run(config: Config) -> None:
 
     with quiet_lightning(), own_process_group():
         os.environ[JOB_VARIABLE] = json.dumps(asdict(config))
-        trainer = _recording_trainer(config.trainer, folder)
+        trainer = _recording_trainer(config.trainer, folder, stop)
+        stop.deferred = True
         if trainer.is_global_zero:
             _start_folder(folder, config)
         module = UnrolledTraining(network, data.operators, config.trainer)
-        trainer.fit(module, datamodule=data, ckpt_path=checkpoint if steps_done else None)
+        with no_orphans(trainer):
+            trainer.fit(module, datamodule=data, ckpt_path=checkpoint if steps_done else None)
         if not trainer.is_global_zero:
+            if stop.number:
+                # The first process reports the stop. A launcher would kill it on seeing another one fail.
+                raise SystemExit(0)
             return
+    stop.deferred = False
+    stop.check()
     network.cpu().save(folder / "model.pt")
     nmse = write_report(network, data, folder)
     print(f"Test NMSE {nmse:.1f} dB after {trainer.global_step} steps. The model is {folder / 'model.pt'}")
@@ -67,7 +76,7 @@ def fitting_trainer(config: TrainerConfig, **options: Any) -> Trainer:
     )
 
 
-def _recording_trainer(config: TrainerConfig, folder: Path) -> Trainer:
+def _recording_trainer(config: TrainerConfig, folder: Path, stop: StopRequest) -> Trainer:
     checkpoints = ModelCheckpoint(
         folder, Path(CHECKPOINT_FILE).stem, save_on_train_epoch_end=True, enable_version_counter=False
     )
@@ -76,7 +85,7 @@ def _recording_trainer(config: TrainerConfig, folder: Path) -> Trainer:
             config,
             logger=CSVLogger(folder, name="logs"),
             log_every_n_steps=min(10, config.validate_every),
-            callbacks=[checkpoints, _Progress()] if config.progress else [checkpoints],
+            callbacks=[checkpoints, _StopBetweenSteps(stop), *([_Progress()] if config.progress else [])],
             plugins=[_SafeCheckpoints()],
         )
     except (MisconfigurationException, ValueError) as error:
@@ -100,6 +109,7 @@ def _start_folder(folder: Path, config: Config) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         with atomic_write(folder / CONFIG_FILE) as scratch:
             OmegaConf.save({**asdict(config), "resume": None}, scratch)
+        _slurm.claim(config)
     except OSError as error:
         raise ConfigError(f"output: cannot write to {folder}: {error.strerror}") from error
     print(f"Training in {folder}", flush=True)
@@ -114,6 +124,27 @@ class _SafeCheckpoints(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return torch.load(path, map_location="cpu", weights_only=True)
+
+
+class _StopBetweenSteps(Callback):
+    """A signal to any process ends the epoch early for all, and so with a validation and a checkpoint."""
+
+    def __init__(self, stop: StopRequest) -> None:
+        self.stop = stop
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
+        number = self.stop.number
+        if trainer.world_size > 1:
+            number = int(trainer.strategy.reduce(torch.tensor(number, device=module.device), reduce_op="max"))
+        if number:
+            self.stop.number, trainer.should_stop = number, True
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        # Lightning would count the short epoch's batches against the next one.
+        progress = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
+        progress.update(current=dict.fromkeys(progress["current"], 0), is_last_batch=False)
 
 
 class _Progress(Callback):
@@ -135,3 +166,7 @@ class _Progress(Callback):
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         self.bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()  # so that the message gets a line of its own
