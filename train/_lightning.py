@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
+from ._signals import StopRequest
+
 # Advice that does not apply here: data is made on the fly, and the run's folder holds more than checkpoints.
 _ADVICE = (
     ".*does not have many workers",
@@ -21,6 +23,7 @@ _ADVICE = (
     "The dirpath has changed",  # on resuming a run that was moved: no best checkpoint is tracked
     ".*LeafSpec",
 )
+_launched: list[Popen[bytes]] = []
 
 
 def make_trainer(accelerator: str, devices: int, num_nodes: int, **options: Any) -> Trainer:
@@ -46,7 +49,21 @@ def make_trainer(accelerator: str, devices: int, num_nodes: int, **options: Any)
 
 def started_processes(trainer: Trainer) -> list[Popen[bytes]]:
     """The launcher's own list. It is empty in all but the first process, and under torchrun or srun."""
-    return getattr(trainer.strategy.launcher, "procs", [])
+    global _launched
+    # Only a script's first trainer launches; later ones work with the same processes.
+    _launched = getattr(trainer.strategy.launcher, "procs", None) or _launched
+    return _launched if trainer.world_size > 1 else []
+
+
+def agreed_to_stop(trainer: Trainer, stop: StopRequest) -> bool:
+    """Make a signal to any process known to all. All must call this, and all get the same answer."""
+    number = stop.number
+    if trainer.world_size > 1:
+        own = torch.tensor(number, device=trainer.strategy.root_device)
+        number = int(trainer.strategy.reduce(own, reduce_op="max"))
+    if number and not stop.number:
+        stop.number = number
+    return number != 0
 
 
 @contextmanager

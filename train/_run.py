@@ -21,7 +21,7 @@ from torchl1l2.nn import LearnedPPGA
 from . import _slurm
 from ._config import CHECKPOINT_FILE, CONFIG_FILE, JOB_VARIABLE, Config, ConfigError, TrainerConfig
 from ._data import SyntheticData
-from ._lightning import make_trainer, no_orphans, own_process_group, quiet_lightning
+from ._lightning import agreed_to_stop, make_trainer, no_orphans, own_process_group, quiet_lightning
 from ._module import UnrolledTraining
 from ._report import write_report
 from ._signals import StopRequest
@@ -133,11 +133,8 @@ class _StopBetweenSteps(Callback):
         self.stop = stop
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        number = self.stop.number
-        if trainer.world_size > 1:
-            number = int(trainer.strategy.reduce(torch.tensor(number, device=module.device), reduce_op="max"))
-        if number:
-            self.stop.number, trainer.should_stop = number, True
+        if agreed_to_stop(trainer, self.stop):
+            trainer.should_stop = True
 
     def on_load_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]

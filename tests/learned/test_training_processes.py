@@ -26,7 +26,7 @@ main(sys.argv[1:])
 """
 
 SHARDS = """
-import os, numpy as np, torch, torchl1l2 as tl
+import os, signal, time, numpy as np, torch, torchl1l2 as tl
 from torchl1l2.train import recover_in_shards
 
 A, b, sizes = torch.load("A.pt"), np.load("b.npy", mmap_mode="r"), []
@@ -40,6 +40,32 @@ solution = recover_in_shards(solve, b, **options)
 x = recover_in_shards(tl.LearnedPPGA(A, 2), b[:2], **options)  # leaves one process without work
 results = None if solution is None else (solution.x, solution.status, x)
 torch.save((sizes, results), f"{os.environ['LOCAL_RANK']}.pt")
+
+def stopped(batch):
+    # Each process finishes a batch. The second then hangs, and only the first is sent the signal.
+    if batch[0] == 3:
+        open("hanging", "w").close()
+        time.sleep(60)
+    if batch[0] == 2:
+        while not os.path.exists("hanging"):
+            time.sleep(0.01)
+        signal.raise_signal(signal.SIGTERM)
+    return batch
+
+try:
+    recover_in_shards(stopped, torch.arange(6.0)[:, None], **options | {"batch_size": 1})
+except SystemExit as stop:
+    torch.save(stop.args, f"stop_{os.environ['LOCAL_RANK']}.pt")
+
+def second_stopped(batch):
+    if batch[0] == 1:
+        signal.raise_signal(signal.SIGTERM)
+    return batch
+
+try:
+    recover_in_shards(second_stopped, torch.arange(2.0)[:, None], **options | {"batch_size": 1})
+except SystemExit as stop:
+    torch.save(stop.args, f"second_{os.environ['LOCAL_RANK']}.pt")
 """
 
 
@@ -72,7 +98,7 @@ def test_each_job_of_a_multirun_trains_on_two_processes(tmp_path):
         torch.testing.assert_close(stored.schedule.state_dict(), first, atol=0, rtol=0)
 
 
-def test_shards_equal_one_process_in_order(tmp_path):
+def test_shards_equal_one_process_in_order_and_stop_together(tmp_path):
     A, b, _ = tl.problems.gaussian(20, 40, 3, batch=7)
     torch.save(A, tmp_path / "A.pt")
     np.save(tmp_path / "b.npy", b)
@@ -84,6 +110,8 @@ def test_shards_equal_one_process_in_order(tmp_path):
     alone = tl.solve(A, b, 0.01, engine="torch")
     torch.testing.assert_close((x, status), (alone.x, alone.status))
     torch.testing.assert_close(learned, tl.LearnedPPGA(A, 2)(b[:2]))
+    assert [torch.load(tmp_path / f"stop_{r}.pt") for r in (0, 1)] == [(143, {0: 0, 1: 1}), (0,)]
+    assert [torch.load(tmp_path / f"second_{r}.pt") for r in (0, 1)] == [(143, {0: 0}), (0,)]
 
 
 @pytest.mark.parametrize("problems", [0, 5])
