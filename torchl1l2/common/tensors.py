@@ -81,7 +81,7 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
 def in_precision(value: Tensor, dtype: torch.dtype) -> Tensor:
     """`value` at the precision of `dtype`, still real or complex."""
     dtype = real_dtype(dtype)
-    return value.to(torch.promote_types(dtype, torch.complex64) if value.is_complex() else dtype)
+    return value.to(torch.promote_types(dtype, torch.complex64) if value.dtype.is_complex else dtype)
 
 
 def per_problem(value: Scalar, like: Tensor) -> Tensor:

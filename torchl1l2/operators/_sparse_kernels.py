@@ -9,6 +9,7 @@ from torch.nn.functional import embedding_bag
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from ..common.tensors import in_precision, real_dtype
+from ..common.transforms import is_batched
 
 _CHUNK_TERMS = 2**20  # held at once: 4 MB in float32, which is still enough to keep a GPU busy
 
@@ -61,7 +62,7 @@ def _is_plain(tensor: Tensor) -> bool:
     return (
         not torch.compiler.is_compiling()
         and type(tensor) in (Tensor, nn.Parameter)
-        and not torch._C._functorch.is_legacy_batchedtensor(tensor)
+        and not is_batched(tensor)
         and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is None
     )
 
@@ -84,7 +85,7 @@ def _by_column(indices: Tensor, n: int) -> _ByColumn:
 def _weighted_sums(vectors: Tensor, values: Tensor, sources: Tensor, starts: Tensor) -> Tensor:
     """Sum `value * vector[source]` over each run of entries."""
     table = vectors.T.resolve_conj().contiguous()
-    if not table.is_complex():
+    if not table.dtype.is_complex:
         return _bags(table, values, sources, starts).T.contiguous()
     table = torch.view_as_real(table).reshape(table.shape[0], -1)
 
@@ -92,7 +93,7 @@ def _weighted_sums(vectors: Tensor, values: Tensor, sources: Tensor, starts: Ten
         pairs = _bags(table, part, sources, starts)
         return torch.complex(pairs[:, 0::2], pairs[:, 1::2])
 
-    result = times(values.real) + 1j * times(values.imag) if values.is_complex() else times(values)
+    result = times(values.real) + 1j * times(values.imag) if values.dtype.is_complex else times(values)
     return result.T.contiguous()
 
 

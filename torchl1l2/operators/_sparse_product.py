@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common.transforms import in_forward_mode, under_func
 from ._sparse_kernels import multiply, sample
 
 
@@ -18,8 +19,8 @@ def sparse_product(vectors: Tensor, values: Tensor, *rest: Any) -> Tensor:
         return _Product.apply(vectors, values, *rest)
     is_watched = (
         (torch.is_grad_enabled() and (vectors.requires_grad or values.requires_grad))
-        or torch.autograd.forward_ad._current_level >= 0
-        or torch._C._are_functorch_transforms_active()
+        or in_forward_mode()
+        or under_func()
         or torch.jit.is_tracing()
     )
     # Going through autograd costs about as much as a small product.
@@ -48,7 +49,7 @@ class _Product(torch.autograd.Function):
             left, right = (vectors, grad) if ctx.adjoint else (grad, vectors)
             is_compiling = torch.compiler.is_compiling()
             sums = sample(left, right, pattern[0]) if is_compiling else _Sample.apply(left, right, *pattern)
-            to_values = (sums if values.is_complex() else sums.real).to(values.dtype)
+            to_values = (sums if values.dtype.is_complex else sums.real).to(values.dtype)
         return to_vectors, to_values, None, None, None, None
 
 
