@@ -1,4 +1,4 @@
-"""Problems whose model is a little wrong: matrices of many kinds, crossed with the ways that real data errs."""
+"""Matrices of many kinds, crossed with the ways in which real data errs, or with kinds of signal."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -153,7 +153,7 @@ def _clipping(random: Generator, clean: Array) -> Array:
 
 
 # The shapes of what is added to b. A user knows the level of the noises, and nothing of the faults.
-NOISES = {"white noise": _normal, "smoothed noise": _smoothed, "red noise": _red, "blue noise": _blue}
+NOISES = {"smoothed noise": _smoothed, "red noise": _red, "blue noise": _blue}
 FAULTS: dict[str, Callable[[Generator, Array], Array]] = {
     "gain errors": lambda random, clean: clean * _normal(random, clean),
     "offset": lambda random, clean: np.ones_like(clean),
@@ -165,7 +165,11 @@ MISMATCHES = (*NOISES, *FAULTS, "clipping", "wrong width", "off the grid", "fini
 
 
 def instruments_for(mismatch: str) -> tuple[str, ...]:
-    special = {"wrong width": PULSES, "off the grid": WAVES | PULSES, "finite differences": ["Lorenz library"]}
+    special = {
+        "wrong width": PULSES,
+        "off the grid": WAVES | PULSES,
+        "finite differences": ["Lorenz library"],
+    }
     return tuple(special.get(mismatch, INSTRUMENTS))
 
 
@@ -192,7 +196,54 @@ def instance(mismatch: str, instrument: str, seed: int) -> Instance:
     elif shape := (NOISES | FAULTS).get(mismatch):
         error = shape(random, b)
         b = b + size * np.sqrt(len(b)) * error / norm(error)
-    return Instance(A, b, x, size) if mismatch in NOISES else Instance(A, b + white * _normal(random, b), x, white)
+    return (
+        Instance(A, b, x, size)
+        if mismatch in NOISES
+        else Instance(A, b + white * _normal(random, b), x, white)
+    )
+
+
+def _scattered(random: Generator, like: Array, sizes: Array) -> Array:
+    x = np.zeros_like(like)
+    x[5 + random.choice(len(x) - 15, len(sizes), replace=False)] = sizes  # the ends are barely seen
+    return x * np.sign(_normal(random, like))
+
+
+def _spikes(random: Generator, like: Array, count: int) -> Array:
+    return _scattered(random, like, random.uniform(1, 2, count))
+
+
+SIGNALS: dict[str, Callable[[Generator, Array, int], Array]] = {
+    "spikes": _spikes,
+    "twice as many": lambda random, like, count: _spikes(random, like, 2 * count),
+    "over two decades": lambda random, like, count: _scattered(random, like, 0.01 ** random.random(count)),
+    "power law": lambda random, like, count: _scattered(
+        random, like, np.arange(1, len(like) - 14) ** -random.uniform(0.8, 1.5)
+    ),
+}
+
+
+def well_specified(signal: str, instrument: str, seed: int) -> Instance:
+    """The right A, and white noise of 0.01% to 20% of b. Spikes may be neighbours."""
+    random = np.random.default_rng([seed, *signal.encode(), *instrument.encode()])
+    response, n, spikes, _ = INSTRUMENTS[instrument](random)
+    A = response(np.arange(n), 1.0)
+    x = SIGNALS[signal](random, A[0], spikes)
+    noise = norm(A @ x) / np.sqrt(len(A)) * 1e-4 * 2000 ** random.random()
+    return Instance(A, A @ x + noise * _normal(random, A[:, 0]), x, noise)
+
+
+def few_measurements(
+    kind: str, shape: tuple[int, int], spikes: int, noise: float, count: int, seed: int
+) -> Instance:
+    """A batch for a Gaussian matrix, or for a line of antennas and directions a degree apart."""
+    random, (m, n) = np.random.default_rng(seed), shape
+    if kind == "antennas":
+        A = np.exp(1j * np.pi * np.arange(m)[:, None] * np.cos(np.pi * np.arange(n) / n))
+    else:
+        A = random.normal(size=shape)
+    x = np.stack([_spikes(random, A[0], spikes) for _ in range(count)])
+    return Instance(A, x @ A.T + noise * _normal(random, x[:, :m]), x, noise)
 
 
 def _lorenz(random: Generator) -> Instance:

@@ -1,8 +1,10 @@
 """What a solver returns."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 from torch import Tensor
 
@@ -21,7 +23,9 @@ class Status(IntEnum):
     STALLED = 3
     """No step makes progress at this precision. Raise `lam` or `tol`, or use float64."""
     POOR_FIT = 4
-    """From `recover`: no signal was found that explains b to within the given `noise`."""
+    """From `recover`: the data contradicts the model or the given `noise`. The warning says how."""
+    AMBIGUOUS = 5
+    """From `recover`: the data cannot tell a dense signal from noise. Give `noise`, or 0 for exact data."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -75,14 +79,17 @@ _REMEDIES = {
     Status.MAX_ITER: "reached max_iter: raise max_iter or tol",
     Status.DIVERGED: "ran off along the null space of A: lower damping, or set a radius near ||x||",
     Status.STALLED: "stalled at rounding level: raise lam or tol, or use float64",
-    Status.POOR_FIT: "cannot be fitted to within the given noise: raise noise, or leave it as None",
 }
 
 
 def warn_unconverged(status: Tensor) -> None:
-    """Issue one warning for the whole batch, at the line that called the entry point."""
-    if status.count_nonzero():
-        counts = status.flatten().cpu().bincount(minlength=len(Status)).tolist()
-        parts = [f"{counts[code]} {remedy}" for code, remedy in _REMEDIES.items() if counts[code]]
-        message = f"{sum(counts[1:])} of {status.numel()} problems did not converge. {'; '.join(parts)}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    warn_of(status, _REMEDIES, "did not converge", stacklevel=5)
+
+
+def warn_of(codes: Tensor, remedies: Mapping[Any, str], headline: str, stacklevel: int = 4) -> None:
+    """Issue one warning for all codes but 0 in a batch, at the line that called the entry point."""
+    if codes.count_nonzero():
+        counts = codes.flatten().cpu().bincount(minlength=max(remedies) + 1).tolist()
+        parts = [f"{counts[code]} {remedy}" for code, remedy in remedies.items() if counts[code]]
+        message = f"{sum(counts[1:])} of {codes.numel()} problems {headline}. {'; '.join(parts)}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)

@@ -19,11 +19,15 @@ from ..core.system import System
 from ..core.transforms import refuse_tangents
 from ..engines.choice import ENGINES, choose_engine
 from ..operators import Operator, as_operator
-from ..solution import Status, warn_unconverged
-from .driver import Answer, Progress, Stage, run
+from ..solution import Status, warn_of
+from .diagnosis import REMEDIES, Fault
+from .driver import Progress, Stage, run
 from .policy import DEFAULT_POLICY, Policy
 from .problem import Problem
+from .review import review
 from .stages import STAGES
+
+_HEADLINE = "need attention"
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,8 @@ class Recovery:
         exact: True only if `x` is sparse, fits `b` to rounding, and no column can be exchanged for another.
         residual_norm: `||Ax - b||`.
         noise: The noise's standard deviation per measurement: as given, or else estimated (0 for exact data).
-        status: `Status.CONVERGED`, or `Status.POOR_FIT` where the residual is far above the given noise.
+        status: `Status.CONVERGED`; `POOR_FIT` where the data contradicts the model or the given noise; or
+            `AMBIGUOUS` where it cannot tell signal from noise. The warning names the cause.
         method: A `Method` value, the kind of answer. None only in a result that was stored without it.
     """
 
@@ -90,7 +95,8 @@ def recover(
         A `Recovery`.
 
     Warns:
-        ConvergenceWarning: Once, if any problem cannot be fitted to within the given noise.
+        ConvergenceWarning: Once, with a remedy, if the data has outliers or an offset, contradicts A or the
+            given noise, or cannot tell signal from noise.
 
     Examples:
         >>> import torchl1l2 as tl
@@ -100,8 +106,8 @@ def recover(
         (True, True)
     """
     options = Options(bool(nonnegative), bool(real), engine, effort, bool(progress))
-    recovery, _ = _recover(as_operator(A), b, noise, options, None, keep=False)
-    warn_unconverged(recovery.status)
+    recovery, fault, _ = _recover(as_operator(A), b, noise, options, None, keep=False)
+    warn_of(fault, REMEDIES, _HEADLINE)
     return recovery
 
 
@@ -155,8 +161,10 @@ class Recoverer(nn.Module):
     def forward(self, b: Any, noise: Scalar | None = None) -> Recovery:
         """Recover signals from the measurements `b`, `(..., m)`. `noise` is as in `recover`."""
         noise = self._noise if noise is None else noise
-        recovery, self._preparation = _recover(self.A, b, noise, self._options, self._preparation, keep=True)
-        warn_unconverged(recovery.status)
+        recovery, fault, self._preparation = _recover(
+            self.A, b, noise, self._options, self._preparation, keep=True
+        )
+        warn_of(fault, REMEDIES, _HEADLINE)
         return recovery
 
     def __getstate__(self) -> dict[str, Any]:
@@ -183,7 +191,7 @@ class Options:
 
 def _recover(
     A: Operator, b: Any, noise: Scalar | None, options: Options, kept: Preparation | None, keep: bool
-) -> tuple[Recovery, Preparation]:
+) -> tuple[Recovery, Tensor, Preparation]:
     policy, b = options.policy, as_tensor(b, "b")
     refuse_tangents("recover", b, noise, A=A)
     # The data is only as precise as the coarser of its two types.
@@ -210,18 +218,14 @@ def _recover(
         groups = Groups(system.n, b.is_complex(), options.nonnegative)
         problem = Problem(system, groups, variance, rounding, options.effort, engine, policy)
         with _progress(len(system), options.progress) as progress:
-            answer = run(problem, options.stages, progress)
+            answer = run(problem, options.stages, review, progress)
         x, noise = answer.x.mul_(scale).mul_(length), answer.noise * noise_unit if noise is None else noise
-        fields = (answer.exact, answer.residual_norm * length, noise, _status(problem, answer), answer.method)
-    return Recovery(layout.signals(x), *map(layout.scalars, fields)), preparation
+        fields = (answer.exact, answer.residual_norm * length, noise, _status(answer.fault), answer.method)
+    return Recovery(layout.signals(x), *map(layout.scalars, fields)), answer.fault, preparation
 
 
-def _status(problem: Problem, answer: Answer) -> Tensor:
-    if problem.noise_variance is None:
-        return torch.zeros_like(answer.method)
-    expected = (problem.system.m * problem.noise_variance).sqrt()
-    is_poor = answer.residual_norm > problem.policy.poor_fit * expected + problem.policy.unexplained_share
-    return is_poor * int(Status.POOR_FIT)
+def _status(fault: Tensor) -> Tensor:
+    return (fault.bool() * int(Status.POOR_FIT)).masked_fill_(fault == Fault.AMBIGUOUS, int(Status.AMBIGUOUS))
 
 
 def _length(b: Tensor) -> Tensor:

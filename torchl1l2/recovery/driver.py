@@ -1,16 +1,15 @@
 """Run the stages in turn, each on the problems that the one before left open. Control only moves forward."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..common.tensors import norm
 from ..core.batching import concatenate, put, take
-from .problem import Best, Method, Problem
+from .problem import Answer, Best, Draft, Method, Problem
 
 Stage = Callable[[Problem, Best | None], tuple[Best | None, Tensor]]
+Review = Callable[[Problem, Draft], Answer]
 Progress = Callable[[Tensor], object]  # is told which problems a stage has settled
 
 # The open problems of this many chunks go on together, since a stage's last steps cost as much for one
@@ -18,46 +17,39 @@ Progress = Callable[[Tensor], object]  # is told which problems a stage has sett
 _CHUNKS_PER_PART = 8
 
 
-class Answer(NamedTuple):
-    x: Tensor
-    exact: Tensor
-    residual_norm: Tensor
-    noise: Tensor  # as estimated
-    method: Tensor
-
-
-def run(problem: Problem, stages: Sequence[Stage], progress: Progress) -> Answer:
+def run(problem: Problem, stages: Sequence[Stage], review: Review, progress: Progress) -> Answer:
     """Answer every problem. The last stage must settle all that it gets."""
     system = problem.system
     size = _CHUNKS_PER_PART * system.chunk_size()
     if 0 < len(system) <= size:
-        return _run_stages(problem, None, stages, progress)
+        return review(problem, _run_stages(problem, None, stages, progress))
     residual_norm, noise = system.b.real.new_zeros(2, len(system), 1)
-    answer = Answer(system.zeros(), noise.bool(), residual_norm, noise, noise.long())
+    answer = Answer(system.zeros(), noise.bool(), residual_norm, noise, noise.long(), noise.long())
     for first in range(0, len(system), size):  # filled in place, so that the signals are held only once
         part = slice(first, first + size)
-        found = _run_stages(take(problem, part), None, stages, progress)
+        some = take(problem, part)
+        found = review(some, _run_stages(some, None, stages, progress))
         for field, values in zip(answer, found, strict=True):
             field[part] = values
     return answer
 
 
-def _run_stages(problem: Problem, before: Best | None, stages: Sequence[Stage], progress: Progress) -> Answer:
+def _run_stages(problem: Problem, before: Best | None, stages: Sequence[Stage], progress: Progress) -> Draft:
     chunks, results = problem.system.chunks(), []
     for chunk in chunks:
         results.append(stages[0](problem if len(chunks) == 1 else take(problem, chunk), take(before, chunk)))
         progress(results[-1][1])
     best, settled = map(concatenate, zip(*results, strict=True))
     if settled.all():
-        return _answer(problem, best)
+        return _draft(problem, best)
     left = (~settled).nonzero()[:, 0]
     if len(left) == len(settled):
         return _run_stages(problem, best, stages[1:], progress)
     later = _run_stages(take(problem, left), take(best, left), stages[1:], progress)
-    return put(_answer(problem, best), left, later)
+    return put(_draft(problem, best), left, later)
 
 
-def _answer(problem: Problem, best: Best) -> Answer:
+def _draft(problem: Problem, best: Best) -> Draft:
     fit, estimate = best.fit, best.estimate
     x, variance = fit.signal(problem.system.n), torch.zeros_like(fit.energy)
     if not best.exact.all():
@@ -65,8 +57,8 @@ def _answer(problem: Problem, best: Best) -> Answer:
         variance = variance * (fit.energy > problem.rounding**2)
     if estimate is None or best.method is None:
         method = torch.full_like(variance, Method.LEAST_SQUARES.value, dtype=torch.int64)
-        return Answer(x, best.exact, fit.energy.sqrt(), variance.sqrt(), method)
+        return Draft(x, best.exact, best.clear, variance, method, fit)
     shrinks = best.method != Method.LEAST_SQUARES
     x = torch.where(shrinks, estimate.x, x)
     variance = torch.where(shrinks, estimate.noise_variance, variance)
-    return Answer(x, best.exact, norm(problem.residual(x)), variance.sqrt(), best.method)
+    return Draft(x, best.exact, best.clear & ~shrinks, variance, best.method, fit)

@@ -16,11 +16,16 @@ def noise_share_likelihood(problem: Problem, vector: Tensor) -> tuple[Tensor, Te
 
     The rest is taken to be the measurements of a signal with independent entries.
     """
-    policy, spectrum = problem.policy, problem.system.sensing.unit.spectrum
-    dimensions = problem.dimensions()
-    rank = dimensions.sum(-1, keepdim=True)
-    exponents = torch.linspace(1, 0, policy.noise_shares, dtype=rank.dtype, device=rank.device)
+    policy = problem.policy
+    exponents = torch.linspace(1, 0, policy.noise_shares, dtype=vector.real.dtype, device=vector.device)
     shares = torch.pow(policy.least_noise_share, exponents)
+    return shares, likelihood_at(problem, vector, shares)
+
+
+def likelihood_at(problem: Problem, vector: Tensor, shares: Tensor) -> Tensor:
+    """The log-likelihood of each share of white noise; 0 for a vector of unit length that is all noise."""
+    spectrum, dimensions = problem.system.sensing.unit.spectrum, problem.dimensions()
+    rank = dimensions.sum(-1, keepdim=True)
 
     def variances(values: Tensor) -> Tensor:
         """At each eigenvalue, for each share. The mean eigenvalue of unit columns is n / m."""
@@ -31,7 +36,7 @@ def noise_share_likelihood(problem: Problem, vector: Tensor) -> tuple[Tensor, Te
     misfit = (energies.unsqueeze(-2) @ variances(values).reciprocal())[:, 0]
     volume = (dimensions.unsqueeze(-2) @ variances(spectrum.values).log())[:, 0]
     misfit = misfit.clamp(min=torch.finfo(misfit.dtype).tiny)
-    return shares, -problem.groups.freedom / 2 * (rank * misfit.log() + volume)
+    return -problem.groups.freedom / 2 * (rank * misfit.log() + volume)
 
 
 def is_clear(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
@@ -50,10 +55,13 @@ def is_clear(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
 
 def resolution(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
     """The margin by which the fit's median column beats its nearest neighbour in A, over the threshold."""
-    margins = torch.where(fit.value != 0, _margins(task, fit), torch.nan).sort().values  # NaN comes last
-    middle = ((~margins.isnan()).sum(-1, keepdim=True) - 1).relu() // 2
-    median = margins.gather(-1, middle).nan_to_num(0.0)  # CUDA's deterministic mode refuses `nanmedian`
-    return median * (1 - problem.system.sensing.coherence)
+    return median_of_fitted(fit, _margins(task, fit)) * (1 - problem.system.sensing.coherence)
+
+
+def median_of_fitted(fit: Fit, values: Tensor) -> Tensor:
+    """Over the fit's columns, or 0 without any. CUDA's deterministic mode refuses `nanmedian`."""
+    ordered = torch.where(fit.value != 0, values, torch.nan).sort().values  # NaN comes last
+    return ordered.gather(-1, (fit.size - 1).relu() // 2).nan_to_num(0.0)
 
 
 def is_crowded(policy: Policy, fit: Fit) -> Tensor:

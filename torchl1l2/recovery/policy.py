@@ -119,9 +119,51 @@ class Policy:
     """Among alike columns a clear fit must also leave less than this. On noisy patches that gains 0.2 dB."""
     largest_excess: float = 1.8
     """Any clear fit must leave less than this times the estimate's noise, as nine in ten do."""
+    luck_rarity: float = 5.0
+    """A fit must beat what chance reaches once in 150 times. Without that, a fifth of noisy problems with 10
+    rows got a fit on nearly 10 columns, and a noise level near 0."""
+    short_column_share: float = 0.3
+    """Short columns may move an answer by this share of its length. Honest fits and estimates differ less."""
+
+    # Whether the data contradicts the model
+    fault_evidence: float = 11.0
+    """A false alarm in 60,000 problems, so that a batch of several hundred seldom has one."""
     poor_fit: float = 3.0
     unexplained_share: float = 0.05
-    """A fit is poor beyond 3 times the given noise, plus the 5% of b that shrinkage may leave unexplained."""
+    """The given noise is wrong beyond a factor of 3, plus the 5% of b that shrinkage may leave unexplained."""
+    most_outliers: float = 0.15
+    quantile_efficiency: float = 0.6
+    """Outliers are measured against this quantile, which is worth that share of the rows."""
+    native_likeness: float = 2.5
+    """Random columns resemble any pattern with a mean square of 1, to within a few tenths."""
+    refinements: int = 3
+    """Projections through the spectrum lose twice the digits that a solve would; repeats win them back."""
+
+    # The cautious answer. `python -m benchmarks.mismatch` measures these, and takes `--set` too.
+    harmless_overlap: float = 3.0
+    neighbourly_overlap: float = 0.25
+    """A clear fit is trusted if its median column's variance is below 3 times a lone column's, or below a
+    quarter of that in a pair of neighbours. Imitations of a wrong kernel consist of neighbours."""
+    core_level: float = 0.14
+    """Of `max |A^H b|`. At 0.1 the model's error gets into the core, and at 0.2 true spikes drop out."""
+    steepest_decay: float = 3.0
+    core_gaps: tuple[float, float] = (4.0, 8.0)
+    """The core's weakest column explains this many times more than the next would, beyond the fall of entries
+    that go as rank^-1.5. The second is for overruling a clear fit. Half the first doubles false alarms."""
+    amplification: float = 1.3
+    """Independent entries are as long as their measurements, to within about this factor."""
+    baseline_share: float = 0.5
+    """A residual that is mostly its mean is no signal of independent entries either."""
+    distances_from_core: tuple[float, float] = (1.3, 0.7)
+    """An answer stays while it is at most this many times as far from the core as the cautious one. The
+    second is for a baseline, which biases the core itself."""
+    longest_answer: float = 2.0
+    """With or without a core, an unclear answer twice as long as b and as every cautious one has run off."""
+    cautious_lam: float = 0.05
+    cautious_tol: float = 1e-4
+    """Of `max |A^H b|`: about what an error of a tenth in b correlates with a column."""
+    disagreement: float = 0.5
+    """Shrinkage alone keeps the lasso within a third of the core's length from it."""
 
     # Whether a search can pay
     rounds: int = 100

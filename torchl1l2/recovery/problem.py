@@ -26,6 +26,9 @@ class Method(IntEnum):
     DAMPED_RATIO = 2
     """The model's solution at a cross-validated `lam` and `damping`. Large operators get it in place of the
     posterior mean, unless their rows are orthonormal."""
+    LASSO = 3
+    """A cautious answer where the model seems a little wrong: the lasso at a large `lam`, averaged with the
+    fit on the strongest columns if the two disagree."""
 
 
 class Problem(NamedTuple):
@@ -77,18 +80,21 @@ class Problem(NamedTuple):
     def residual(self, x: Tensor) -> Tensor:
         return self.system.residual(x * self.system.sensing.column_scale)
 
-    def solve(self, model: Model, start: Tensor, steps: int) -> Tensor:
-        """A rough solution of the model for unit columns. `steps` is the torch engine's budget."""
+    def solve(self, model: Model, start: Tensor, steps: int, tol: float | None = None) -> Tensor:
+        """A solution for unit columns, by default a rough one. `steps` is the torch engine's budget."""
         budget = self.policy.most_pivots if self.engine.pivots else steps
-        task = Task(self.system.with_unit_columns(), model, self.policy.solver_tol, budget)
+        task = Task(self.system.with_unit_columns(), model, tol or self.policy.solver_tol, budget)
         return self.engine.solve(task, start).without_run_off().x
 
     def onto_exact_data(self, sensing: Sensing, x: Tensor) -> Tensor:
         """Exact data puts the signal on the plane `Ax = b`, so a projection on it can only come closer."""
         if self.noise_variance is None or self.groups.nonnegative or self.noise_variance.all():
             return x
-        residual = sensing.spectrum.rotate(sensing.A(x) - self.system.b)
-        return x - sensing.spectrum.least_norm(residual * (self.noise_variance == 0))
+        return torch.where(self.noise_variance == 0, self.onto_data(sensing, x), x)
+
+    def onto_data(self, sensing: Sensing, x: Tensor) -> Tensor:
+        """The nearest point at which `Ax` is as close to b as it can be."""
+        return x - sensing.spectrum.least_norm(sensing.spectrum.rotate(sensing.A(x) - self.system.b))
 
 
 class Estimate(NamedTuple):
@@ -106,5 +112,26 @@ class Best(NamedTuple):
 
     fit: Fit
     exact: Tensor
+    clear: Tensor  # whether the fit is known to stand clear of the noise
     estimate: Estimate | None = None
     method: Tensor | None = None
+
+
+class Draft(NamedTuple):
+    """What the stages have settled on, with the best sparse fit whether or not that is x."""
+
+    x: Tensor
+    exact: Tensor
+    clear: Tensor  # whether x is the fit, and stands clear of the noise
+    noise_variance: Tensor  # as estimated
+    method: Tensor
+    fit: Fit
+
+
+class Answer(NamedTuple):
+    x: Tensor
+    exact: Tensor
+    residual_norm: Tensor
+    noise: Tensor  # as estimated
+    method: Tensor
+    fault: Tensor

@@ -11,35 +11,61 @@ from .exactness import is_exact
 from .problem import Best, Estimate, Method, Problem
 
 
-def score(task: FitTask, fits: Fit) -> Tensor:
+def score(problem: Problem, task: FitTask, fits: Fit) -> Tensor:
     """The cost, plus a Gaussian prior's price for values that are large only to cancel each other.
 
     Lower is better. It is `(count, 1)`, or `(count, chains)` for several fits each.
     """
     size = fits.size.flatten(1)
     cancellation = norm(fits.value).flatten(1).square().clamp(min=1).log()
-    return task.cost(fits.energy.flatten(1), size) + size * cancellation / task.rank
+    return (
+        task.cost(fits.energy.flatten(1), size) + size * cancellation / task.rank + _luck(problem, task, size)
+    )
 
 
-def better_of(task: FitTask, fit: Fit, other: Fit) -> Fit:
-    return choose(score(task, other) < score(task, fit), other, fit)
+def _luck(problem: Problem, task: FitTask, size: Tensor) -> Tensor:
+    """How far chance seldom lowers `log ||r||^2`. With few measurements to spare, that is very far."""
+    spare = (task.rank - size).clamp(min=1)
+    return 2 * problem.policy.luck_rarity / (problem.groups.freedom * spare)
+
+
+def better_of(problem: Problem, task: FitTask, fit: Fit, other: Fit) -> Fit:
+    return choose(score(problem, task, other) < score(problem, task, fit), other, fit)
 
 
 def select(problem: Problem, task: FitTask, fit: Fit, estimate: Estimate) -> Best:
     """Choose between the fit and the posterior mean. The fit, being sparse, wins a tie."""
     policy, system, exact = problem.policy, problem.system, is_exact(problem, fit)
-    gap = estimate.x - fit.signal(system.n)
+    signal = fit.signal(system.n)
+    gap = estimate.x - signal
     is_as_good = (norm(gap).square() <= policy.sparsity_price * estimate.error) & (
         norm(system.sensing.unit.A(gap)).square() <= policy.sparsity_price * estimate.measured_error
     )
     # Message passing takes entries to be independent, and can smear a spike over its neighbours.
     is_resolved = problem.is_coherent & (resolution(problem, task, fit) > policy.decisive_margin)
     # The cost charges the fit in full for having picked its columns from many.
-    predicts_better = task.cost(fit.energy, fit.size) < (task.rank * estimate.risk).log()
+    predicts_better = (
+        task.cost(fit.energy, fit.size) + _luck(problem, task, fit.size) < (task.rank * estimate.risk).log()
+    )
     # The estimate's noise level shows up a fit that only looks clear.
     excess = task.residual_variance(fit.energy, fit.size) / estimate.noise_variance
     is_small = ~problem.is_coherent | (fit.energy < policy.largest_coherent_residual)
     is_credible = is_small & (excess < policy.largest_excess)
-    stands = exact | (is_clear(problem, task, fit) & is_credible) | is_as_good | is_resolved | predicts_better
+    clear = is_clear(problem, task, fit)
+    stands = (clear & is_credible) | is_as_good | is_resolved | predicts_better
+    stands = exact | (stands & ~leans_on_short_columns(problem, signal, estimate.x))
     otherwise = Method.POSTERIOR_MEAN if system.sensing.unit.spectrum.is_known else Method.DAMPED_RATIO
-    return Best(fit, exact, estimate, torch.where(stands, Method.LEAST_SQUARES.value, otherwise.value))
+    return Best(fit, exact, clear, estimate, torch.where(stands, Method.LEAST_SQUARES.value, otherwise.value))
+
+
+def leans_on_short_columns(problem: Problem, x: Tensor, other: Tensor) -> Tensor:
+    """Whether x is the longer in the given units, by way of columns that A barely sees.
+
+    Fits take all columns at unit length, so a short one that happens to suit b gets a huge value.
+    """
+    policy, scale = problem.policy, problem.system.sensing.column_scale
+    scale = scale / scale.amax(-1, keepdim=True)
+    length, given_length = norm(other), norm(other * scale)
+    apart, given_apart = norm(x - other) / length, norm((x - other) * scale) / given_length
+    is_far = given_apart > (policy.uneven_columns * apart).clamp(min=policy.short_column_share)
+    return is_far & (norm(x * scale) > given_length)

@@ -25,7 +25,7 @@ def adaptive_ppga(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
         estimate = cross_validated(problem)
         strength = squared(estimate.x) / estimate.noise_variance.clamp(min=problem.rounding**2)
     fit = fit_from_largest(problem, task, strength * (strength > 1))
-    fit = fit if best is None else better_of(task, best.fit, fit)
+    fit = fit if best is None else better_of(problem, task, best.fit, fit)
     best = select(problem, task, fit, _thinned(problem, task, estimate))
     return best, (local_patience(problem, task, best) == 0) & (room_for_gain(problem, task, best) == 0)
 

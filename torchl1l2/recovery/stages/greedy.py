@@ -20,8 +20,9 @@ def greedy_fit(problem: Problem, best: Best | None) -> tuple[Best | None, Tensor
     fit = fit_from_nothing(problem, task)
     exact = is_exact(problem, fit)
     if exact.all() or problem.is_coherent.all():
-        return Best(fit, exact), exact
-    return Best(fit, exact), exact | (is_clear(problem, task, fit.trimmed()) & ~problem.is_coherent)
+        return Best(fit, exact, exact), exact
+    clear = exact | (is_clear(problem, task, fit.trimmed()) & ~problem.is_coherent)
+    return Best(fit, exact, clear), clear
 
 
 def fit_from_nothing(problem: Problem, task: FitTask) -> Fit:

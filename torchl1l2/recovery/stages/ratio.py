@@ -22,6 +22,6 @@ def ratio_fit(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     lam = lam.clamp(min=policy.least_lam * problem.rounding**0.25)
     model = Model(lam, damping=torch.full_like(lam, policy.damping), nonnegative=problem.groups.nonnegative)
     x = problem.solve(model, problem.system.zeros(), policy.solver_steps)
-    fit = better_of(task, best.fit, fit_from_largest(problem, task, x.abs()))
+    fit = better_of(problem, task, best.fit, fit_from_largest(problem, task, x.abs()))
     best = select(problem, task, fit, best.estimate)
     return best, restart_patience(problem, task, best) == 0

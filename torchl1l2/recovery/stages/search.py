@@ -111,8 +111,8 @@ def _round(search: _Search, state: _State, number: int, width: int) -> _State:
         task, seeds, [policy.move_patience] * moves + [policy.restart_patience] * restarts
     )
 
-    least, chain = score(task, fits).min(-1, keepdim=True)
-    gain = (score(task, best.fit) - least) * task.rank
+    least, chain = score(problem, task, fits).min(-1, keepdim=True)
+    gain = (score(problem, task, best.fit) - least) * task.rank
     patience, improves = state.patience, gain > policy.least_gain
     if improves.any():
         winner = Fit(*(field.take_along_dim(chain.unsqueeze(-1), 1)[:, 0] for field in fits))

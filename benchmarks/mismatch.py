@@ -1,0 +1,142 @@
+"""`recover` where the model is a little wrong, and where it is right: `python -m benchmarks.mismatch`."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+import numpy as np
+import torch
+from numpy.linalg import norm
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+import torchl1l2 as tl
+from torchl1l2.recovery.policy import DEFAULT_POLICY, Policy
+
+from . import _mismatches
+from ._mismatches import Instance
+from ._report import output_option, publish, table
+from .ablation import with_changes
+
+LASSO_LAM = 0.05  # of max |A^H b|
+ALLOWED = 1.5  # times the lasso's error
+
+
+class Plan(NamedTuple):
+    seeds: range
+    policy: Policy
+    stride: int  # takes every such instrument
+
+    def recover(self, A: Any, b: Any, noise: float | None = None) -> tl.Recovery:
+        recoverer = tl.Recoverer(A)
+        recoverer._options = replace(recoverer._options, policy=self.policy)
+        return recoverer(b, noise)
+
+
+class Trial(NamedTuple):
+    error: float
+    ratio: float  # to the lasso's
+    is_cautious: bool
+    warns: bool
+
+
+def trials(plan: Plan, instance: Instance) -> Iterator[Trial]:
+    """One with the noise unknown, and one with it given."""
+    A, b, x, noise = instance
+    lasso = tl.solve(A, b, LASSO_LAM * abs(A.conj().T @ b).max(), damping=0).x.numpy()
+    for found in (plan.recover(A, b), plan.recover(A, b, noise)):
+        miss = norm(found.x.numpy() - x)
+        is_cautious = bool(found.method == tl.Method.LASSO)
+        yield Trial(miss / norm(x), miss / norm(lasso - x), is_cautious, not found.converged)
+
+
+def summary(name: str, runs: list[Trial]) -> list[object]:
+    error, ratio, is_cautious, warns = map(np.array, zip(*runs, strict=True))
+    worse = (
+        f"{(ratio > ALLOWED).sum()} (at most {ratio.max():.2f}x)",
+        f"{(error > 1).sum()} ({error.max():.2f})",
+    )
+    return [
+        name,
+        len(runs),
+        f"{np.median(ratio):.2f}x",
+        *worse,
+        f"{is_cautious.mean():.1%}",
+        f"{warns.mean():.1%}",
+    ]
+
+
+def comparison(plan: Plan, heading: str, kinds: dict[str, tuple[str, ...]], make: Any) -> str:
+    runs = {
+        kind: [
+            trial
+            for instrument in instruments[:: plan.stride]
+            for seed in plan.seeds
+            for trial in trials(plan, make(kind, instrument, seed))
+        ]
+        for kind, instruments in tqdm(kinds.items(), desc=heading, disable=None)
+    }
+    runs["**all**"] = [trial for some in runs.values() for trial in some]
+    header = [heading, "calls", "median error over the lasso's", f"over {ALLOWED}x", "worse than x = 0"]
+    note = (
+        f"{len(plan.seeds)} problems for each kind of matrix, each with and without `noise`. The lasso's lam "
+        f"is {LASSO_LAM} of `max |A^H b|`. In brackets are the worst ratio and the worst relative error."
+    )
+    return table([*header, "cautious answers", "warnings"], (summary(*row) for row in runs.items()), note)
+
+
+def wrong(plan: Plan) -> str:
+    kinds = {kind: _mismatches.instruments_for(kind) for kind in _mismatches.MISMATCHES}
+    return comparison(plan, "mismatch", kinds, _mismatches.instance)
+
+
+def right(plan: Plan) -> str:
+    kinds = dict.fromkeys(_mismatches.SIGNALS, tuple(_mismatches.INSTRUMENTS))
+    return comparison(plan, "signal", kinds, _mismatches.well_specified)
+
+
+def few(plan: Plan) -> str:
+    rows, count = [], 25 * len(plan.seeds)
+    shapes = [("antennas", 8, 180, 2), ("antennas", 16, 180, 3)]
+    shapes += [("Gaussian", m, n, spikes) for m, n, spikes in [(10, 20, 1), (12, 40, 2), (20, 100, 3)]]
+    for kind, m, n, spikes in shapes[:: plan.stride]:
+        cells = []
+        for noise in (0.03, 0.3):
+            A, b, _, _ = _mismatches.few_measurements(kind, (m, n), spikes, noise, count, plan.seeds[0])
+            ratio = plan.recover(A, b).noise / noise
+            cells.append(f"{(ratio.log().abs() < np.log(3)).double().mean():.1%}")
+        rows.append([f"{kind}, {m} x {n}, s = {spikes}", *cells])
+    note = f"The share of {count} noise estimates that are within a factor of 3. Entries are of size 1 to 2."
+    return table(["problem", "noise 0.03", "noise 0.3"], rows, note)
+
+
+PARTS = {part.__name__: part for part in (wrong, right, few)}
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option(
+    "--trials", "count", type=click.IntRange(min=1), default=8, show_default=True, help="Seeds a cell."
+)
+@click.option("--seed", default=9700, show_default=True, help="The first trial's seed.")
+@click.option("--set", "changes", multiple=True, metavar="NAME=VALUE", help="Change a threshold.")
+@click.option("--quick", is_flag=True, help="One seed and one matrix, to see that it works.")
+@output_option
+def main(
+    parts: tuple[str, ...], count: int, seed: int, changes: tuple[str, ...], quick: bool, output: Path | None
+) -> None:
+    """Measure the named PARTS, or all of them."""
+    policy = with_changes(DEFAULT_POLICY, changes)
+    plan = Plan(range(seed, seed + 1), policy, 100) if quick else Plan(range(seed, seed + count), policy, 1)
+    torch.set_num_threads(1)
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", tl.ConvergenceWarning)
+        for name in parts or PARTS:
+            publish(f"mismatch_{name}", PARTS[name](plan), output)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""Tests of a sparse fit's residual for what white noise of the given level cannot produce."""
+
+import math
+from enum import IntEnum
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from ..common.tensors import norm, squared
+from .problem import Problem
+
+
+class Fault(IntEnum):
+    """What the data says against the model. Of several, the one with the highest value is reported."""
+
+    NONE = 0
+    NOISE_TOO_HIGH = 1
+    NOISE_TOO_LOW = 2
+    WRONG_MODEL = 3
+    OFFSET = 4
+    OUTLIERS = 5
+    AMBIGUOUS = 6
+
+
+REMEDIES = {
+    Fault.NOISE_TOO_HIGH: "left far less than the given noise: lower noise, or leave it as None",
+    Fault.NOISE_TOO_LOW: "cannot be fitted to within the given noise: raise noise, or leave it as None",
+    Fault.WRONG_MODEL: (
+        "could be fitted closely only by entries that cancel, and got a cautious answer: check A, whiten "
+        "coloured noise, or pass noise=0 to fit b closely anyway"
+    ),
+    Fault.OFFSET: "had an offset in b: append a column of ones to A",
+    Fault.OUTLIERS: "had outliers in b: drop those rows, or append an identity matrix to A",
+    Fault.AMBIGUOUS: (
+        "could be signal or noise, which the data cannot tell apart: pass noise, or noise=0 if b is exact"
+    ),
+}
+
+
+def pattern_in(problem: Problem, residual: Tensor, size: Tensor, is_complete: Tensor) -> Tensor:
+    """`Fault.OUTLIERS`, `Fault.OFFSET` or `Fault.NONE`, from the residual of a fit of `size` columns.
+
+    Unless the fit `is_complete`, its residual holds signal too, and a pattern that A's own columns have
+    says nothing.
+    """
+    policy, m = problem.policy, problem.system.m
+    spare, energies = (m - size).clamp(min=0).to(residual.real.dtype), squared(residual)
+    # Judged by a quantile, several outliers cannot hide one another.
+    largest, rows = energies.topk(min(m, 1 + math.ceil(policy.most_outliers * m)))
+    level = _noise_quantile(largest.shape[-1] / (m + 1), problem.groups.freedom)
+    variance = (largest[:, -1:] / level * m / spare).clamp(min=problem.rounding**2)
+    spike = _evidence(problem, largest[:, :1] / variance, policy.quantile_efficiency * spare) - math.log(m)
+    mean = residual.mean(-1, keepdim=True)
+    variance = (norm(residual - mean).square() / spare).clamp(min=problem.rounding**2)
+    offset = _evidence(problem, m * squared(mean) / variance, (spare - 1).relu())
+
+    fault = torch.where(spike > policy.fault_evidence, Fault.OUTLIERS.value, Fault.NONE.value)
+    fault = fault.masked_fill(offset > spike.clamp(min=policy.fault_evidence), Fault.OFFSET.value)
+    if (is_complete | (fault == Fault.NONE)).all():
+        return fault
+    spikes = torch.zeros_like(residual).scatter_(-1, rows[:, :1], math.sqrt(m))
+    return fault * (is_complete | _is_foreign(problem, torch.where(fault == Fault.OFFSET, 1, spikes)))
+
+
+def noise_level_fault(problem: Problem, answer_residual: Tensor, energy: Tensor, size: Tensor) -> Tensor:
+    """Compare the given noise with the length of the answer's residual, and with a sparse fit's `energy`."""
+    assert problem.noise_variance is not None
+    policy, m = problem.policy, problem.system.m
+    spare = (m - size).clamp(min=0)
+    share = energy / (spare * problem.noise_variance)
+    evidence = problem.groups.freedom / 2 * spare * (share - 1 - share.log())  # Chernoff's bound
+    is_too_high = (share < policy.poor_fit**-2) & (evidence > policy.fault_evidence)
+    allowed = policy.poor_fit * (m * problem.noise_variance).sqrt() + policy.unexplained_share
+    return torch.where(
+        answer_residual > allowed, Fault.NOISE_TOO_LOW.value, is_too_high * Fault.NOISE_TOO_HIGH
+    )
+
+
+def _noise_quantile(share: float, freedom: int) -> float:
+    """The energy that this share of the entries of unit white noise exceeds."""
+    return -math.log(share) if freedom == 2 else NormalDist().inv_cdf(share / 2) ** 2
+
+
+def _evidence(problem: Problem, significance: Tensor, spare: Tensor) -> Tensor:
+    """Minus the log chance of a squared t-statistic, whose variance rests on `spare` measurements."""
+    return (problem.groups.freedom / 2 * spare * (significance / spare).log1p()).nan_to_num(0.0)
+
+
+def _is_foreign(problem: Problem, pattern: Tensor) -> Tensor:
+    """Whether A's columns resemble `pattern`, of squared length m, no more than they resemble white noise."""
+    likeness = squared(problem.system.sensing.unit.A.adjoint(pattern)) / problem.policy.native_likeness
+    return (likeness.mean(-1, keepdim=True) < 1) & (likeness.amax(-1, keepdim=True) < problem.threshold)
