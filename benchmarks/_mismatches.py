@@ -174,7 +174,7 @@ def instruments_for(mismatch: str) -> tuple[str, ...]:
 
 
 def instance(mismatch: str, instrument: str, seed: int) -> Instance:
-    """Noises and faults come to between 2% and 30% of b, and faults have 0.01% to 1% of white noise too."""
+    """Noises and faults come to 2% to 30% of b, and faults have 0.01% to 1% of white noise too."""
     random = np.random.default_rng([seed, *mismatch.encode(), *instrument.encode()])
     if mismatch == "finite differences":
         return _lorenz(random)
@@ -247,7 +247,7 @@ def few_measurements(
 
 
 def _lorenz(random: Generator) -> Instance:
-    """One of Lorenz's equations among the monomials up to the third degree, from differences of a trajectory."""
+    """One of Lorenz's equations among the monomials up to cubes, from differences of a trajectory."""
     powers = np.array([(i, j, k) for i in range(4) for j in range(4 - i) for k in range(4 - i - j)])
     equations = (
         {(1, 0, 0): -10, (0, 1, 0): 10},

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
+import torch
 from torch import Tensor
 
 __all__ = ["ConvergenceWarning", "History", "Solution", "Status"]
@@ -29,7 +29,13 @@ class Status(IntEnum):
 
 
 class ConvergenceWarning(UserWarning):
-    """Some problems ended with a status other than `Status.CONVERGED`."""
+    """Some problems ended with a status other than `Status.CONVERGED`.
+
+    Attributes:
+        problems: For each cause and its remedy, the problems' places in the flattened batch.
+    """
+
+    problems: Mapping[str, list[int]]
 
 
 @dataclass(frozen=True)
@@ -83,13 +89,17 @@ _REMEDIES = {
 
 
 def warn_unconverged(status: Tensor) -> None:
-    warn_of(status, _REMEDIES, "did not converge", stacklevel=5)
+    if status.count_nonzero():
+        warn({remedy: status == code for code, remedy in _REMEDIES.items()}, "did not converge")
 
 
-def warn_of(codes: Tensor, remedies: Mapping[Any, str], headline: str, stacklevel: int = 4) -> None:
-    """Issue one warning for all codes but 0 in a batch, at the line that called the entry point."""
-    if codes.count_nonzero():
-        counts = codes.flatten().cpu().bincount(minlength=max(remedies) + 1).tolist()
-        parts = [f"{counts[code]} {remedy}" for code, remedy in remedies.items() if counts[code]]
-        message = f"{sum(counts[1:])} of {codes.numel()} problems {headline}. {'; '.join(parts)}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+def warn(affected: Mapping[str, Tensor], headline: str) -> None:
+    """Warn once for a batch, at the line that called the entry point. Each cause has a mask of problems."""
+    masks = torch.stack(list(affected.values())).reshape(len(affected), -1).cpu()
+    problems = {
+        text: mask.nonzero()[:, 0].tolist() for text, mask in zip(affected, masks, strict=True) if mask.any()
+    }
+    causes = "; ".join(f"{len(numbers)} {text}" for text, numbers in problems.items())
+    warning = ConvergenceWarning(f"{masks.any(0).sum()} of {masks.shape[1]} problems {headline}. {causes}.")
+    warning.problems = problems
+    warnings.warn(warning, stacklevel=5)

@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 from torchl1l2.core import system
 from torchl1l2.engines.fit import Fit
-from torchl1l2.recovery.driver import run
-from torchl1l2.recovery.problem import Best, Estimate, Method
+from torchl1l2.recovery import driver
+from torchl1l2.recovery.problem import Answer, Best, Estimate, Method
 
 COUNT = 40
 IDENTITY = torch.eye(COUNT, dtype=torch.float64)
@@ -27,9 +27,17 @@ def toy(settles, calls):
             assert_close(problem.noise_variance, number.double() ** 2)
             assert_close(problem.system.matrix[:, 0, :1], number + 1.0, check_dtype=False)
         value = 1 + (zero if best is None else best.fit.value)
-        return Best(Fit(number, value, zero, zero, zero, zero), number % 5 == 0), settles(number)
+        return Best(Fit(number, value, zero, zero, zero, zero), number % 5 == 0, number < 0), settles(number)
 
     return stage
+
+
+def run(problem, stages, progress):
+    def unreviewed(problem, draft):
+        residual_norm = problem.residual(draft.x).norm(dim=-1, keepdim=True)
+        return Answer(draft.x, draft.exact, residual_norm, draft.noise_variance.sqrt(), *[draft.method] * 2)
+
+    return driver.run(problem, stages, unreviewed, progress)
 
 
 def everything(number):

@@ -103,7 +103,7 @@ def test_the_better_fit_wins_for_each_problem():
     problem, task, fit = fitted(A, hard @ A.T, seeds=torch.where(is_even, support_of(hard), -1))
     other = fit_from(problem, torch.where(is_even, -1, support_of(hard)))
     assert not (finds(fit, hard) & finds(other, hard)).any()
-    assert finds(better_of(task, fit, other), hard).all()
+    assert finds(better_of(problem, task, fit, other), hard).all()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Run `recover` or a trained network on a batch, and put the result into words."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -68,8 +69,8 @@ def _find_device(name: str, dtypes: tuple[torch.dtype, ...]) -> torch.device:
 def _search(request: Request, A: Operator, b: Tensor) -> tuple[Tensor, dict[str, str], str | None]:
     from ..recovery import recover
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # said below, in terms of the command's options
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
         result = recover(A, b, progress=not request.quiet, **request.search_options)
     details = {
         "noise level": f"{_spread(result.noise.cpu().numpy())}, "
@@ -77,15 +78,20 @@ def _search(request: Request, A: Operator, b: Tensor) -> tuple[Tensor, dict[str,
         "exact": f"{result.exact.sum()} of {len(b)}",
         "unconverged": f"{(~result.converged).sum()} of {len(b)}",
     }
-    numbers = ((~result.converged).nonzero().flatten() + 1).tolist()
-    if not numbers:
-        return result.x, details, None
-    which = ", ".join(map(str, numbers[:10])) + ", ..." * (len(numbers) > 10)
-    failure = (
-        f"problem{'s' * (len(numbers) > 1)} {which} of {len(b)} cannot be fitted to within the noise; "
-        "raise --noise, or leave it out"
-    )
-    return result.x, details, failure
+    causes = []
+    for warning in caught:
+        if isinstance(warning.message, ConvergenceWarning):
+            causes += [_cause(*pair, len(b)) for pair in warning.message.problems.items()]
+        else:
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+    return result.x, details, "; ".join(causes) or None
+
+
+def _cause(text: str, problems: list[int], total: int) -> str:
+    """A warning's cause and remedy, in terms of the command's options."""
+    which = ", ".join(str(place + 1) for place in problems[:10]) + ", ..." * (len(problems) > 10)
+    text = re.sub(r"\b(raise|lower|give|set) noise", r"\1 --noise", text)
+    return f"problem{'s' * (len(problems) > 1)} {which} of {total} {text}"
 
 
 def _infer(model: str, A: Operator, b: Tensor, quiet: bool) -> Tensor:

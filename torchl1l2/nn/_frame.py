@@ -8,7 +8,6 @@ from torch import Tensor
 from ..common.devices import anywhere
 from ..common.tensors import divide, dot, norm, real_dtype, seeded_normal
 from ..common.transforms import is_constant, outside_func, untraced
-from ..core.linalg import anywhere
 from ..operators import Dense, Operator
 
 # Beyond these, the eigendecomposition or the explicit copy of an operator would cost more than it saves.

@@ -19,15 +19,13 @@ from ..core.system import System
 from ..core.transforms import refuse_tangents
 from ..engines.choice import ENGINES, choose_engine
 from ..operators import Operator, as_operator
-from ..solution import Status, warn_of
-from .diagnosis import REMEDIES, Fault
+from ..solution import Status
+from .diagnosis import Fault, warn_of_faults
 from .driver import Progress, Stage, run
 from .policy import DEFAULT_POLICY, Policy
 from .problem import Problem
 from .review import review
 from .stages import STAGES
-
-_HEADLINE = "need attention"
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,7 @@ def recover(
     """
     options = Options(bool(nonnegative), bool(real), engine, effort, bool(progress))
     recovery, fault, _ = _recover(as_operator(A), b, noise, options, None, keep=False)
-    warn_of(fault, REMEDIES, _HEADLINE)
+    warn_of_faults(fault)
     return recovery
 
 
@@ -164,7 +162,7 @@ class Recoverer(nn.Module):
         recovery, fault, self._preparation = _recover(
             self.A, b, noise, self._options, self._preparation, keep=True
         )
-        warn_of(fault, REMEDIES, _HEADLINE)
+        warn_of_faults(fault)
         return recovery
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,41 +1,47 @@
 """Tests of a sparse fit's residual for what white noise of the given level cannot produce."""
 
 import math
-from enum import IntEnum
+from enum import IntFlag
 from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
 from ..common.tensors import norm, squared
+from ..solution import warn
 from .problem import Problem
 
 
-class Fault(IntEnum):
-    """What the data says against the model. Of several, the one with the highest value is reported."""
+class Fault(IntFlag):
+    """What the data says against the model. A problem can have several."""
 
     NONE = 0
     NOISE_TOO_HIGH = 1
     NOISE_TOO_LOW = 2
-    WRONG_MODEL = 3
-    OFFSET = 4
-    OUTLIERS = 5
-    AMBIGUOUS = 6
+    WRONG_MODEL = 4
+    OFFSET = 8
+    OUTLIERS = 16
+    AMBIGUOUS = 32
 
 
-REMEDIES = {
-    Fault.NOISE_TOO_HIGH: "left far less than the given noise: lower noise, or leave it as None",
-    Fault.NOISE_TOO_LOW: "cannot be fitted to within the given noise: raise noise, or leave it as None",
+_REMEDIES = {
+    Fault.NOISE_TOO_HIGH: "can be fitted to far below the given noise: lower noise, or leave it out",
+    Fault.NOISE_TOO_LOW: "cannot be fitted to within the given noise: raise noise, or leave it out",
     Fault.WRONG_MODEL: (
         "could be fitted closely only by entries that cancel, and got a cautious answer: check A, whiten "
-        "coloured noise, or pass noise=0 to fit b closely anyway"
+        "coloured noise, or set noise to 0 to fit b closely anyway"
     ),
     Fault.OFFSET: "had an offset in b: append a column of ones to A",
     Fault.OUTLIERS: "had outliers in b: drop those rows, or append an identity matrix to A",
     Fault.AMBIGUOUS: (
-        "could be signal or noise, which the data cannot tell apart: pass noise, or noise=0 if b is exact"
+        "could be signal or noise, which the data cannot tell apart: give noise, as 0 if b is exact"
     ),
 }
+
+
+def warn_of_faults(fault: Tensor) -> None:
+    if fault.count_nonzero():
+        warn({remedy: (fault & int(code)).bool() for code, remedy in _REMEDIES.items()}, "need attention")
 
 
 def pattern_in(problem: Problem, residual: Tensor, size: Tensor, is_complete: Tensor) -> Tensor:
@@ -59,8 +65,7 @@ def pattern_in(problem: Problem, residual: Tensor, size: Tensor, is_complete: Te
     fault = fault.masked_fill(offset > spike.clamp(min=policy.fault_evidence), Fault.OFFSET.value)
     if (is_complete | (fault == Fault.NONE)).all():
         return fault
-    spikes = torch.zeros_like(residual).scatter_(-1, rows[:, :1], math.sqrt(m))
-    return fault * (is_complete | _is_foreign(problem, torch.where(fault == Fault.OFFSET, 1, spikes)))
+    return fault * (is_complete | _is_foreign(problem, rows[:, :1], fault == Fault.OFFSET))
 
 
 def noise_level_fault(problem: Problem, answer_residual: Tensor, energy: Tensor, size: Tensor) -> Tensor:
@@ -87,7 +92,12 @@ def _evidence(problem: Problem, significance: Tensor, spare: Tensor) -> Tensor:
     return (problem.groups.freedom / 2 * spare * (significance / spare).log1p()).nan_to_num(0.0)
 
 
-def _is_foreign(problem: Problem, pattern: Tensor) -> Tensor:
-    """Whether A's columns resemble `pattern`, of squared length m, no more than they resemble white noise."""
-    likeness = squared(problem.system.sensing.unit.A.adjoint(pattern)) / problem.policy.native_likeness
-    return (likeness.mean(-1, keepdim=True) < 1) & (likeness.amax(-1, keepdim=True) < problem.threshold)
+def _is_foreign(problem: Problem, row: Tensor, is_offset: Tensor) -> Tensor:
+    """Whether A's columns resemble an offset, or a spike at `row`, no more than they resemble white noise."""
+    unit = problem.system.with_unit_columns()
+    spike = torch.zeros_like(unit.b).scatter_(-1, row, math.sqrt(unit.m))
+    likeness = unit.A.adjoint(torch.where(is_offset, 1, spike))
+    # Faint entries of one sign add up to an offset, however little each column resembles it.
+    together = is_offset * squared(likeness.sum(-1, keepdim=True)) / unit.n
+    most = torch.maximum(squared(likeness).amax(-1, keepdim=True), together)
+    return most < problem.policy.native_likeness * problem.threshold

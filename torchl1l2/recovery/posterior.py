@@ -29,7 +29,7 @@ def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Estimate, Tensor
     state = problem.engine.adapt(task, _first_state(problem, task, least_noise_variance))
 
     x = state.x * (squared(state.x) > policy.negligible**2 * state.spread)
-    x = problem.onto_exact_data(sensing, x)
+    x = problem.onto_exact_data(sensing, _towards_data(problem, task, x, state))
     # Short of a fixed point, the risk seen at the start of a step says nothing of x.
     risk = torch.maximum(state.risk, norm(spectrum.A(x) - b).square() / m)
     sane, error = (risk + state.spread).isfinite(), sensing.n * state.spread
@@ -42,6 +42,17 @@ def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Estimate, Tensor
         risk=torch.where(sane, risk, torch.inf),
     )
     return estimate, torch.where(sane, squared(state.latest) / state.uncertainty, 0)
+
+
+def _towards_data(problem: Problem, task: AdaptiveTask, x: Tensor, state: AdaptiveState) -> Tensor:
+    """Short of a fixed point, x can leave far more than a known noise. A Wiener step takes that up."""
+    if problem.noise_variance is None or problem.groups.nonnegative:
+        return x
+    spectrum, m = task.system.sensing.spectrum, task.system.m
+    residual = spectrum.A(x) - task.system.b
+    energy = norm(residual).square()
+    variance = energy / task.system.n * (energy > problem.policy.poor_fit**2 * m * state.noise_variance)
+    return x - spectrum.A.adjoint(variance * spectrum.whiten(residual, variance, state.noise_variance))
 
 
 def _first_state(problem: Problem, task: AdaptiveTask, least_noise_variance: float) -> AdaptiveState:

@@ -18,18 +18,17 @@ def review(problem: Problem, draft: Draft) -> Answer:
         return Answer(draft.x, draft.exact, fit.energy.sqrt(), draft.noise_variance, draft.method, zero)
     fault = pattern_in(problem, problem.residual(fit.signal(system.n)), fit.size, draft.clear)
     draft = draft._replace(clear=draft.clear & (fault == Fault.NONE))
-    doubtful = is_doubtful(problem, draft)
     if problem.noise_variance is None and system.m == system.n and system.sensing.unit.spectrum.is_known:
         draft, is_ambiguous = or_exact_solution(problem, draft)
-        fault, doubtful = fault.masked_fill(is_ambiguous, Fault.AMBIGUOUS.value), doubtful & ~is_ambiguous
+        fault = torch.where(is_ambiguous, Fault.AMBIGUOUS.value, fault)
     answer = _answer(problem, draft, fault)
-    which = doubtful.nonzero()[:, 0]
+    which = is_doubtful(problem, draft).nonzero()[:, 0]
     if len(which):
         answer = put(answer, which, _or_cautious(*(take(part, which) for part in (problem, draft, answer))))
     if problem.noise_variance is None:
         return answer
     level = noise_level_fault(problem, answer.residual_norm, fit.energy, fit.size) * ~draft.exact
-    return answer._replace(fault=torch.maximum(answer.fault, level))
+    return answer._replace(fault=answer.fault | level)
 
 
 def _answer(problem: Problem, draft: Draft, fault: Tensor) -> Answer:
@@ -39,7 +38,10 @@ def _answer(problem: Problem, draft: Draft, fault: Tensor) -> Answer:
 
 def _or_cautious(problem: Problem, draft: Draft, answer: Answer) -> Answer:
     other = cautious(problem, draft)
-    fault = pattern_in(problem, other.residual, other.size, other.is_needed).clamp(min=Fault.WRONG_MODEL)
     variance = problem.task(with_rank=False).residual_variance(norm(other.residual).square(), other.size)
+    # If the core leaves no more than the noise, the draft was poor but the model may be right.
+    is_wrong = variance > problem.policy.poor_fit**2 * draft.noise_variance
+    pattern = pattern_in(problem, other.residual, other.size, other.is_needed)
+    fault = pattern | is_wrong * int(Fault.WRONG_MODEL)
     lasso = draft._replace(x=other.x, noise_variance=variance, method=torch.full_like(fault, Method.LASSO))
     return choose(other.is_needed, _answer(problem, lasso, fault), answer)

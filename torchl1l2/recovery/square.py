@@ -5,18 +5,15 @@ from torch import Tensor
 
 from .evidence import likelihood_at, noise_share_likelihood
 from .problem import Draft, Method, Problem
+from .selection import score
 
 
 def or_exact_solution(problem: Problem, draft: Draft) -> tuple[Draft, Tensor]:
-    """Where b could be the exact measurements of a dense signal, which is the second result, solve for it.
-
-    If b is as likely to be all noise, as with orthogonal columns, the shrunk draft stays. Nobody denoises a
-    handful of numbers, though.
-    """
+    """Solve `Ax = b` where b could be the exact measurements of a dense signal, and say where that is."""
     policy, task, fit = problem.policy, problem.task(with_rank=True), draft.fit
     _, with_noise = noise_share_likelihood(problem, problem.system.b)
     dense = likelihood_at(problem, problem.system.b, with_noise.new_zeros(1))
-    sparse = problem.groups.freedom / 2 * task.rank * (1 - task.cost(fit.energy, fit.size))
+    sparse = problem.groups.freedom / 2 * task.rank * (1 - score(problem, task, fit))
     rival = torch.maximum(sparse, with_noise.amax(-1, keepdim=True))
     is_ambiguous = ~draft.exact & (rival < dense + policy.clear_evidence)
     if not is_ambiguous.any():
@@ -27,11 +24,10 @@ def or_exact_solution(problem: Problem, draft: Draft) -> tuple[Draft, Tensor]:
     if problem.groups.nonnegative:  # an entry below 0 shows that there is noise
         is_ambiguous &= x.amin(-1, keepdim=True) > -(problem.rounding**0.5)
         x = x.relu()
-    is_few = task.rank < policy.few_rows[0] * task.threshold
-    solves = is_ambiguous & (is_few | (dense > with_noise[:, -1:] + policy.least_gain))
     solved = draft._replace(
-        x=torch.where(solves, x, draft.x),
-        noise_variance=draft.noise_variance * ~solves,
-        method=draft.method.masked_fill(solves, Method.LEAST_SQUARES.value),
+        x=torch.where(is_ambiguous, x, draft.x),
+        clear=draft.clear & ~is_ambiguous,
+        noise_variance=draft.noise_variance * ~is_ambiguous,
+        method=draft.method.masked_fill(is_ambiguous, Method.LEAST_SQUARES.value),
     )
     return solved, is_ambiguous

@@ -1,0 +1,85 @@
+"""Data that contradicts the model gets a warning that names the cause, and the remedy works."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchl1l2 as tl
+
+engines = pytest.mark.parametrize("engine", ["numba", "torch"])
+A, B, X = tl.problems.gaussian(80, 160, 5, noise=0.01, seed=3)
+
+
+def normal(*shape, seed=0, dtype=torch.float64):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def error(x, truth):
+    return (x - truth).norm(dim=-1) / truth.norm(dim=-1)
+
+
+@pytest.mark.parametrize("noise", [None, 0.01])
+@pytest.mark.parametrize("size", [0.4, 8.0])
+@pytest.mark.parametrize("rows", [[7], [3, 20, 41, 42, 60, 77]])
+def test_outliers(rows, size, noise):
+    b = B.clone()
+    b[rows] += size * torch.tensor([1, -1.3, 1.5, 1, -1, 1.2])[: len(rows)]
+    with pytest.warns(tl.ConvergenceWarning, match="outliers in b: .* identity"):
+        assert tl.recover(A, b, noise=noise, effort=0).status == tl.Status.POOR_FIT
+    mended = tl.recover(torch.cat([A, torch.eye(80)], 1), b, noise=noise)
+    assert error(mended.x[:160], X) < 0.05
+
+
+@pytest.mark.parametrize("noise", [None, 0.01])
+@pytest.mark.parametrize("offset", [0.02, -5.0, 0.05j])
+def test_an_offset(offset, noise):
+    b = B + offset + 0.01j * normal(80) if isinstance(offset, complex) else B + offset
+    with pytest.warns(tl.ConvergenceWarning, match="offset in b: .* column of ones"):
+        assert tl.recover(A, b, noise=noise, effort=0).status == tl.Status.POOR_FIT
+    mended = tl.recover(torch.cat([A, torch.ones(80, 1)], 1), b, noise=noise)
+    assert error(mended.x[:160], X) < 0.05
+
+
+@engines
+def test_a_noise_level_far_above_the_residual(engine):
+    with pytest.warns(tl.ConvergenceWarning, match="1 of 2 .* lower noise") as caught:
+        found = tl.recover(A, B.expand(2, -1), noise=torch.tensor([0.02, 0.05]), engine=engine)
+    assert found.status.tolist() == [tl.Status.CONVERGED, tl.Status.POOR_FIT]
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("given", [False, True])
+@pytest.mark.parametrize(("m", "sparsity", "noise"), [(24, 2, 0.01), (64, 6, 0.01), (64, 4, 0.1)])
+def test_a_right_model_raises_no_alarm(m, sparsity, noise, given):
+    A, b, _ = tl.problems.gaussian(m, 128, sparsity, noise=noise, batch=200, seed=m)
+    assert tl.recover(A, b, noise=noise if given else None, effort=0).converged.all()
+
+
+def test_a_dense_positive_signal_under_a_blur_is_no_offset():
+    times = torch.arange(100.0, dtype=torch.float64)
+    A, x = (-0.5 * (times[::2, None] - times) ** 2).exp(), normal(100).abs() ** 3
+    assert tl.recover(A, A @ x + 0.01 * normal(50, seed=1), effort=0).converged
+
+
+@engines
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.complex128])
+def test_a_square_system_is_solved_and_called_ambiguous(dtype, engine):
+    A, x = normal(20, 12, 12, dtype=dtype), normal(20, 12, seed=1, dtype=dtype)
+    b = (A @ x.unsqueeze(-1))[..., 0]
+    with pytest.warns(tl.ConvergenceWarning, match="cannot tell apart: give noise"):
+        found = tl.recover(A, b, engine=engine, effort=0)
+    assert ((found.status == tl.Status.AMBIGUOUS) & (error(found.x, x) < 1e-3)).sum() >= 19
+    assert error(tl.recover(A, b, noise=0, engine=engine, effort=0).x, x).median() < 1e-3
+
+
+def test_one_equation():
+    with pytest.warns(tl.ConvergenceWarning, match="cannot tell apart"):
+        assert_close(tl.recover([[2.0]], [3.0]).x.item(), 1.5)
+
+
+@pytest.mark.parametrize("orthogonal", [False, True])
+def test_a_square_system_with_a_sparse_signal_is_still_denoised(orthogonal):
+    A, b, x = tl.problems.gaussian(64, 64, 4, noise=0.02, orthonormal_rows=orthogonal, batch=20)
+    found = tl.recover(A, b)
+    assert found.converged.all()
+    assert error(found.x, x).mean() < 0.5 * error(torch.linalg.solve(A, b.T).T, x).mean()

@@ -1,0 +1,109 @@
+"""`recover` where A or the noise is not what the model says, judged by the known signal and by a lasso."""
+
+import numpy as np
+import pytest
+import pywt.data
+import torch
+from numpy.linalg import norm
+
+import torchl1l2 as tl
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
+engines = pytest.mark.parametrize("engine", ["numba", "torch"])
+
+N = 72
+TIMES = np.arange(N)
+SPIKES = np.zeros(N)
+SPIKES[[12, 27, 44, 59]] = [1.0, -1.6, 1.3, 2.0]
+
+
+def blur(width):
+    return np.exp(-0.5 * ((TIMES[:, None] - TIMES) / width) ** 2)
+
+
+def white(level, seed=0, size=N):
+    return level * np.random.default_rng(seed).normal(size=size)
+
+
+def error(found, x):
+    return norm(found.x.numpy() - x) / norm(x)
+
+
+def lasso_error(A, b, x):
+    return error(tl.solve(A, b, 0.05 * abs(A.conj().T @ b).max(), damping=0), x)
+
+
+CLEAN = blur(2.0) @ SPIKES
+MEASUREMENTS = {
+    "narrower kernel": blur(1.75) @ SPIKES + white(1e-4),
+    "wider kernel": blur(2.4) @ SPIKES + white(1e-4),
+    "clipping": CLEAN.clip(max=1.7) + white(1e-4),
+    "gain errors": CLEAN * (1 + white(0.05, 1)) + white(1e-4),
+    "smooth noise": CLEAN + np.convolve(white(0.04), np.hanning(9), "same"),
+    "offset": CLEAN + 0.1 + white(1e-4),
+}
+
+
+@pytest.mark.parametrize("noise", [None, 1e-4])
+@pytest.mark.parametrize("name", MEASUREMENTS)
+def test_the_error_stays_near_a_lassos_and_below_that_of_zero(name, noise):
+    A, b = blur(2.0), MEASUREMENTS[name]
+    assert error(tl.recover(A, b, noise=noise, effort=1), SPIKES) < min(1, 1.5 * lasso_error(A, b, SPIKES))
+
+
+@engines
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_a_cautious_answer_is_named_and_leaves_the_rest_of_the_batch_alone(engine, phase):
+    b = phase * np.stack([CLEAN + white(1e-4), MEASUREMENTS["narrower kernel"]])
+    with pytest.warns(tl.ConvergenceWarning, match="1 of 2 .* cautious answer: check A") as caught:
+        found = tl.recover(blur(2.0), b, engine=engine, effort=0)
+    assert list(caught[0].message.problems.values()) == [[1]]
+    assert found.method.tolist() == [tl.Method.LEAST_SQUARES, tl.Method.LASSO]
+    assert found.status.tolist() == [tl.Status.CONVERGED, tl.Status.POOR_FIT]
+    assert (norm(found.x.numpy() - phase * SPIKES, axis=1) / norm(SPIKES) < [1e-3, 0.2]).all()
+    assert np.allclose(found.residual_norm, norm(found.x.numpy() @ blur(2.0) - b, axis=1))
+
+
+def test_a_cautious_answer_keeps_the_sign_constraint():
+    found = tl.recover(blur(2.0), blur(2.2) @ abs(SPIKES) + white(1e-4), nonnegative=True, effort=0)
+    assert found.x.min() >= 0
+    assert error(found, abs(SPIKES)) < 1
+
+
+def test_exact_data_is_fitted_however_strange():
+    found = tl.recover(blur(1.0), blur(0.85) @ SPIKES, noise=0, effort=0)
+    assert found.residual_norm < 1e-8
+
+
+def test_a_true_close_pair_is_still_resolved():
+    x = SPIKES.copy()
+    x[14] = -0.8
+    found = tl.recover(blur(2.0), blur(2.0) @ x + white(1e-4))
+    assert found.converged
+    assert error(found, x) < 1e-2 < lasso_error(blur(2.0), blur(2.0) @ x, x)
+
+
+def test_faint_detail_under_one_strong_column_is_kept():
+    A, x = tl.problems.gaussian_matrix(60, 80).numpy(), 0.4 * np.arange(1.0, 81) ** -1.0
+    x[0] = 4
+    found = tl.recover(A, A @ x + white(1e-3, size=60))
+    assert found.converged
+    assert error(found, x) < 0.3 * lasso_error(A, A @ x, x)
+
+
+def test_columns_that_are_barely_seen_get_no_huge_values():
+
+    W = tl.operators.Wavelet(256, "db4").to_dense(dtype=torch.float64).numpy()
+    errors = []
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        A, x = W[random.random(256) < 0.5], W.T @ pywt.data.ecg()[100 * seed :][:256] / 100
+        errors.append(error(tl.recover(A, A @ x + white(0.03, seed, len(A)), effort=0), x))
+    assert max(errors) < 1
+
+
+@pytest.mark.parametrize(("m", "n", "sparsity"), [(10, 20, 1), (12, 40, 2)])
+def test_the_noise_estimate_holds_with_few_measurements(m, n, sparsity):
+    A, b, _ = tl.problems.gaussian(m, n, sparsity, noise=0.01, batch=100)
+    ratio = tl.recover(A, b).noise / 0.01
+    assert ((ratio > 1 / 3) & (ratio < 3)).sum() >= 95
