@@ -136,7 +136,7 @@ def _blue(random: Generator, clean: Array) -> Array:
 
 
 def _drift(random: Generator, clean: Array) -> Array:
-    return np.polynomial.legendre.legval(np.linspace(-1, 1, len(clean)), random.normal(size=3))
+    return np.cos(2 * np.pi * (random.random() + np.linspace(0, random.uniform(0.2, 1.5), len(clean))))
 
 
 def _hum(random: Generator, clean: Array) -> Array:

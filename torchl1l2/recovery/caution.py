@@ -11,19 +11,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.tensors import norm, squared
+from ..common.tensors import norm, seeded_normal, squared
+from ..core.linalg import Padded
 from ..core.model import Model
+from ..engines.fit import Fit
 from .evidence import median_of_fitted
 from .problem import Draft, Method, Problem
 from .selection import leans_on_short_columns
 from .stages.greedy import fit_from_nothing
 
 
-class Cautious(NamedTuple):
-    x: Tensor
-    is_needed: Tensor
-    residual: Tensor  # of the core, which shows the model's error most plainly
-    size: Tensor  # of the core
+class Core(NamedTuple):
+    fit: Fit
+    residual: Tensor  # shows the model's error most plainly
+    peak: Tensor  # max |A^H b|
+    stands_out: Tensor  # from the columns that would come next
+    amplification: Tensor  # the length of what the draft adds to the core, over that of its measurements
+    leaves_baseline: Tensor
+    is_outgrown: Tensor  # by a draft that has run off
 
 
 def is_doubtful(problem: Problem, draft: Draft) -> Tensor:
@@ -32,39 +37,59 @@ def is_doubtful(problem: Problem, draft: Draft) -> Tensor:
     # Even distant columns overlap if all are alike, so that is judged beside a pair of neighbours.
     neighbours = (1 - problem.system.sensing.coherence).reciprocal()
     apart = (policy.neighbourly_overlap * neighbours).clamp(min=policy.harmless_overlap)
-    is_sound = draft.exact | (draft.clear & (median_of_fitted(fit, fit.variance) < apart))
-    doubtful = ~is_sound & (fit.energy < policy.largest_residual)
-    # Who calls the data exact has ruled out an error in the model.
-    return doubtful if problem.noise_variance is None else doubtful & (problem.noise_variance > 0)
+    is_sharp = _weakest_gain(fit) > policy.sharp_edge * fit.energy
+    is_sound = draft.exact | (draft.clear & (is_sharp | (median_of_fitted(fit, fit.variance) < apart)))
+    return ~is_sound & (fit.energy < policy.largest_residual) & problem.may_err
 
 
-def cautious(problem: Problem, draft: Draft) -> Cautious:
-    """The lasso at a lam that tolerates such errors, and whether it should replace the draft."""
+def core_of(problem: Problem, draft: Draft) -> tuple[Core, Tensor]:
+    """The core, and whether the draft is far enough from it to be compared with a cautious answer."""
     policy, unit, task = problem.policy, problem.system.with_unit_columns(), problem.task(with_rank=True)
     peak = unit.A.adjoint(unit.b).abs().amax(-1, keepdim=True)
     floor = (policy.core_level * peak).square() * task.rank / task.threshold
-    fit = fit_from_nothing(problem, task._replace(noise_energy=floor))
-    core, size = fit.signal(unit.n), fit.size
-    residual, rest = unit.residual(core), draft.x - core
+    fit = fit_from_nothing(problem, task._replace(noise_energy=floor)).trimmed()
+    x, size = fit.signal(unit.n), fit.size
+    residual, rest = unit.residual(x), draft.x - x
 
-    weakest = torch.where(fit.value != 0, squared(fit.value) / fit.variance, torch.inf).amin(-1, keepdim=True)
-    next_best = problem.groups.energy(-unit.A.adjoint(residual)).amax(-1, keepdim=True)
-    gap = weakest / next_best * (size / (size + 1)) ** policy.steepest_decay
-    has_core = gap > torch.where(draft.clear, policy.core_gaps[1], policy.core_gaps[0])
-    is_amplified = norm(rest) > policy.amplification * norm(unit.A(rest))
-    is_baseline = squared(residual.sum(-1, keepdim=True)) > policy.baseline_share * unit.m * fit.energy
+    next_gain = problem.groups.energy(-unit.A.adjoint(residual)).amax(-1, keepdim=True)
+    gap = _weakest_gain(fit) / next_gain * (size / (size + 1)) ** policy.steepest_decay
     is_as_sparse = (draft.method == Method.LEAST_SQUARES) & (draft.fit.size <= size)
-    strays = has_core & (is_amplified | is_baseline) & ~is_as_sparse
-    is_long = ~draft.clear & (norm(draft.x) > policy.longest_answer * norm(core).clamp(min=1))
-    if not (strays | is_long).any():
-        return Cautious(core, strays, residual, size)
+    stands_out = (gap > torch.where(draft.clear, policy.core_gaps[1], policy.core_gaps[0])) & ~is_as_sparse
+    amplification = norm(rest) / norm(unit.A(rest))
+    leaves_baseline = squared(residual.sum(-1, keepdim=True)) > policy.baseline_share * unit.m * fit.energy
+    is_outgrown = ~draft.clear & (norm(draft.x) > policy.longest_answer * norm(x).clamp(min=1))
+    core = Core(fit, residual, peak, stands_out, amplification, leaves_baseline, is_outgrown)
+    return core, is_outgrown | (stands_out & (leaves_baseline | (amplification > policy.amplification)))
 
-    model = Model(policy.cautious_lam * peak, damping=0 * peak, nonnegative=problem.groups.nonnegative)
-    lasso = problem.solve(model, core, policy.solver_steps, policy.cautious_tol)
+
+def cautious(problem: Problem, draft: Draft, core: Core) -> tuple[Tensor, Tensor]:
+    """The lasso at a lam that tolerates such errors, and whether it should replace the draft."""
+    policy, strong = problem.policy, core.fit.signal(problem.system.n)
+    lam = policy.cautious_lam * core.peak
+    model = Model(lam, damping=torch.zeros_like(lam), nonnegative=problem.groups.nonnegative)
+    x = problem.solve(model, strong, policy.solver_steps, policy.cautious_tol)
     # Where the two disagree on the columns, either may be wrong, and their mean halves the harm.
-    x = torch.where(norm(lasso - core) > policy.disagreement * norm(core), (lasso + core) / 2, lasso)
-    allowed = torch.where(is_amplified & ~is_baseline, *policy.distances_from_core) * norm(x - core)
-    is_needed = (strays & (norm(rest) > allowed)) | (
-        is_long & (norm(draft.x) > policy.longest_answer * norm(x))
-    )
-    return Cautious(x, is_needed & ~leans_on_short_columns(problem, x, draft.x), residual, size)
+    x = torch.where(norm(x - strong) > policy.disagreement * norm(strong), (x + strong) / 2, x)
+
+    share = _unexplained_share(problem, core.fit)
+    is_amplified = core.amplification * share**policy.share_exponent > policy.amplification
+    allowed = torch.where(core.leaves_baseline, policy.distances_from_core[1], policy.distances_from_core[0])
+    is_far = norm(draft.x - strong) > allowed * norm(x - strong)
+    strays = core.stands_out & (is_amplified | core.leaves_baseline) & is_far
+    has_run_off = core.is_outgrown & (norm(draft.x) > policy.longest_answer * norm(x))
+    return x, (strays | has_run_off) & ~leans_on_short_columns(problem, x, draft.x)
+
+
+def _weakest_gain(fit: Fit) -> Tensor:
+    """What `||r||^2` would rise by without the column that matters least."""
+    return torch.where(fit.value != 0, squared(fit.value) / fit.variance, torch.inf).amin(-1, keepdim=True)
+
+
+def _unexplained_share(problem: Problem, fit: Fit) -> Tensor:
+    """Of the measurements of independent entries. It is small if all columns are alike."""
+    unit = problem.system.sensing.unit
+    support = Padded(*(part.unsqueeze(1) for part in fit.support))
+    probes = seeded_normal((problem.policy.probes, 1, unit.n), 0, unit.dtype, unit.device)
+    images = [unit.A(probe.expand(len(fit.value), -1)) for probe in probes]
+    left = torch.cat([unit.least_squares(support, image, problem.rounding)[1][:, 0] for image in images], -1)
+    return left.sum(-1, keepdim=True) / norm(torch.cat(images, -1)).square()

@@ -31,7 +31,7 @@ _REMEDIES = {
         "could be fitted closely only by entries that cancel, and got a cautious answer: check A, whiten "
         "coloured noise, or set noise to 0 to fit b closely anyway"
     ),
-    Fault.OFFSET: "had an offset in b: append a column of ones to A",
+    Fault.OFFSET: "had an offset in b, or a drift: append a column of ones to A, and ramps for a drift",
     Fault.OUTLIERS: "had outliers in b: drop those rows, or append an identity matrix to A",
     Fault.AMBIGUOUS: (
         "could be signal or noise, which the data cannot tell apart: give noise, as 0 if b is exact"
@@ -44,11 +44,13 @@ def warn_of_faults(fault: Tensor) -> None:
         warn({remedy: (fault & int(code)).bool() for code, remedy in _REMEDIES.items()}, "need attention")
 
 
-def pattern_in(problem: Problem, residual: Tensor, size: Tensor, is_complete: Tensor) -> Tensor:
+def pattern_in(
+    problem: Problem, residual: Tensor, size: Tensor, is_complete: Tensor
+) -> tuple[Tensor, Tensor]:
     """`Fault.OUTLIERS`, `Fault.OFFSET` or `Fault.NONE`, from the residual of a fit of `size` columns.
 
-    Unless the fit `is_complete`, its residual holds signal too, and a pattern that A's own columns have
-    says nothing.
+    The second result says where there is at least a hint of one. Unless the fit `is_complete`, its residual
+    holds signal too, and a pattern that A's own columns have says nothing.
     """
     policy, m = problem.policy, problem.system.m
     spare, energies = (m - size).clamp(min=0).to(residual.real.dtype), squared(residual)
@@ -56,16 +58,17 @@ def pattern_in(problem: Problem, residual: Tensor, size: Tensor, is_complete: Te
     largest, rows = energies.topk(min(m, 1 + math.ceil(policy.most_outliers * m)))
     level = _noise_quantile(largest.shape[-1] / (m + 1), problem.groups.freedom)
     variance = (largest[:, -1:] / level * m / spare).clamp(min=problem.rounding**2)
-    spike = _evidence(problem, largest[:, :1] / variance, policy.quantile_efficiency * spare) - math.log(m)
+    spike = evidence_of(problem, largest[:, :1] / variance, policy.quantile_efficiency * spare) - math.log(m)
     mean = residual.mean(-1, keepdim=True)
     variance = (norm(residual - mean).square() / spare).clamp(min=problem.rounding**2)
-    offset = _evidence(problem, m * squared(mean) / variance, (spare - 1).relu())
+    offset = evidence_of(problem, m * squared(mean) / variance, (spare - 1).relu())
 
     fault = torch.where(spike > policy.fault_evidence, Fault.OUTLIERS.value, Fault.NONE.value)
     fault = fault.masked_fill(offset > spike.clamp(min=policy.fault_evidence), Fault.OFFSET.value)
+    is_hinted = torch.maximum(spike, offset) > policy.hint_evidence
     if (is_complete | (fault == Fault.NONE)).all():
-        return fault
-    return fault * (is_complete | _is_foreign(problem, rows[:, :1], fault == Fault.OFFSET))
+        return fault, is_hinted
+    return fault * (is_complete | is_foreign(problem, rows[:, :1], fault == Fault.OFFSET)), is_hinted
 
 
 def noise_level_fault(problem: Problem, answer_residual: Tensor, energy: Tensor, size: Tensor) -> Tensor:
@@ -87,12 +90,12 @@ def _noise_quantile(share: float, freedom: int) -> float:
     return -math.log(share) if freedom == 2 else NormalDist().inv_cdf(share / 2) ** 2
 
 
-def _evidence(problem: Problem, significance: Tensor, spare: Tensor) -> Tensor:
+def evidence_of(problem: Problem, significance: Tensor, spare: Tensor) -> Tensor:
     """Minus the log chance of a squared t-statistic, whose variance rests on `spare` measurements."""
     return (problem.groups.freedom / 2 * spare * (significance / spare).log1p()).nan_to_num(0.0)
 
 
-def _is_foreign(problem: Problem, row: Tensor, is_offset: Tensor) -> Tensor:
+def is_foreign(problem: Problem, row: Tensor, is_offset: Tensor) -> Tensor:
     """Whether A's columns resemble an offset, or a spike at `row`, no more than they resemble white noise."""
     unit = problem.system.with_unit_columns()
     spike = torch.zeros_like(unit.b).scatter_(-1, row, math.sqrt(unit.m))

@@ -119,6 +119,9 @@ class Policy:
     """Among alike columns a clear fit must also leave less than this. On noisy patches that gains 0.2 dB."""
     largest_excess: float = 1.8
     """Any clear fit must leave less than this times the estimate's noise, as nine in ten do."""
+    smear: float = 2.0
+    """An estimate that is this many times farther from the fit than their measurements are apart has spread
+    spikes over their neighbours. From 1.5 to 2 it matters little."""
     luck_rarity: float = 5.0
     """A fit must beat what chance reaches once in 150 times. Without that, a fifth of noisy problems with 10
     rows got a fit on nearly 10 columns, and a noise level near 0."""
@@ -128,6 +131,8 @@ class Policy:
     # Whether the data contradicts the model
     fault_evidence: float = 11.0
     """A false alarm in 60,000 problems, so that a batch of several hundred seldom has one."""
+    hint_evidence: float = 3.0
+    """A fit with columns for outliers and a baseline is tried for one right model in twenty."""
     poor_fit: float = 3.0
     unexplained_share: float = 0.05
     """The given noise is wrong beyond a factor of 3, plus the 5% of b that shrinkage may leave."""
@@ -136,6 +141,12 @@ class Policy:
     """Outliers are measured against this quantile, which is worth that share of the rows."""
     native_likeness: float = 2.5
     """In thresholds, which is what the best of n random columns seldom reaches. The rest is a margin."""
+    baseline_terms: int = 6
+    rows_per_term: int = 8
+    """Polynomials up to the fifth degree follow a drift of one cycle to about a percent. With few rows, so
+    many would follow anything."""
+    most_rival_rows: int = 1024
+    """Beyond this, the columns for outliers must not outnumber A's own. A tall fit's residual shows them."""
     refinements: int = 3
     """Projections through the spectrum lose twice the digits that a solve would; repeats win them back."""
 
@@ -144,6 +155,9 @@ class Policy:
     neighbourly_overlap: float = 0.25
     """A clear fit is trusted if its median column's variance is below 3 times a lone column's, or below a
     quarter of that in a pair of neighbours. Imitations of a wrong kernel consist of neighbours."""
+    sharp_edge: float = 100.0
+    """Or if its weakest column explains this many times the whole residual. An imitation fades into the
+    noise; at 10, some pass."""
     core_level: float = 0.14
     """Of `max |A^H b|`. At 0.1 the model's error gets into the core, and at 0.2 true spikes drop out."""
     steepest_decay: float = 3.0
@@ -152,6 +166,11 @@ class Policy:
     that go as rank^-1.5. The second is for overruling a clear fit. Half the first doubles false alarms."""
     amplification: float = 1.3
     """Independent entries are as long as their measurements, to within about this factor."""
+    share_exponent: float = 0.75
+    probes: int = 8
+    """Beside a core that explains all but a share s of their measurements, they are s^-0.5 times as long. A
+    core that was picked for them explains more. At 0, dense signals under a running sum raise alarms, and at
+    1 gain errors there go unseen. Eight probes give s to about a third."""
     baseline_share: float = 0.5
     """A residual that is mostly its mean is no signal of independent entries either."""
     distances_from_core: tuple[float, float] = (1.3, 0.7)

@@ -51,6 +51,11 @@ class Problem(NamedTuple):
     def is_coherent(self) -> Tensor:
         return self.system.sensing.coherence > self.policy.coherent
 
+    @property
+    def may_err(self) -> Tensor | bool:
+        """False where the caller has called the data exact, and so ruled out an error in the model."""
+        return True if self.noise_variance is None else self.noise_variance > 0
+
     def dimensions(self) -> Tensor:
         """How many independent measurements lie at each eigenvalue of the spectrum.
 

@@ -1,34 +1,50 @@
 """The last look at each answer: the stages trust the model, and here the data may contradict it."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..common.tensors import norm
 from ..core.batching import choose, put, take
-from .caution import cautious, is_doubtful
+from .caution import Core, cautious, core_of, is_doubtful
+from .contamination import can_have_rival, rival_of
 from .diagnosis import Fault, noise_level_fault, pattern_in
+from .evidence import is_crowded
 from .problem import Answer, Draft, Method, Problem
+from .selection import unsmeared
 from .square import or_exact_solution
 
 
 def review(problem: Problem, draft: Draft) -> Answer:
-    system, fit = problem.system, draft.fit
+    system, policy, fit = problem.system, problem.policy, draft.fit
     if draft.exact.all():
         zero = torch.zeros_like(draft.method)
         return Answer(draft.x, draft.exact, fit.energy.sqrt(), draft.noise_variance, draft.method, zero)
-    fault = pattern_in(problem, problem.residual(fit.signal(system.n)), fit.size, draft.clear)
+    fault, is_hinted = pattern_in(problem, problem.residual(fit.signal(system.n)), fit.size, draft.clear)
     draft = draft._replace(clear=draft.clear & (fault == Fault.NONE))
     if problem.noise_variance is None and system.m == system.n and system.sensing.unit.spectrum.is_known:
         draft, is_ambiguous = or_exact_solution(problem, draft)
         fault = torch.where(is_ambiguous, Fault.AMBIGUOUS.value, fault)
-    answer = _answer(problem, draft, fault)
-    which = is_doubtful(problem, draft).nonzero()[:, 0]
-    if len(which):
-        answer = put(answer, which, _or_cautious(*(take(part, which) for part in (problem, draft, answer))))
-    if problem.noise_variance is None:
+    doubtful = is_doubtful(problem, draft)
+    answer = _revised(_or_cautious, doubtful, _answer(problem, draft, fault), problem, draft)
+    if problem.noise_variance is not None:
+        level = noise_level_fault(problem, answer.residual_norm, fit.energy, fit.size) * ~draft.exact
+        answer = answer._replace(fault=answer.fault | level)
+    if not can_have_rival(problem):
         return answer
-    level = noise_level_fault(problem, answer.residual_norm, fit.energy, fit.size) * ~draft.exact
-    return answer._replace(fault=answer.fault | level)
+    may_imitate = is_crowded(policy, fit) & (fit.energy < policy.largest_residual)
+    is_suspect = (doubtful | is_hinted | may_imitate | answer.fault.bool()) & problem.may_err & ~draft.exact
+    return _revised(_or_decontaminated, is_suspect, answer, problem, draft)
+
+
+def _revised(step: Callable[..., Answer], where: Tensor, answer: Answer, *context: Any) -> Answer:
+    """`step(answer, *context)` for some of the problems."""
+    which = where.nonzero()[:, 0]
+    if len(which) == 0:
+        return answer
+    return put(answer, which, step(*(take(part, which) for part in (answer, *context))))
 
 
 def _answer(problem: Problem, draft: Draft, fault: Tensor) -> Answer:
@@ -36,12 +52,25 @@ def _answer(problem: Problem, draft: Draft, fault: Tensor) -> Answer:
     return Answer(draft.x, draft.exact, residual_norm, draft.noise_variance.sqrt(), draft.method, fault)
 
 
-def _or_cautious(problem: Problem, draft: Draft, answer: Answer) -> Answer:
-    other = cautious(problem, draft)
-    variance = problem.task(with_rank=False).residual_variance(norm(other.residual).square(), other.size)
+def _or_cautious(answer: Answer, problem: Problem, draft: Draft) -> Answer:
+    draft = draft._replace(x=unsmeared(problem, draft))
+    core, is_far = core_of(problem, draft)
+    return _revised(_or_lasso, is_far, answer._replace(x=draft.x), problem, draft, core)
+
+
+def _or_lasso(answer: Answer, problem: Problem, draft: Draft, core: Core) -> Answer:
+    x, is_needed = cautious(problem, draft, core)
+    variance = problem.task(with_rank=False).residual_variance(core.fit.energy, core.fit.size)
     # If the core leaves no more than the noise, the draft was poor but the model may be right.
     is_wrong = variance > problem.policy.poor_fit**2 * draft.noise_variance
-    pattern = pattern_in(problem, other.residual, other.size, other.is_needed)
+    pattern, _ = pattern_in(problem, core.residual, core.fit.size, is_needed)
     fault = pattern | is_wrong * int(Fault.WRONG_MODEL)
-    lasso = draft._replace(x=other.x, noise_variance=variance, method=torch.full_like(fault, Method.LASSO))
-    return choose(other.is_needed, _answer(problem, lasso, fault), answer)
+    lasso = draft._replace(x=x, noise_variance=variance, method=torch.full_like(fault, Method.LASSO))
+    return choose(is_needed, _answer(problem, lasso, fault), answer)
+
+
+def _or_decontaminated(answer: Answer, problem: Problem, draft: Draft) -> Answer:
+    x, variance, is_complete, fault = rival_of(problem, draft.fit)
+    mended = draft._replace(x=x, noise_variance=variance, method=torch.full_like(fault, Method.LEAST_SQUARES))
+    warned = answer._replace(fault=answer.fault | fault)
+    return choose(is_complete & fault.bool(), _answer(problem, mended, fault), warned)

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from ..common.tensors import norm
 from ..core.batching import choose
-from ..engines.fit import Fit, FitTask
-from .evidence import is_clear, resolution
+from ..engines.fit import Fit, FitTask, capacity
+from .evidence import is_clear, is_crowded, resolution
 from .exactness import is_exact
-from .problem import Best, Estimate, Method, Problem
+from .problem import Best, Draft, Estimate, Method, Problem
 
 
 def score(problem: Problem, task: FitTask, fits: Fit) -> Tensor:
@@ -69,3 +69,19 @@ def leans_on_short_columns(problem: Problem, x: Tensor, other: Tensor) -> Tensor
     apart, given_apart = norm(x - other) / length, norm((x - other) * scale) / given_length
     is_far = given_apart > (policy.uneven_columns * apart).clamp(min=policy.short_column_share)
     return is_far & (norm(x * scale) > given_length)
+
+
+def unsmeared(problem: Problem, draft: Draft) -> Tensor:
+    """The draft, or the point with the same measurements that is nearest to the sparse fit.
+
+    Among alike columns the posterior mean can spread a spike over its neighbours, which b cannot show.
+    """
+    unit, policy, x = problem.system.sensing.unit, problem.policy, draft.x
+    if problem.groups.nonnegative or not unit.spectrum.is_known:
+        return x
+    apart = x - draft.fit.signal(unit.n)
+    seen = unit.spectrum.A(apart)
+    is_thinned = x.count_nonzero(-1).unsqueeze(-1) <= capacity(problem.system)
+    is_smeared = (draft.method == Method.POSTERIOR_MEAN) & (norm(apart) > policy.smear * norm(seen))
+    is_smeared &= problem.is_coherent & ~is_thinned & ~is_crowded(policy, draft.fit)
+    return torch.where(is_smeared, x - apart + unit.spectrum.least_norm(seen), x)
