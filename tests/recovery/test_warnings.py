@@ -34,10 +34,39 @@ def test_outliers(rows, size, noise):
 @pytest.mark.parametrize("offset", [0.02, -5.0, 0.05j])
 def test_an_offset(offset, noise):
     b = B + offset + 0.01j * normal(80) if isinstance(offset, complex) else B + offset
-    with pytest.warns(tl.ConvergenceWarning, match="offset in b: .* column of ones"):
+    with pytest.warns(tl.ConvergenceWarning, match="offset in b.* column of ones"):
         assert tl.recover(A, b, noise=noise, effort=0).status == tl.Status.POOR_FIT
     mended = tl.recover(torch.cat([A, torch.ones(80, 1)], 1), b, noise=noise)
     assert error(mended.x[:160], X) < 0.05
+
+
+@engines
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("own_matrices", [False, True])
+def test_outliers_and_drift_that_columns_can_imitate_are_set_aside(own_matrices, nonnegative, engine):
+    times = torch.arange(64.0, dtype=torch.float64)
+    decays, x = (-(times[:, None] - times) / 5).exp().tril(), torch.zeros_like(times)
+    x[[9, 30, 47]] = torch.tensor([1.0, 2.0, 1.5], dtype=x.dtype)
+    b = decays @ x + 1e-3 * normal(3, 64)
+    b[1, [20, 55]] += torch.tensor([1.5, -1.0])
+    b[2] -= 0.3 * (times / 64) ** 2
+    with pytest.warns(tl.ConvergenceWarning, match="2 of 3 .* drift.* outliers") as caught:
+        matrix = decays.expand(3, -1, -1) if own_matrices else decays
+        found = tl.recover(matrix, b, nonnegative=nonnegative, engine=engine, effort=0)
+    assert list(caught[0].message.problems.values()) == [[2], [1]]
+    assert error(found.x, x).max() < 5e-3
+    assert_close(found.noise, torch.full_like(found.noise, 1e-3), rtol=0.3, atol=0)
+    assert_close(found.residual_norm, (found.x @ decays.T - b).norm(dim=-1))
+
+
+def test_outliers_under_an_operator_too_large_for_a_matrix():
+    kept = torch.randperm(4096, generator=torch.Generator().manual_seed(0))[:1100]
+    A, x = tl.operators.Mask(kept, 4096) @ tl.operators.DCT(4096), torch.zeros(4096, dtype=torch.float64)
+    x[::400] = 1
+    b = A(x) + 1e-3 * normal(1100)
+    b[[5, 700]] += 0.1
+    with pytest.warns(tl.ConvergenceWarning, match="outliers"):
+        tl.recover(A, b)
 
 
 @engines

@@ -7,6 +7,7 @@ import torch
 from numpy.linalg import norm
 
 import torchl1l2 as tl
+from benchmarks._mismatches import instance, well_specified
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
 engines = pytest.mark.parametrize("engine", ["numba", "torch"])
@@ -83,6 +84,18 @@ def test_a_true_close_pair_is_still_resolved():
     assert error(found, x) < 1e-2 < lasso_error(blur(2.0), blur(2.0) @ x, x)
 
 
+def test_a_sharp_fit_on_correlated_regressors_is_trusted():
+    A, b, x, _ = well_specified("twice as many", "correlated regressors", 102)
+    found = tl.recover(A, b)
+    assert found.converged
+    assert error(found, x) < 1e-2
+
+
+def test_sources_are_not_smeared_over_their_neighbours():
+    A, b, x, _ = instance("gain errors", "antenna array", 3)
+    assert error(tl.recover(A, b), x) < lasso_error(A, b, x)
+
+
 def test_faint_detail_under_one_strong_column_is_kept():
     A, x = tl.problems.gaussian_matrix(60, 80).numpy(), 0.4 * np.arange(1.0, 81) ** -1.0
     x[0] = 4
@@ -92,7 +105,6 @@ def test_faint_detail_under_one_strong_column_is_kept():
 
 
 def test_columns_that_are_barely_seen_get_no_huge_values():
-
     W = tl.operators.Wavelet(256, "db4").to_dense(dtype=torch.float64).numpy()
     errors = []
     for seed in range(6):

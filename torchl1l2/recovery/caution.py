@@ -37,8 +37,9 @@ def is_doubtful(problem: Problem, draft: Draft) -> Tensor:
     # Even distant columns overlap if all are alike, so that is judged beside a pair of neighbours.
     neighbours = (1 - problem.system.sensing.coherence).reciprocal()
     apart = (policy.neighbourly_overlap * neighbours).clamp(min=policy.harmless_overlap)
-    is_sharp = _weakest_gain(fit) > policy.sharp_edge * fit.energy
-    is_sound = draft.exact | (draft.clear & (is_sharp | (median_of_fitted(fit, fit.variance) < apart)))
+    is_sparse = (draft.method == Method.LEAST_SQUARES) & (fit.size < policy.fullest * problem.system.m)
+    is_sharp = is_sparse & (_weakest_gain(fit) > policy.sharp_edge * fit.energy)
+    is_sound = draft.exact | is_sharp | (draft.clear & (median_of_fitted(fit, fit.variance) < apart))
     return ~is_sound & (fit.energy < policy.largest_residual) & problem.may_err
 
 

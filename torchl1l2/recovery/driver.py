@@ -60,5 +60,12 @@ def _draft(problem: Problem, best: Best) -> Draft:
         return Draft(x, best.exact, best.clear, variance, method, fit)
     shrinks = best.method != Method.LEAST_SQUARES
     x = torch.where(shrinks, estimate.x, x)
-    variance = torch.where(shrinks, estimate.noise_variance, variance)
+    variance = torch.where(shrinks, _tempered(problem, estimate.noise_variance, variance), variance)
     return Draft(x, best.exact, best.clear & ~shrinks, variance, best.method, fit)
+
+
+def _tempered(problem: Problem, estimated: Tensor, fitted: Tensor) -> Tensor:
+    """With few rows a dense estimate can explain the noise away, so the fit's variance counts for half."""
+    if problem.noise_variance is not None or problem.system.m >= problem.policy.few_rows[1] * problem.threshold:
+        return estimated
+    return torch.maximum(estimated, (estimated * fitted).sqrt())
