@@ -23,13 +23,13 @@ class Status(IntEnum):
     STALLED = 3
     """No step makes progress at this precision. Raise `lam` or `tol`, or use float64."""
     POOR_FIT = 4
-    """From `recover`: the data contradicts the model or the given `noise`. The warning says how."""
+    """From `recover`: the data contradicts the model or exceeds the given `noise`. The warning says how."""
     AMBIGUOUS = 5
     """From `recover`: the data cannot tell a dense signal from noise. Give `noise`, or 0 for exact data."""
 
 
 class ConvergenceWarning(UserWarning):
-    """Some problems ended with a status other than `Status.CONVERGED`.
+    """Some problems ended with a status other than `Status.CONVERGED`, or were given far too high a `noise`.
 
     Attributes:
         problems: For each cause and its remedy, the problems' places in the flattened batch.

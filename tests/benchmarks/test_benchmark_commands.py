@@ -6,7 +6,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from benchmarks import ablation, accuracy, noisy
+from benchmarks import ablation, accuracy, mismatch, noisy
 from benchmarks.paper import settings
 from benchmarks.speed.__main__ import main as speed
 
@@ -58,6 +58,15 @@ def test_noisy_beside_spams(tmp_path):
     ]
     assert errors[0] < errors[1] < -28
     assert errors[2] < errors[3] < -34
+
+
+@pytest.mark.usefixtures("_threads_restored")
+def test_mismatch(tmp_path):
+    CliRunner().invoke(
+        mismatch.main, ["right", "few", "--quick", "--output", tmp_path], catch_exceptions=False
+    )
+    assert "| 0.0% | 0.0% |" in (tmp_path / "mismatch_right.md").read_text().split("**all**")[1]
+    assert "antennas" in (tmp_path / "mismatch_few.md").read_text()
 
 
 @pytest.mark.usefixtures("_threads_restored")

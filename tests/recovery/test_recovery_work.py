@@ -8,6 +8,7 @@ from reference import oracle_error
 import torchl1l2 as tl
 from benchmarks._launches import Launches
 from torchl1l2.recovery.driver import run
+from torchl1l2.recovery.review import review
 from torchl1l2.recovery.stages import adaptive_ppga, greedy_fit
 
 
@@ -43,5 +44,5 @@ def test_noisy_sparse_batches_stay_out_of_the_searches(m, n, sparsity, allowed, 
         entered.append(len(problem.system))
         return best, torch.ones_like(best.exact)
 
-    run(pose(A, b, engine), [greedy_fit, adaptive_ppga, search], len)
+    run(pose(A, b, engine), [greedy_fit, adaptive_ppga, search], review, len)
     assert sum(entered) <= allowed

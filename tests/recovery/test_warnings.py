@@ -61,7 +61,7 @@ def test_outliers_and_drift_that_columns_can_imitate_are_set_aside(own_matrices,
 
 def test_outliers_under_an_operator_too_large_for_a_matrix():
     kept = torch.randperm(4096, generator=torch.Generator().manual_seed(0))[:1100]
-    A, x = tl.operators.Mask(kept, 4096) @ tl.operators.DCT(4096), torch.zeros(4096, dtype=torch.float64)
+    A, x = tl.operators.DCT(4096, kept), torch.zeros(4096, dtype=torch.float64)
     x[::400] = 1
     b = A(x) + 1e-3 * normal(1100)
     b[[5, 700]] += 0.1
@@ -73,7 +73,8 @@ def test_outliers_under_an_operator_too_large_for_a_matrix():
 def test_a_noise_level_far_above_the_residual(engine):
     with pytest.warns(tl.ConvergenceWarning, match="1 of 2 .* lower noise") as caught:
         found = tl.recover(A, B.expand(2, -1), noise=torch.tensor([0.02, 0.05]), engine=engine)
-    assert found.status.tolist() == [tl.Status.CONVERGED, tl.Status.POOR_FIT]
+    assert found.converged.all()
+    assert list(caught[0].message.problems.values()) == [[1]]
     assert caught[0].filename == __file__
 
 

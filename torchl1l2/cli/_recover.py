@@ -38,9 +38,9 @@ def run(request: Request) -> bool:
     if not request.quiet:
         click.echo(outcome.summary)
         click.echo(f"Wrote x ({describe(x.T.shape if in_columns else x.shape)}) to {request.output}")
-    if outcome.failure:
-        click.echo(f"Warning: {outcome.failure}", err=True)
-    return not outcome.failure
+    if outcome.warning:
+        click.echo(f"Warning: {outcome.warning}", err=True)
+    return outcome.converged
 
 
 def _check_request(request: Request) -> None:

@@ -3,7 +3,7 @@
 import re
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,9 @@ from ..operators import Operator, as_operator
 from ..solution import ConvergenceWarning
 from ._request import Request
 
+if TYPE_CHECKING:
+    from ..recovery import Recovery
+
 _PROBLEMS_PER_PASS = 256
 
 
@@ -23,7 +26,8 @@ class Outcome(NamedTuple):
     x: np.ndarray
     fitted: np.ndarray
     summary: str
-    failure: str | None
+    warning: str | None
+    converged: bool
 
 
 @torch.no_grad()
@@ -34,13 +38,11 @@ def solve_all(request: Request, A: Any, measurements: np.ndarray) -> Outcome:
     device = _find_device(request.device, (b.dtype, operator.dtype or b.dtype))
     operator, b = operator.to(device), b.to(device)
     if request.model is None:
-        x, details, failure = _search(request, operator, b)
+        result, warning = _search(request, operator, b)
+        x, details, converged = result.x, _details(request, result), bool(result.converged.all())
     else:
-        x, details, failure = (
-            _infer(request.model, operator, b, request.quiet),
-            {"model": request.model},
-            None,
-        )
+        x, details = _infer(request.model, operator, b, request.quiet), {"model": request.model}
+        warning, converged = None, True
 
     fitted = operator(x).cpu().numpy()
     residual = _lengths(fitted - measurements)
@@ -53,7 +55,7 @@ def solve_all(request: Request, A: Any, measurements: np.ndarray) -> Outcome:
         **details,
     }
     summary = "\n".join(f"{name:<16}{text}" for name, text in lines.items())
-    return Outcome(x.numpy(force=True), fitted, summary, failure)
+    return Outcome(x.numpy(force=True), fitted, summary, warning, converged)
 
 
 def _find_device(name: str, dtypes: tuple[torch.dtype, ...]) -> torch.device:
@@ -66,25 +68,28 @@ def _find_device(name: str, dtypes: tuple[torch.dtype, ...]) -> torch.device:
     return torch.device(name)
 
 
-def _search(request: Request, A: Operator, b: Tensor) -> tuple[Tensor, dict[str, str], str | None]:
+def _search(request: Request, A: Operator, b: Tensor) -> tuple["Recovery", str | None]:
     from ..recovery import recover
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         result = recover(A, b, progress=not request.quiet, **request.search_options)
-    details = {
-        "noise level": f"{_spread(result.noise.cpu().numpy())}, "
-        + ("estimated" if request.noise is None else "given"),
-        "exact": f"{result.exact.sum()} of {len(b)}",
-        "unconverged": f"{(~result.converged).sum()} of {len(b)}",
-    }
     causes = []
     for warning in caught:
         if isinstance(warning.message, ConvergenceWarning):
             causes += [_cause(*pair, len(b)) for pair in warning.message.problems.items()]
         else:
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-    return result.x, details, "; ".join(causes) or None
+    return result, "; ".join(causes) or None
+
+
+def _details(request: Request, result: "Recovery") -> dict[str, str]:
+    return {
+        "noise level": f"{_spread(result.noise.cpu().numpy())}, "
+        + ("estimated" if request.noise is None else "given"),
+        "exact": f"{result.exact.sum()} of {len(result.x)}",
+        "unconverged": f"{(~result.converged).sum()} of {len(result.x)}",
+    }
 
 
 def _cause(text: str, problems: list[int], total: int) -> str:

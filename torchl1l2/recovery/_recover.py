@@ -37,7 +37,7 @@ class Recovery:
         exact: True only if `x` is sparse, fits `b` to rounding, and no column can be exchanged for another.
         residual_norm: `||Ax - b||`.
         noise: The noise's standard deviation per measurement: as given, or else estimated (0 for exact data).
-        status: `Status.CONVERGED`; `POOR_FIT` where the data contradicts the model or the given noise; or
+        status: `Status.CONVERGED`; `POOR_FIT` where the data contradicts the model or exceeds the noise; or
             `AMBIGUOUS` where it cannot tell signal from noise. The warning names the cause.
         method: A `Method` value, the kind of answer. None only in a result that was stored without it.
     """
@@ -223,6 +223,7 @@ def _recover(
 
 
 def _status(fault: Tensor) -> Tensor:
+    fault = fault & ~int(Fault.NOISE_TOO_HIGH)  # the answer does fit b to within that noise
     return (fault.bool() * int(Status.POOR_FIT)).masked_fill_(fault == Fault.AMBIGUOUS, int(Status.AMBIGUOUS))
 
 

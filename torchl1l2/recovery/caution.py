@@ -56,6 +56,7 @@ def core_of(problem: Problem, draft: Draft) -> tuple[Core, Tensor]:
     gap = _weakest_gain(fit) / next_gain * (size / (size + 1)) ** policy.steepest_decay
     is_as_sparse = (draft.method == Method.LEAST_SQUARES) & (draft.fit.size <= size)
     stands_out = (gap > torch.where(draft.clear, policy.core_gaps[1], policy.core_gaps[0])) & ~is_as_sparse
+    stands_out &= task.rank >= policy.few_rows[0] * task.threshold  # else gaps come by chance
     amplification = norm(rest) / norm(unit.A(rest))
     leaves_baseline = squared(residual.sum(-1, keepdim=True)) > policy.baseline_share * unit.m * fit.energy
     is_outgrown = ~draft.clear & (norm(draft.x) > policy.longest_answer * norm(x).clamp(min=1))

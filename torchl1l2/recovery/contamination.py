@@ -49,7 +49,7 @@ def _rival_of(problem: Problem, fit: Fit) -> Rival:
     wider, rows = _widened(problem)
     task = wider.task(with_rank=False)
     rival = fit_from_nothing(wider, task).trimmed()
-    is_complete = is_exact(wider, rival) | is_clear(wider, task, rival)
+    x, variance = rival.signal(wider.system.n)[:, :n], task.residual_variance(rival.energy, rival.size)
 
     # The whole fit must be better, and each further column must be needed.
     gain = problem.groups.freedom / 2 * m * (score(wider, task, fit) - score(wider, task, rival))
@@ -59,10 +59,13 @@ def _rival_of(problem: Problem, fit: Fit) -> Rival:
     row = rows[(rival.column - n).relu()]
     fault = (counts & (row >= 0)).any(-1, keepdim=True) * int(Fault.OUTLIERS)
     fault |= (counts & (row < 0)).any(-1, keepdim=True) * int(Fault.OFFSET)
+    if not fault.any():  # which spares the wider matrix's spectrum
+        return Rival(x, variance, fault.bool(), fault)
+
+    is_complete = is_exact(wider, rival) | is_clear(wider, task, rival)
     strongest = row.gather(-1, (squared(rival.value) * counts).argmax(-1, keepdim=True))
-    fault *= is_complete | is_foreign(problem, strongest.relu(), strongest < 0)
-    x = rival.signal(wider.system.n)[:, :n]
-    return Rival(x, task.residual_variance(rival.energy, rival.size), is_complete, fault)
+    is_telling = is_complete | is_foreign(problem, strongest.relu(), strongest < 0)
+    return Rival(x, variance, is_complete, fault * (is_telling & ~problem.has_repeats()))
 
 
 def _widened(problem: Problem) -> tuple[Problem, Tensor]:

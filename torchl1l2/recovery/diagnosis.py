@@ -66,9 +66,10 @@ def pattern_in(
     fault = torch.where(spike > policy.fault_evidence, Fault.OUTLIERS.value, Fault.NONE.value)
     fault = fault.masked_fill(offset > spike.clamp(min=policy.fault_evidence), Fault.OFFSET.value)
     is_hinted = torch.maximum(spike, offset) > policy.hint_evidence
-    if (is_complete | (fault == Fault.NONE)).all():
+    if not fault.any():
         return fault, is_hinted
-    return fault * (is_complete | is_foreign(problem, rows[:, :1], fault == Fault.OFFSET)), is_hinted
+    is_telling = is_complete | is_foreign(problem, rows[:, :1], fault == Fault.OFFSET)
+    return fault * (is_telling & ~problem.has_repeats()), is_hinted
 
 
 def noise_level_fault(problem: Problem, answer_residual: Tensor, energy: Tensor, size: Tensor) -> Tensor:

@@ -66,6 +66,9 @@ def _draft(problem: Problem, best: Best) -> Draft:
 
 def _tempered(problem: Problem, estimated: Tensor, fitted: Tensor) -> Tensor:
     """With few rows a dense estimate can explain the noise away, so the fit's variance counts for half."""
-    if problem.noise_variance is not None or problem.system.m >= problem.policy.few_rows[1] * problem.threshold:
+    if (
+        problem.noise_variance is not None
+        or problem.system.m >= problem.policy.few_rows[1] * problem.threshold
+    ):
         return estimated
     return torch.maximum(estimated, (estimated * fitted).sqrt())

@@ -71,6 +71,10 @@ class Problem(NamedTuple):
         )
         return spectrum.counts * (spectrum.resolved | ~repeats)
 
+    def has_repeats(self) -> Tensor:
+        """Whether rows repeat, noise and all. No measurement is wild then, and the residual is not white."""
+        return self.task(with_rank=True).rank < self.system.m
+
     def task(self, *, with_rank: bool) -> FitTask:
         """What an engine needs for a fit. A's rank costs its spectrum, so a first try takes it to be m."""
         system = self.system
