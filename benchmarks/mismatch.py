@@ -40,7 +40,8 @@ class Trial(NamedTuple):
     error: float
     ratio: float  # to the lasso's
     is_cautious: bool
-    warns: bool
+    is_poor_fit: bool
+    is_ambiguous: bool
 
 
 def trials(plan: Plan, instance: Instance) -> Iterator[Trial]:
@@ -50,23 +51,17 @@ def trials(plan: Plan, instance: Instance) -> Iterator[Trial]:
     for found in (plan.recover(A, b), plan.recover(A, b, noise)):
         miss = norm(found.x.numpy() - x)
         is_cautious = bool(found.method == tl.Method.LASSO)
-        yield Trial(miss / norm(x), miss / norm(lasso - x), is_cautious, not found.converged)
+        statuses = (bool(found.status == status) for status in (tl.Status.POOR_FIT, tl.Status.AMBIGUOUS))
+        yield Trial(miss / norm(x), miss / norm(lasso - x), is_cautious, *statuses)
 
 
 def summary(name: str, runs: list[Trial]) -> list[object]:
-    error, ratio, is_cautious, warns = map(np.array, zip(*runs, strict=True))
+    error, ratio, *flags = map(np.array, zip(*runs, strict=True))
     worse = (
         f"{(ratio > ALLOWED).sum()} (at most {ratio.max():.2f}x)",
         f"{(error > 1).sum()} ({error.max():.2f})",
     )
-    return [
-        name,
-        len(runs),
-        f"{np.median(ratio):.2f}x",
-        *worse,
-        f"{is_cautious.mean():.1%}",
-        f"{warns.mean():.1%}",
-    ]
+    return [name, len(runs), f"{np.median(ratio):.2f}x", *worse, *(f"{flag.mean():.1%}" for flag in flags)]
 
 
 def comparison(plan: Plan, heading: str, kinds: dict[str, tuple[str, ...]], make: Any) -> str:
@@ -85,7 +80,8 @@ def comparison(plan: Plan, heading: str, kinds: dict[str, tuple[str, ...]], make
         f"{len(plan.seeds)} problems for each kind of matrix, each with and without `noise`. The lasso's lam "
         f"is {LASSO_LAM} of `max |A^H b|`. In brackets are the worst ratio and the worst relative error."
     )
-    return table([*header, "cautious answers", "warnings"], (summary(*row) for row in runs.items()), note)
+    header += ["cautious answers", "`POOR_FIT`", "`AMBIGUOUS`"]
+    return table(header, (summary(*row) for row in runs.items()), note)
 
 
 def wrong(plan: Plan) -> str:

@@ -102,13 +102,18 @@ def test_spreadsheet_text_with_a_hint():
 
 @pytest.mark.parametrize(
     ("options", "keywords"),
-    [("--noise 0.05", {"noise": 0.05}), ("--nonnegative --effort 1", {"nonnegative": True, "effort": 1})],
+    [("--noise 0.03", {"noise": 0.03}), ("--nonnegative --effort 1", {"nonnegative": True, "effort": 1})],
 )
 def test_options_reach_the_library(options, keywords):
     b = A @ abs(X[0]) + 0.02 * np.random.default_rng(0).normal(size=24)
     np.save("b.npy", b)
     recover(options)
     assert_recovered(tl.recover(A, b, **keywords).x.numpy())
+
+
+def test_too_high_a_noise_level_is_a_warning_and_no_failure():
+    np.save("b.npy", A @ X[0] + 0.002 * np.random.default_rng(0).normal(size=24))
+    assert "lower --noise" in recover("--noise 0.05")
 
 
 def test_a_real_signal_from_complex_measurements():

@@ -111,6 +111,7 @@ def test_a_residual_worn_down_by_chance_is_not_exact(engine):
     assert not tl.recover(A, x @ A.T, effort=0, engine=engine).exact.any()
 
 
+@pytest.mark.filterwarnings("ignore:.*entries that cancel")  # as some failed searches' do
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_no_wrong_answer_is_exact_on_very_coherent_matrices(dtype):
     A, b, x = stacked(lambda seed: tl.problems.dct(48, 512, 10, oversampling=20, decades=3, seed=seed), 30)

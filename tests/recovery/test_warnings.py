@@ -50,8 +50,8 @@ def test_outliers_and_drift_that_columns_can_imitate_are_set_aside(own_matrices,
     b = decays @ x + 1e-3 * normal(3, 64)
     b[1, [20, 55]] += torch.tensor([1.5, -1.0])
     b[2] -= 0.3 * (times / 64) ** 2
+    matrix = decays.expand(3, -1, -1) if own_matrices else decays
     with pytest.warns(tl.ConvergenceWarning, match="2 of 3 .* drift.* outliers") as caught:
-        matrix = decays.expand(3, -1, -1) if own_matrices else decays
         found = tl.recover(matrix, b, nonnegative=nonnegative, engine=engine, effort=0)
     assert list(caught[0].message.problems.values()) == [[2], [1]]
     assert error(found.x, x).max() < 5e-3

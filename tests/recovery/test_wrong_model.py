@@ -91,6 +91,18 @@ def test_a_sharp_fit_on_correlated_regressors_is_trusted():
     assert error(found, x) < 1e-2
 
 
+def test_a_dense_tail_that_spreads_over_the_spectrum_is_signal():
+    A, b, x, _ = well_specified("power law", "correlated regressors", 518)
+    found = tl.recover(A, b)
+    assert found.converged
+    assert error(found, x) < 0.02
+
+
+def test_hum_is_not_imitated_along_directions_that_are_barely_seen():
+    A, b, x, noise = instance("hum", "graded spectrum", 501)
+    assert error(tl.recover(A, b, noise=noise), x) < 1.5 * lasso_error(A, b, x)
+
+
 def test_sources_are_not_smeared_over_their_neighbours():
     A, b, x, _ = instance("gain errors", "antenna array", 3)
     assert error(tl.recover(A, b), x) < lasso_error(A, b, x)

@@ -29,6 +29,7 @@ class Core(NamedTuple):
     amplification: Tensor  # the length of what the draft adds to the core, over that of its measurements
     leaves_baseline: Tensor
     is_outgrown: Tensor  # by a draft that has run off
+    well_seen: Tensor  # see `_well_seen_share`
 
 
 def is_doubtful(problem: Problem, draft: Draft) -> Tensor:
@@ -60,8 +61,10 @@ def core_of(problem: Problem, draft: Draft) -> tuple[Core, Tensor]:
     amplification = norm(rest) / norm(unit.A(rest))
     leaves_baseline = squared(residual.sum(-1, keepdim=True)) > policy.baseline_share * unit.m * fit.energy
     is_outgrown = ~draft.clear & (norm(draft.x) > policy.longest_answer * norm(x).clamp(min=1))
-    core = Core(fit, residual, peak, stands_out, amplification, leaves_baseline, is_outgrown)
-    return core, is_outgrown | (stands_out & (leaves_baseline | (amplification > policy.amplification)))
+    well_seen = _well_seen_share(problem, rest, size)
+    core = Core(fit, residual, peak, stands_out, amplification, leaves_baseline, is_outgrown, well_seen)
+    is_suspect = stands_out & (leaves_baseline | (amplification > policy.amplification))
+    return core, is_outgrown | is_suspect | _hides(problem, draft, core)
 
 
 def cautious(problem: Problem, draft: Draft, core: Core) -> tuple[Tensor, Tensor]:
@@ -75,11 +78,32 @@ def cautious(problem: Problem, draft: Draft, core: Core) -> tuple[Tensor, Tensor
 
     share = _unexplained_share(problem, core.fit)
     is_amplified = core.amplification * share**policy.share_exponent > policy.amplification
+    is_amplified &= ~(core.well_seen > policy.well_seen_shares[1])
     allowed = torch.where(core.leaves_baseline, policy.distances_from_core[1], policy.distances_from_core[0])
     is_far = norm(draft.x - strong) > allowed * norm(x - strong)
-    strays = core.stands_out & (is_amplified | core.leaves_baseline) & is_far
+    strays = is_far & (core.stands_out & (is_amplified | core.leaves_baseline) | _hides(problem, draft, core))
     has_run_off = core.is_outgrown & (norm(draft.x) > policy.longest_answer * norm(x))
     return x, (strays | has_run_off) & ~leans_on_short_columns(problem, x, draft.x)
+
+
+def _well_seen_share(problem: Problem, x: Tensor, core_size: Tensor) -> Tensor:
+    """Of x's energy, in the half of the directions that A sees best. Independent entries have a half there.
+
+    It is NaN, and so no evidence, if the directions are few, the core could take up many of the best, or x
+    reaches into A's null space.
+    """
+    policy, spectrum = problem.policy, problem.system.sensing.unit.spectrum
+    energies = squared(spectrum.A(x)) / norm(x).square() * (spectrum.resolved / spectrum.values)
+    place = (spectrum.resolved * spectrum.counts).cumsum(-1)  # eigenvalues ascend
+    rank = place[:, -1:]
+    can_tell = (rank >= policy.few_rows[0] * problem.threshold) & (core_size < policy.largest_core * rank)
+    can_tell = can_tell & (energies.sum(-1, keepdim=True) > policy.least_seen)
+    return torch.where(can_tell, (energies * (2 * place > rank)).sum(-1, keepdim=True), torch.nan)
+
+
+def _hides(problem: Problem, draft: Draft, core: Core) -> Tensor:
+    """Whether nearly all that the draft adds to the core lies where A barely sees it."""
+    return ~draft.clear & (core.well_seen < problem.policy.well_seen_shares[0])
 
 
 def _weakest_gain(fit: Fit) -> Tensor:

@@ -171,6 +171,13 @@ class Policy:
     """Beside a core that explains all but a share s of their measurements, they are s^-0.5 times as long. A
     core that was picked for them explains more. At 0, dense signals under a running sum raise alarms, and at
     1 gain errors there go unseen. Eight probes give s to about a third."""
+    well_seen_shares: tuple[float, float] = (0.08, 0.3)
+    least_seen: float = 0.9
+    """Below the first share an addition is an imitation even if no core stands out, and above the second it
+    is signal. Each mends about a third of the misses or false alarms. With more than a tenth of it in A's
+    null space, the two kinds overlap."""
+    largest_core: float = 0.15
+    """Of the rank. A larger core takes up enough of the better half to make any dense signal look hidden."""
     baseline_share: float = 0.5
     """A residual that is mostly its mean is no signal of independent entries either."""
     distances_from_core: tuple[float, float] = (1.3, 0.7)
