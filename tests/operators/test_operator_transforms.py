@@ -27,6 +27,7 @@ SAMPLED = {
 }
 # The long ones take the DCT's two-stage route: a power of two, an odd length, a prime and an image.
 SHAPES = [1, 2, 3, 16, 17, (1, 5), (6, 7), (8, 8), 2**15, 3**9, 20_000, 16_411, (2, 2**14)]
+SHAPES += [(3, 4, 5), (4, 1, 2)]
 
 
 @pytest.mark.parametrize("kind", SAMPLED)
@@ -86,7 +87,9 @@ def test_half_precision_and_autocast(A):
 
 
 @pytest.mark.parametrize("mode", ["same", "full", "valid", "circular"])
-@pytest.mark.parametrize(("shape", "size"), [(9, 1), (9, 4), (10, 5), (7, 7), ((5, 6), (2, 3))])
+@pytest.mark.parametrize(
+    ("shape", "size"), [(9, 1), (9, 4), (10, 5), (7, 7), ((5, 6), (2, 3)), ((4, 3, 5), (3, 2, 4))]
+)
 @pytest.mark.parametrize("factor", [1, 1 + 2j])
 def test_convolution(mode, shape, size, factor):
     x, kernel = normal(shape), factor * normal(size, seed=1)
@@ -111,7 +114,9 @@ def test_convolution_with_a_long_kernel_keeps_the_precision_of_its_input():
 
 @pytest.mark.filterwarnings("ignore:Level value of")
 @pytest.mark.parametrize("name", ["haar", "db2", "db3", "db4", "db10", "sym5", "coif2"])
-@pytest.mark.parametrize(("shape", "levels"), [(64, None), (24, 3), (2, 1), ((16, 24), 2), ((8, 8), 3)])
+@pytest.mark.parametrize(
+    ("shape", "levels"), [(64, None), (24, 3), (2, 1), ((16, 24), 2), ((8, 8), 3), ((4, 12, 8), 2)]
+)
 def test_wavelet(name, shape, levels):
     x, W = normal(shape), Wavelet(shape, name, levels=levels)
     coefficients, _ = pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", W.levels))
@@ -189,7 +194,7 @@ def test_parameters_can_be_trained(sparse):
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [
-        (lambda: FFT((2, 2, 2)), ValueError, "shape must be a length or a pair"),
+        (lambda: FFT((2, 2, 2, 2)), ValueError, r"shape must be a length, .* or \(depth, height, width\)"),
         (lambda: DCT(0), ValueError, "shape must be at least 1"),
         (lambda: DCT(4.0), TypeError, "shape must be an integer"),
         (lambda: FFT(4, [0.0, 1.0]), TypeError, "mask must hold booleans or integer"),

@@ -15,10 +15,10 @@ from .verify import check_tensors
 
 
 class Convolution(Transform):
-    """Convolution of a signal or an image with a kernel, computed by FFT.
+    """Convolution of a signal, an image or a volume with a kernel, computed by FFT.
 
     Args:
-        shape: The length of the signal, or `(height, width)`.
+        shape: The length of the signal, `(height, width)` or `(depth, height, width)`.
         kernel: Real or complex, with as many axes as `shape`. An `nn.Parameter` can be learned.
         mode: `"same"`, `"full"` and `"valid"` are those of `scipy.signal.convolve`: the signal is zero beyond
             its ends. `"circular"` is `"same"` for a periodic signal.

@@ -14,12 +14,12 @@ _MOST_PHASES = 128
 
 
 class DCT(Subsampled):
-    """Samples of the orthonormal type-II cosine transform, in one or two dimensions.
+    """Samples of the orthonormal type-II cosine transform, in one to three dimensions.
 
     It equals `scipy.fft.dctn(x, norm="ortho")` at the kept indices. `DCT(shape).H` is the cosine basis.
 
     Args:
-        shape: The length of the signal, or `(height, width)`.
+        shape: The length of the signal, `(height, width)` or `(depth, height, width)`.
         mask: The coefficients to keep, as for `Mask`. None keeps them all.
 
     Examples:
@@ -45,14 +45,18 @@ class DCT(Subsampled):
     def _forward(self, x: Tensor) -> Tensor:
         if len(self._grid) == 1:
             return self._axes[0](x)
-        down, across = self._axes
-        return self._select(down(across(x.unflatten(1, self._grid)).mT).mT)
+        full = x.unflatten(1, self._grid)
+        for axis in reversed(range(len(self._grid))):
+            full = self._axes[axis](full.transpose(axis + 1, -1)).transpose(axis + 1, -1)
+        return self._select(full)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         if len(self._grid) == 1:
             return self._axes[0].adjoint(y)
-        down, across = self._axes
-        return across.adjoint(down.adjoint(self._fill(y).mT).mT)
+        full = self._fill(y)
+        for axis, cosines in enumerate(self._axes, 1):
+            full = cosines.adjoint(full.transpose(axis, -1)).transpose(axis, -1)
+        return full
 
 
 class _Cosines(nn.Module):

@@ -45,10 +45,10 @@ class Subsampled(Transform):
 
 
 class Mask(Subsampled):
-    """Keep some entries of a signal or an image.
+    """Keep some entries of a signal, an image or a volume.
 
     Args:
-        shape: The length of the signal, or `(height, width)`.
+        shape: The length of the signal, `(height, width)` or `(depth, height, width)`.
         mask: What to keep: booleans of that shape, or distinct indices into the flattened signal, whose order
             is then that of the measurements.
 
@@ -69,13 +69,13 @@ class Mask(Subsampled):
 
 
 class FFT(Subsampled):
-    """Samples of the orthonormal discrete Fourier transform, in one or two dimensions.
+    """Samples of the orthonormal discrete Fourier transform, in one to three dimensions.
 
     Frequencies are in the order of `torch.fft.fftn`, zero first. Pass a centred mask through
     `torch.fft.ifftshift`.
 
     Args:
-        shape: The length of the signal, or `(height, width)`.
+        shape: The length of the signal, `(height, width)` or `(depth, height, width)`.
         mask: The frequencies to keep, as for `Mask`. None keeps them all.
 
     Examples:

@@ -16,10 +16,10 @@ def as_vectors(value: Any, name: str, shape: tuple[int, int]) -> Tensor:
 
 
 def as_grid(shape: Any) -> tuple[int, ...]:
-    """The shape of a signal or an image."""
+    """The shape of a signal, an image or a volume."""
     grid = tuple(shape) if isinstance(shape, (tuple, list)) else (shape,)
-    if len(grid) not in (1, 2):
-        raise ValueError(f"shape must be a length or a pair (height, width), got {shape}")
+    if len(grid) not in (1, 2, 3):
+        raise ValueError(f"shape must be a length, (height, width) or (depth, height, width), got {shape}")
     for size in grid:
         check_integer(size, "each size in shape", at_least=1)
     return tuple(int(size) for size in grid)
