@@ -1,5 +1,7 @@
 """The built-in operators against NumPy, SciPy and PyWavelets."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import pywt
@@ -71,6 +73,40 @@ def test_state_dict_carries_the_mask(kind):
     assert_close(A(x), SAMPLED[kind][0](x)[[7, 4]])
 
 
+@pytest.mark.parametrize("kind", SAMPLED)
+@pytest.mark.parametrize("shape", [12, (3, 4), (2, 3, 2)])
+@pytest.mark.parametrize("count", [9, 40])
+def test_repeated_indices(kind, shape, count):
+    kept = np.random.default_rng(0).integers(12, size=count)
+    matrix = np.stack([SAMPLED[kind][0](spike.reshape(shape)).ravel()[kept] for spike in np.eye(12)], 1)
+    A, x, y = kind(shape, kept), normal(12), normal(count) + 1j * normal(count, seed=1)
+    assert_close(A(x), matrix @ x)
+    assert_close(A.adjoint(y), matrix.conj().T @ y)
+    assert 1 <= A.norm().item() / np.linalg.norm(matrix, 2) <= 1 + 1e-6
+
+
+@pytest.mark.parametrize("kind", SAMPLED)
+def test_state_dict_brings_and_removes_repeats(kind):
+    A, x = kind(8, [1, 2, 3, 4]), normal(8)
+    for kept, norm in (([5, 5, 5, 5], 2), ([6, 0, 6, 1], 2**0.5), ([7, 4, 0, 1], 1)):
+        A.load_state_dict(kind(8, kept).state_dict())
+        filled = np.bincount(kept, x[:4], minlength=8)
+        assert_close(A(x), SAMPLED[kind][0](x)[kept])
+        assert_close(A.adjoint(x[:4]), SAMPLED[kind][1](filled))
+        assert A.norm().item() == pytest.approx(norm)
+        assert A._orthonormal_rows == (norm == 1)
+
+
+@pytest.mark.parametrize("kind", ["mask", "fft", "dct"])
+def test_an_operator_pickled_by_the_first_release_can_be_given_repeats(kind):
+    path = Path(__file__).parents[1] / "compatibility/fixtures/modules.pt"
+    A, kept, x = torch.load(path, weights_only=False)[f"step_{kind}"].A, [3, 3, 3, 3, 0, 9, 9, 2], normal(16)
+    assert A._orthonormal_rows
+    A.load_state_dict({"indices": torch.tensor(kept)})
+    assert_close(A(x), SAMPLED[type(A)][0](x)[kept])
+    assert A.norm().item() == pytest.approx(2)
+
+
 def test_casting_does_not_round_a_transform():
     x = normal(16)
     assert_close(DCT(16).half().double()(x), scipy.fft.dct(x, norm="ortho"))
@@ -127,6 +163,40 @@ def test_wavelet(name, shape, levels):
 def test_wavelet_default_levels():
     assert Wavelet(1024).levels == pywt.dwt_max_level(1024, "db4")
     assert Wavelet((200, 64), pywt.Wavelet("haar")).levels == 3
+    assert Wavelet(250).levels == Wavelet((8, 512)).levels == 1  # as in the first release
+    for shape in (251, (251, 64), (1, 251), (4, 250, 250)):
+        assert Wavelet(shape).levels == pywt.dwt_max_level(250, "db4")
+
+
+def analysis(x, name, levels):
+    """PyWavelets on the even part of each axis, with an odd last sample left where it is."""
+    x, sides = x.copy(), x.shape
+    for _ in range(levels):
+        block = x[tuple(map(slice, sides))]
+        for axis, side in enumerate(sides):
+            if side > 1:
+                even = np.moveaxis(block, axis, 0)[: side - side % 2]
+                even[:] = np.concatenate(pywt.dwt(even, name, "periodization", axis=0))
+        sides = [max(side // 2, 1) for side in sides]
+    return x
+
+
+@pytest.mark.parametrize("name", ["haar", "db2", "db4", "coif2"])
+@pytest.mark.parametrize(
+    ("shape", "levels"),
+    [(1, None), (3, 1), (31, 4), (97, None), (24, 4), ((7, 10), 3), ((1, 9), 2), ((3, 5, 11), 3)],
+)
+def test_wavelet_of_any_shape(name, shape, levels):
+    x, W = normal(shape), Wavelet(shape, name, levels=levels)
+    assert_close(W.adjoint(x.ravel()), analysis(x, name, W.levels))
+    matrix = W(np.eye(x.size)).numpy().T
+    assert_close(W.adjoint(np.eye(x.size)).ravel(), matrix)
+    assert_close((matrix @ matrix.T).ravel(), np.eye(x.size))
+
+
+def test_odd_lengths_cost_a_constant_signal_one_coefficient_a_level():
+    coefficients = Wavelet(255, "db4", levels=5).adjoint(np.ones(255))
+    assert (coefficients.abs() > 1e-10).sum() == 255 // 2**5 + 5
 
 
 @pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
@@ -203,13 +273,12 @@ def test_parameters_can_be_trained(sparse):
         (lambda: FFT(4, []), ValueError, "keeps none"),
         (lambda: DCT(4, [4]), ValueError, "indices from 0 to 3"),
         (lambda: DCT(4, [-1]), ValueError, "indices from 0 to 3"),
-        (lambda: Mask(4, [0, 1, 1, 0]), ValueError, "must not repeat"),
+        (lambda: Mask(4, [0, 1, 1, 0]), ValueError, "convert it to booleans"),
         (lambda: Mask((2, 2), [[0, 1]]), ValueError, "flat list of indices"),
         (lambda: Convolution((4, 4), [1.0]), ValueError, "kernel must be non-empty and 2-D"),
         (lambda: Convolution(2, [1, 2, 3], mode="valid"), ValueError, "kernel must fit"),
         (lambda: Convolution(4, [1.0], mode="wrap"), ValueError, "mode must be one of"),
-        (lambda: Wavelet(15), ValueError, "multiple of 2"),
-        (lambda: Wavelet(24, levels=4), ValueError, "= 16, got 24"),
+        (lambda: Wavelet(24, levels=5), ValueError, "levels must be at most 4 for shape 24"),
         (lambda: Wavelet(16, levels=0), ValueError, "levels must be at least 1"),
         (lambda: Wavelet(16, "bior2.2"), ValueError, "must be orthogonal"),
         (lambda: Wavelet(16, "dmey"), ValueError, "must be orthogonal"),

@@ -32,8 +32,13 @@ class DCT(Subsampled):
         super().__init__(shape, mask)
         self._plan()
 
+    @property
+    def _is_pruned(self) -> bool:
+        """Whether only the kept coefficients are formed, so that nothing is left to select."""
+        return len(self._grid) == 1 and self._most_repeats == 1
+
     def _plan(self) -> None:
-        kept = self.indices if len(self._grid) == 1 else None
+        kept = self.indices if self._is_pruned else None
         axes = [_Cosines(n, np.arange(n) if kept is None else kept.numpy(force=True)) for n in self._grid]
         self._axes: Any = nn.ModuleList(axes).to(self.device)
 
@@ -43,7 +48,7 @@ class DCT(Subsampled):
             self._plan()  # the tables depend on the mask
 
     def _forward(self, x: Tensor) -> Tensor:
-        if len(self._grid) == 1:
+        if self._is_pruned:
             return self._axes[0](x)
         full = x.unflatten(1, self._grid)
         for axis in reversed(range(len(self._grid))):
@@ -51,7 +56,7 @@ class DCT(Subsampled):
         return self._select(full)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        if len(self._grid) == 1:
+        if self._is_pruned:
             return self._axes[0].adjoint(y)
         full = self._fill(y)
         for axis, cosines in enumerate(self._axes, 1):

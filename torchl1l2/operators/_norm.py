@@ -42,6 +42,12 @@ def estimate_norm(A: LinearMap, device: torch.device | None) -> Tensor:
         return _lanczos(A, dtype, device)
 
 
+def scale_norm(norm: Tensor, factor: float | Tensor) -> Tensor:
+    """The product, rounded up past its own rounding errors and those of the factor."""
+    product = norm * factor
+    return product * (1 + 4 * torch.finfo(product.dtype).eps)
+
+
 def _lanczos(A: LinearMap, dtype: torch.dtype, device: torch.device) -> Tensor:
     vector = seeded_normal((A.shape[1],), _SEED, dtype, device)
     vector = (vector / dot(vector, vector).sqrt()).expand(*A.batch_shape, -1)

@@ -7,15 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.tensors import as_array
+from ..common.tensors import as_array, real_dtype
+from ._norm import scale_norm
+from ._sparse_product import sparse_product
 from ._vectors import as_grid
 from .transform import Transform
 
 
 class Subsampled(Transform):
-    """Some rows of an orthonormal transform."""
+    """Some rows of an orthonormal transform, which may be taken more than once."""
 
     indices: Tensor | None
+    _pattern: Tensor  # if an index is repeated, where the selection has its ones as a sparse matrix
+    _most_repeats = 1  # on the class, as pickles from the first release lack it
 
     def __init__(self, shape: int | tuple[int, ...], mask: Any, *, is_complex: bool = False) -> None:
         grid = as_grid(shape)
@@ -24,24 +28,54 @@ class Subsampled(Transform):
         super().__init__((n if indices is None else len(indices), n), is_complex=is_complex)
         self._grid = grid
         self.register_buffer("indices", indices)
+        self._count_repeats()
+
+    def norm(self) -> Tensor:
+        one = torch.ones((), device=self.device)
+        return one if self._orthonormal_rows else scale_norm(one, math.sqrt(self._most_repeats))
 
     @property
     def _orthonormal_rows(self) -> bool:
-        return True
+        return self._most_repeats == 1
+
+    def _count_repeats(self) -> None:
+        if self.indices is None or self.indices.is_meta:
+            return
+        self._most_repeats = int(np.bincount(self.indices.numpy(force=True)).max())
+        pattern = None
+        if self._most_repeats > 1:
+            with torch.inference_mode(False):  # or no later backward pass could use it
+                pattern = torch.stack([torch.arange(self.shape[0], device=self.indices.device), self.indices])
+        self.register_buffer("_pattern", pattern, persistent=False)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._count_repeats()
 
     def _select(self, full: Tensor) -> Tensor:
         """From `(batch, *grid)` to `(batch, m)`."""
         full = full.flatten(1)
         if self.indices is None:
             return full
+        if self._most_repeats > 1:
+            return self._sparse_selection(full, adjoint=False)
         return full.gather(1, self.indices.to(full.device).expand(len(full), -1))
 
     def _fill(self, kept: Tensor) -> Tensor:
         """From `(batch, m)` to `(batch, *grid)`, with zeros in the gaps."""
-        if self.indices is not None:
+        if self._most_repeats > 1:
+            kept = self._sparse_selection(kept, adjoint=True)
+        elif self.indices is not None:
             indices = self.indices.to(kept.device).expand_as(kept)
             kept = kept.new_zeros(len(kept), self.shape[1]).scatter_add_(1, indices, kept)
         return kept.unflatten(1, self._grid)
+
+    def _sparse_selection(self, rows: Tensor, adjoint: bool) -> Tensor:
+        """On a GPU, `scatter_add` and the gradient of `gather` would add repeats in no fixed order."""
+        m, n = self.shape
+        ones = torch.ones(m, dtype=real_dtype(rows.dtype), device=rows.device)
+        row_starts = torch.arange(m + 1, device=rows.device)
+        return sparse_product(rows, ones, self._pattern.to(rows.device), row_starts, n, adjoint)
 
 
 class Mask(Subsampled):
@@ -49,8 +83,8 @@ class Mask(Subsampled):
 
     Args:
         shape: The length of the signal, `(height, width)` or `(depth, height, width)`.
-        mask: What to keep: booleans of that shape, or distinct indices into the flattened signal, whose order
-            is then that of the measurements.
+        mask: What to keep: booleans of that shape, or indices into the flattened signal, whose order is then
+            that of the measurements. An index may be repeated; the adjoint adds up its measurements.
 
     Examples:
         >>> import torch, torchl1l2 as tl
@@ -113,6 +147,9 @@ def _as_indices(mask: Any, grid: tuple[int, ...]) -> Tensor:
     if array.min() < 0 or array.max() >= n:
         raise ValueError(f"mask must hold indices from 0 to {n - 1}, got {array.min()} to {array.max()}")
     array = array.astype(np.int64)
-    if np.bincount(array).max() > 1:
-        raise ValueError("mask must not repeat an index; convert a mask of zeros and ones to booleans")
+    if len(array) == n and array.max() <= 1 and np.bincount(array).max() > 1:
+        raise ValueError(
+            f"mask holds a 0 or a 1 for each of the {n} entries, but integers are read as indices: convert "
+            "it to booleans. If you do mean these indices, split them between two masks in a VStack"
+        )
     return torch.as_tensor(array, device=device)

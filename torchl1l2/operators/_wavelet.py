@@ -1,6 +1,7 @@
 """Orthogonal wavelets."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,21 @@ from .transform import Transform
 
 
 class Wavelet(Transform):
-    """Synthesis from orthogonal wavelets: coefficients in, a signal or an image out.
+    """Synthesis from orthogonal wavelets: coefficients in, a signal, an image or a volume out.
 
     `A @ Wavelet(shape)` thus measures a signal whose coefficients are the unknowns, and `adjoint` is the
     wavelet transform. The signal is taken as periodic. The coefficients are those of PyWavelets' `wavedecn`
     with `mode="periodization"`, laid out by its `coeffs_to_array` and flattened.
 
+    That holds if each side is a multiple of `2 ** levels`. Otherwise PyWavelets pads, while this operator
+    stays square and orthonormal: where a length is odd, its last sample is kept as it is, after the details.
+
     Args:
-        shape: The length of the signal, or `(height, width)`. Each must be a multiple of `2 ** levels`.
+        shape: The length of the signal, `(height, width)` or `(depth, height, width)`.
         wavelet: The name of an orthogonal wavelet in PyWavelets, or a `pywt.Wavelet`.
-        levels: How often to halve. By default, as often as the shape and the filter's length allow.
+        levels: How often to halve. A side that is down to one sample is halved no more. By default, as often
+            as the filter fits the longest side; but a signal or an image whose sides are all even is halved
+            only while they stay even and the filter fits the shortest.
 
     Examples:
         >>> import torch, torchl1l2 as tl
@@ -38,11 +44,14 @@ class Wavelet(Transform):
         self._grid = grid
         self._low, self._high = _orthogonal_filters(wavelet)
         if levels is None:
-            halvings = min((size & -size).bit_length() - 1 for size in grid)
-            levels = max(1, min(halvings, (min(grid) // (len(self._low) - 1)).bit_length() - 1))
+            levels = _default_levels(grid, len(self._low))
         check_integer(levels, "levels", at_least=1)
-        if any(size % 2**levels for size in grid):
-            raise ValueError(f"shape must be a multiple of 2 ** levels = {2**levels}, got {shape}")
+        most = max(1, max(grid).bit_length() - 1)
+        if levels > most:
+            raise ValueError(
+                f"levels must be at most {most} for shape {shape}, which then has nothing left to halve, "
+                f"got {levels}"
+            )
         self.levels = int(levels)
 
     @property
@@ -54,7 +63,7 @@ class Wavelet(Transform):
         for level in reversed(range(self.levels)):
             block = signal[self._corner(level)]
             for axis in range(1, block.ndim):
-                block = self._merge(block, axis)
+                block = _on_pairs(self._merge, block, axis)
             signal[self._corner(level)] = block
         return signal
 
@@ -63,13 +72,13 @@ class Wavelet(Transform):
         for level in range(self.levels):
             block = coefficients[self._corner(level)]
             for axis in range(1, block.ndim):
-                block = self._split(block, axis)
+                block = _on_pairs(self._split, block, axis)
             coefficients[self._corner(level)] = block
         return coefficients
 
     def _corner(self, level: int) -> tuple[slice, ...]:
         """Where the approximation lies after this many halvings."""
-        return (slice(None), *(slice(size >> level) for size in self._grid))
+        return (slice(None), *(slice(max(size >> level, 1)) for size in self._grid))
 
     def _split(self, signal: Tensor, axis: int) -> Tensor:
         """`band[k] = sum_j filter[j] signal[2k + j - delay]`, the low band and then the high."""
@@ -92,6 +101,30 @@ class Wavelet(Transform):
             ]
             phases.append(_combine(shifted, [band[j] for band in (self._low, self._high) for j in used]))
         return torch.stack(phases, axis + 1).flatten(axis, axis + 1)
+
+
+def _default_levels(grid: tuple[int, ...], taps: int) -> int:
+    def fitting(size: int) -> int:
+        return max(1, (size // (taps - 1)).bit_length() - 1)
+
+    halvings = min((size & -size).bit_length() - 1 for size in grid)
+    if halvings and len(grid) < 3:  # the first release took these shapes, so stored coefficients rely on this
+        return min(halvings, fitting(min(grid)))
+    return fitting(max(grid))
+
+
+def _on_pairs(step: Callable[[Tensor, int], Tensor], block: Tensor, axis: int) -> Tensor:
+    """Apply a step that needs an even length, and pass an odd last sample through.
+
+    That sample stays out of the next level. It lacks the low band's gain of sqrt(2), so there it would be a
+    spike in a smooth signal.
+    """
+    size = block.shape[axis]
+    if size % 2 == 0:
+        return step(block, axis)
+    if size == 1:
+        return block.clone()  # the caller writes the result over the block
+    return torch.cat([step(block.narrow(axis, 0, size - 1), axis), block.narrow(axis, size - 1, 1)], axis)
 
 
 def _combine(terms: list[Tensor], weights: list[float]) -> Tensor:
