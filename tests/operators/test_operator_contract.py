@@ -11,7 +11,22 @@ import torch
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchl1l2.operators import DCT, FFT, Convolution, Dense, Functions, Mask, Sparse, Wavelet, as_operator
+from torchl1l2.operators import (
+    DCT,
+    FFT,
+    BlockDiagonal,
+    Convolution,
+    Dense,
+    Diagonal,
+    Functions,
+    HStack,
+    Identity,
+    Mask,
+    Sparse,
+    VStack,
+    Wavelet,
+    as_operator,
+)
 
 
 def normal(*shape, dtype=torch.float32):
@@ -27,6 +42,7 @@ def running_sum_adjoint(y):
 
 
 KEPT = [7, 0, 5, 6, 11]
+REPEATED = [7, 0, 7, 6, 7, 0]
 KINDS = {
     "dense": lambda: Dense(normal(5, 12)),
     "complex dense": lambda: Dense(normal(5, 12, dtype=torch.complex64)),
@@ -50,6 +66,26 @@ KINDS = {
     "scipy": lambda: as_operator(scipy.sparse.linalg.aslinearoperator(normal(5, 12).numpy())),
     "adjoint": lambda: FFT(12, KEPT).H,
     "composition": lambda: normal(3, 5) @ FFT(12, KEPT) @ Wavelet(12, "haar"),
+    "mask with repeats": lambda: Mask(12, REPEATED),
+    "fft with repeats": lambda: FFT((3, 4), REPEATED),
+    "dct with repeats": lambda: DCT(12, REPEATED),
+    "wavelet of a prime length": lambda: Wavelet(13, "db2", levels=3),
+    "wavelet of an odd volume": lambda: Wavelet((3, 1, 5), "haar"),
+    "identity": lambda: Identity((2, 3)),
+    "diagonal": lambda: Diagonal(normal(7)),
+    "complex diagonal": lambda: Diagonal(normal(2, 3, dtype=torch.complex64)),
+    "hstack": lambda: HStack(normal(5, 3), Mask(12, KEPT)),
+    "mixed hstack": lambda: HStack(Identity(5), FFT(12, KEPT)),
+    "tight frame": lambda: FFT(12, KEPT) @ (HStack(Identity(12), DCT(12).H) / 2**0.5),
+    "vstack": lambda: VStack(Identity(6), 2 * DCT(6)),
+    "mixed vstack": lambda: VStack(normal(3, 12), FFT(12, KEPT)),
+    "block diagonal": lambda: BlockDiagonal(Mask(12, KEPT), DCT(3)),
+    "mixed block diagonal": lambda: BlockDiagonal(normal(2, 3), FFT(12, KEPT)),
+    "sum": lambda: Identity(6) + DCT(6),
+    "mixed difference": lambda: normal(5, 12) - FFT(12, KEPT),
+    "negative": lambda: -DCT(12, KEPT),
+    "complex multiple": lambda: (1 + 2j) * Mask(12, KEPT),
+    "quotient by a tensor": lambda: Dense(normal(5, 12)) / torch.tensor(0.5 - 1j),
 }
 IN_TORCH = [kind for kind in KINDS if kind != "scipy"]
 

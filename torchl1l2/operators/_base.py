@@ -1,6 +1,7 @@
 """The interface of a linear operator, with the two operators that its `.H` and `@` return."""
 
 import inspect
+import math
 from collections.abc import Callable
 from functools import wraps
 from itertools import chain
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from ..common.checks import check_integer
 from ..common.precision import full_precision
-from ._norm import estimate_norm
+from ._norm import estimate_norm, scale_norm
 from ._vectors import as_vectors
 from .verify import check_adjoint, check_tensors
 
@@ -20,6 +21,7 @@ class Operator(nn.Module):
     """A linear map from `(..., n)` to `(..., m)`. A subclass defines `forward` and `adjoint`.
 
     `A(x)` applies it, `A.H` is its adjoint, and `A @ B` composes it with another operator or a matrix.
+    `A + B` and `A - B` add operators or matrices, and `c * A` and `A / c` scale by a number or a 0-d tensor.
     The solvers test a subclass's adjoint before they use it.
 
     Args:
@@ -46,6 +48,9 @@ class Operator(nn.Module):
 
     # `A @ matrix` wraps the matrix in a subclass, which cannot be named from here. `_convert.py` sets this.
     _as_operator: ClassVar["staticmethod[[Any], Operator]"]
+    # Likewise for `+` and `*`. `_arithmetic.py` sets these.
+    _make_sum: ClassVar["staticmethod[..., Operator]"]
+    _make_multiple: ClassVar["staticmethod[..., Operator]"]
 
     def __init__(self, shape: tuple[int, int], *, is_complex: bool = False) -> None:
         super().__init__()
@@ -56,7 +61,7 @@ class Operator(nn.Module):
         super().__init_subclass__(**kwargs)
         # A built-in operator's shortcuts are wrong for a subclass that changes what it computes.
         if not _is_built_in(cls) and ("forward" in vars(cls) or "adjoint" in vars(cls)):
-            for name in ("_check", "_orthonormal_rows", "norm", "to_dense"):
+            for name in ("_check", "_orthonormal_rows", "_orthogonal_row_length", "norm", "to_dense"):
                 if _is_built_in(next(base for base in cls.__mro__ if name in vars(base))):
                     setattr(cls, name, vars(Operator)[name])
         to_dense = inspect.getattr_static(cls, "to_dense")
@@ -99,6 +104,8 @@ class Operator(nn.Module):
         """The spectral norm, of shape `batch_shape`: deterministic, and erring on the high side."""
         if self._orthonormal_rows:
             return torch.ones(self.batch_shape, device=self.device)
+        if (length := self._orthogonal_row_length) is not None:
+            return scale_norm(torch.ones(self.batch_shape, device=self.device), length)
         return estimate_norm(self, self.device or self._checked_device)
 
     def to_dense(
@@ -131,6 +138,31 @@ class Operator(nn.Module):
             return self.adjoint(other.conj()).conj()
         return Composition(other, self)
 
+    def __add__(self, other: Any) -> "Operator":
+        return Operator._make_sum(self, other)
+
+    def __radd__(self, other: Any) -> "Operator":
+        is_start_of_sum = type(other) is int and other == 0
+        return self if is_start_of_sum else Operator._make_sum(other, self)
+
+    def __sub__(self, other: Any) -> "Operator":
+        return Operator._make_sum(self, other, subtract=True)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return Operator._make_sum(other, self, subtract=True)
+
+    def __neg__(self) -> "Operator":
+        return Operator._make_multiple(self, -1)
+
+    def __mul__(self, factor: Any) -> "Operator":
+        return Operator._make_multiple(self, factor)
+
+    def __rmul__(self, factor: Any) -> "Operator":
+        return Operator._make_multiple(self, factor)
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        return Operator._make_multiple(self, divisor, divide=True)
+
     def extra_repr(self) -> str:
         return f"shape={self.shape}"
 
@@ -138,6 +170,11 @@ class Operator(nn.Module):
     def _orthonormal_rows(self) -> bool:
         """Whether `A A^H = I` is known to hold."""
         return False
+
+    @property
+    def _orthogonal_row_length(self) -> float | None:
+        """The r for which `A A^H = r^2 I`, if one is known."""
+        return 1.0 if self._orthonormal_rows else None
 
     def _check(self, like: Tensor) -> None:
         """Raise if the operator is unfit to solve with, for signals of the dtype and device of `like`."""
@@ -232,6 +269,10 @@ class Adjoint(Operator):
     def _orthonormal_rows(self) -> bool:
         return _is_unitary(self.operator)
 
+    @property
+    def _orthogonal_row_length(self) -> float | None:
+        return self.operator._orthogonal_row_length if self.shape[0] == self.shape[1] else None
+
     def _check(self, like: Tensor) -> None:
         self.operator._check(like)
         self._checked_device = like.device
@@ -275,12 +316,22 @@ class Composition(Operator):
 
     @property
     def _orthonormal_rows(self) -> bool:
-        return self.left._orthonormal_rows and self.right._orthonormal_rows
+        return is_one(self._orthogonal_row_length)
+
+    @property
+    def _orthogonal_row_length(self) -> float | None:
+        left, right = self.left._orthogonal_row_length, self.right._orthogonal_row_length
+        return None if left is None or right is None else left * right
 
     def _check(self, like: Tensor) -> None:
         self.left._check(like)
         self.right._check(like)
         self._checked_device = like.device
+
+
+def is_one(length: float | None) -> bool:
+    """Up to the rounding of a few products, such as `sqrt(2) * 2**-0.5`."""
+    return length is not None and math.isclose(length, 1, rel_tol=1e-15)
 
 
 def _is_unitary(A: Operator) -> bool:
