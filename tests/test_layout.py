@@ -18,7 +18,7 @@ LAYERS = [
     {"core"},
     {"step"},
     {"engines"},
-    {"solvers"},
+    {"analysis", "solvers"},
     {"fractional", "recovery"},
     {"nn"},
     {"deepinv", "train"},

@@ -65,6 +65,11 @@ def shrink_and_stretch(
     return _Prox.forward(*inputs, nonnegative)
 
 
+def soft_threshold(y: Tensor, threshold: Tensor) -> Tensor:
+    """`shrink_and_stretch` for a real y and no stretch, at a fraction of the cost."""
+    return y - torch.minimum(y, threshold).maximum(-threshold)
+
+
 def hoisted(*scalars: Tensor) -> tuple[Tensor, ...]:
     """Return per-problem scalars `(..., 1)` unchanged, but make the compiler store them.
 

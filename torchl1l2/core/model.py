@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide, dot, norm
+from ..prox import soft_threshold
 
 # The relative difference that counts as rounding between two values of a norm or of the objective, in
 # machine epsilons. A sum of non-negative terms loses no digits to cancellation, so a few suffice.
@@ -70,7 +71,7 @@ class Model(NamedTuple):
             return self.within_ball(y.sgn() * torch.relu(y.abs() - threshold))
         if self.nonnegative:
             return self.within_ball(torch.relu(y - threshold))
-        return self.within_ball(y - torch.minimum(y, threshold).maximum(-threshold))
+        return self.within_ball(soft_threshold(y, threshold))
 
     def within_ball(self, x: Tensor) -> Tensor:
         if self.radius is None:

@@ -1,5 +1,6 @@
 """A `Sensing` that is kept between calls, and the check that A has not changed since."""
 
+from collections.abc import Callable
 from itertools import chain
 from typing import NamedTuple
 
@@ -40,7 +41,7 @@ class Preparation(NamedTuple):
     fingerprint: Fingerprint | None
 
 
-def prepare_sensing(A: Operator, form: Form, kept: Preparation | None, keep: bool) -> Preparation:
+def prepare_sensing(A: Operator, form: Form, kept: Preparation | None, keep: bool, explicit: Callable[[Sensing], Sensing] = Sensing.explicit_if_small) -> Preparation:
     """`kept` if it still holds, or else A prepared anew, with a fingerprint if that is to be kept."""
     if (
         kept is not None
@@ -50,5 +51,5 @@ def prepare_sensing(A: Operator, form: Form, kept: Preparation | None, keep: boo
     ):
         return kept
     like = torch.empty(0, dtype=form.dtype, device=form.device)
-    sensing = Sensing.of(prepare_operator(A, form), like.real if form.splits else like).explicit_if_small()
+    sensing = explicit(Sensing.of(prepare_operator(A, form), like.real if form.splits else like))
     return Preparation(sensing, form, Fingerprint.of(A, form) if keep else None)

@@ -7,7 +7,9 @@ from ._convolution import Convolution
 from ._dct import DCT
 from ._dense import Dense
 from ._diagonal import Diagonal, Identity
+from ._frame import UndecimatedWavelet
 from ._functions import Functions
+from ._gradient import Gradient
 from ._sampling import FFT, Mask
 from ._sparse import Sparse
 from ._stack import BlockDiagonal, HStack, VStack
@@ -21,11 +23,13 @@ __all__ = [
     "Dense",
     "Diagonal",
     "Functions",
+    "Gradient",
     "HStack",
     "Identity",
     "Mask",
     "Operator",
     "Sparse",
+    "UndecimatedWavelet",
     "VStack",
     "Wavelet",
     "as_operator",

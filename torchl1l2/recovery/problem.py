@@ -29,6 +29,8 @@ class Method(IntEnum):
     LASSO = 3
     """A cautious answer where the model seems a little wrong: the lasso at a large `lam`, averaged with the
     fit on the strongest columns if the two disagree."""
+    SHRINKAGE = 4
+    """With `shape` or `transform`: the coefficients are shrunk as far as the data's noise calls for."""
 
 
 class Problem(NamedTuple):

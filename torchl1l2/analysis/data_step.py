@@ -1,0 +1,53 @@
+"""The step towards the data: `argmin ||Ax - b||^2 + weight ||x - start||^2`."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..core.linalg import conjugate_gradients
+from .problem import Problem
+
+
+class DataStep:
+    """Exact for a matrix and where `A^H A` is diagonal in a known basis. Otherwise each call goes on from the
+    last one's result, so that a few conjugate gradients suffice.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.system = problem, problem.system
+        # The step divides rounding errors by the weight.
+        self.least_weight = math.sqrt(torch.finfo(problem.gain.dtype).eps) * problem.gain
+        if problem.approximation is None:
+            self.target = self.system.sensing.spectrum.rotate(self.system.b)
+        else:
+            self.target = self.system.A.adjoint(self.system.b)
+        self.move: Tensor | None = None
+
+    def __call__(self, start: Tensor, weight: Tensor, effort: int = 1) -> Tensor:
+        weight = torch.maximum(weight, self.least_weight)
+        if self.problem.approximation is None:
+            spectrum = self.system.sensing.spectrum
+            whitened = spectrum.whiten(self.target - spectrum.A(start), torch.ones_like(weight), weight)
+            return start + spectrum.A.adjoint(whitened * spectrum.resolved)
+        gram, _, is_exact = self.problem.approximation[0]
+        if not is_exact:
+            return start + self._iterated(start, weight, effort)
+        if self.move is None:
+            self.move = gram.filter(self.target, torch.where(gram.values > 0, gram.values.reciprocal(), 0))
+        return start + gram.filter(self.move - start, gram.values / (gram.values + weight))
+
+    def _iterated(self, start: Tensor, weight: Tensor, effort: int) -> Tensor:
+        assert self.problem.approximation is not None
+        A, policy, (gram, misfit, _) = self.system.A, self.problem.policy, self.problem.approximation[0]
+        move = torch.zeros_like(start) if self.move is None else self.move
+        remainder = self.target - A.adjoint(A(start + move)) - weight * move
+        # The approximation's small values are swamped by its error.
+        gains = (gram.values + (weight + policy.preconditioner_floor * misfit * self.problem.gain)).reciprocal()
+        self.move = move + conjugate_gradients(
+            lambda x: torch.addcmul(A.adjoint(A(x)), weight, x),
+            remainder,
+            effort * policy.linear_steps,
+            (lambda x: gram.filter(x, gains)) if misfit < policy.roughest_preconditioner else None,
+        )
+        return self.move

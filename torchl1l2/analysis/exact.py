@@ -1,0 +1,95 @@
+"""The search for a signal whose coefficients are exactly sparse, and the check of what it finds."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.devices import anywhere
+from ..common.tensors import norm, seeded_normal
+from ..core.linalg import conjugate_gradients
+from ..operators import Dense, Diagonal, Gradient, Mask, Operator
+from .data_step import DataStep
+from .problem import Problem
+from .transform_prior import EdgePrior
+
+_LARGEST_NULL_SPACE = 2048  # samples; beyond it, an eigendecomposition in each round would dwarf the round
+_REFINEMENTS = 3  # normal equations lose half the digits, and each repeat wins most of them back
+_REFIT_BLOCK = 20  # steps between two looks from the host
+_PROBE_ERROR = 0.01  # a null vector in the subspace would leave an error of its share of the probe
+
+
+def can_search(T: Operator) -> bool:
+    return isinstance(T, Gradient) or T.shape[1] <= _LARGEST_NULL_SPACE
+
+
+def search(problem: Problem, T: Operator, start: Tensor) -> tuple[Tensor, bool]:
+    """For a single problem: a signal, and whether it is exact. It uses Douglas and Rachford's splitting."""
+    policy, towards_data, prior = problem.policy, DataStep(problem), EdgePrior(problem, T, start)
+    x, removed, no_weight = start, torch.zeros_like(start), torch.zeros_like(problem.gain)
+    for number in range(policy.rounds if problem.effort is None else problem.effort):
+        for _ in range(policy.round_steps):
+            y = towards_data(x - removed, no_weight).add_(removed)
+            x = prior(y, is_convex=number == 0)
+            removed = y.sub_(x)
+        found = _refitted(problem, T, prior.coefficients[0] == 0, x)
+        if found is not None:
+            return found, True
+    return x, False
+
+
+def _refitted(problem: Problem, T: Operator, is_zero: Tensor, x: Tensor) -> Tensor | None:
+    """The one signal with these zeros that fits b, if there is one and that is no matter of chance."""
+    policy, system = problem.policy, problem.system
+    basis = _regions(T, is_zero, x) if isinstance(T, Gradient) else _null_space(T, is_zero, x)
+    if basis is None or basis.shape[1] > policy.fullest * system.m:
+        return None
+    A = system.A @ basis
+
+    def fitted(b: Tensor, values: Tensor, goal: float) -> tuple[Tensor, Tensor]:
+        left = b - A(values)
+        for _ in range(_REFINEMENTS):
+            before = norm(left)
+            values = values + conjugate_gradients(
+                lambda v: A.adjoint(A(v)), A.adjoint(left), policy.refit_steps, block=_REFIT_BLOCK, tol=goal
+            )
+            left = b - A(values)
+            if norm(left) > before * goal**0.25:
+                break
+        return values, norm(left) / norm(b)
+
+    values, misfit = fitted(system.b, basis.adjoint(x), problem.rounding**0.5)
+    if not misfit <= problem.rounding:
+        return None
+    # Just any measurements must not fit, and those of a signal with these zeros must give it back.
+    anything = seeded_normal((1, system.n), 2, x.dtype, x.device)
+    inside = basis.adjoint(anything)
+    _, spare = fitted(system.A(anything), torch.zeros_like(inside), _PROBE_ERROR**2)
+    again, _ = fitted(A(inside), torch.zeros_like(inside), _PROBE_ERROR**2)
+    x = basis(values)
+    is_within = norm(problem.box.clamp(x) - x) <= problem.rounding**0.5 * norm(x)
+    is_unique = (spare > policy.least_spare) & (norm(again - inside) < _PROBE_ERROR)
+    return problem.box.clamp(x) if is_within & is_unique else None
+
+
+def _regions(T: Gradient, is_zero: Tensor, like: Tensor) -> Operator:
+    """An orthonormal basis of the signals that are constant wherever these differences are 0."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    n, joined = T.shape[1], is_zero.numpy(force=True).reshape(T.coefficient_shape)
+    places, links = np.arange(n).reshape(T.grid), []
+    for axis in range(len(T.grid)):
+        line, is_joined = np.moveaxis(places, axis, 0), np.moveaxis(joined[axis], axis, 0)[:-1]
+        links.append(np.stack([line[:-1][is_joined], line[1:][is_joined]]))
+    ends = np.concatenate(links, 1)
+    count, region = connected_components(coo_array((np.ones(ends.shape[1]), ends), (n, n)), directed=False)
+    heights = like.real.new_tensor(np.bincount(region) ** -0.5)
+    return Mask(count, torch.as_tensor(region, device=like.device)) @ Diagonal(heights)
+
+
+def _null_space(T: Operator, is_zero: Tensor, like: Tensor) -> Operator | None:
+    rows = T.to_dense(dtype=like.dtype, device=like.device)[is_zero]
+    gram = rows.mH @ rows
+    values, vectors = anywhere(torch.linalg.eigh, gram if like.is_complex() else gram.real)
+    is_null = values <= len(values) ** 0.5 * torch.finfo(values.dtype).eps * values[-1]
+    return Dense(vectors[:, is_null]) if is_null.any() else None
