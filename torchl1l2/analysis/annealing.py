@@ -5,70 +5,108 @@ two steps, and comes from a twin of each problem, whose b is nudged by white noi
 which the twin's residual keeps is the share of the noise that the problem's own residual keeps.
 """
 
-import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.tensors import dot, norm, seeded_normal
-from ..core.batching import take
+from ..common.tensors import dot, seeded_normal
+from ..core.batching import choose, take
 from ..core.system import System
 from .data_step import DataStep
 from .problem import Estimate, Problem, Progress, mean_square, tiny
+from .schedule import Schedule
 
 Prior = Callable[[Tensor, Tensor], Tensor]  # from a signal and its temperature to a sparser signal
 
 
+class _Twins:
+    """Each problem, followed by all their twins."""
+
+    def __init__(self, problem: Problem, start: Tensor) -> None:
+        system, b = problem.system, problem.system.b
+        self.probe = seeded_normal((1, system.m), 1, b.dtype, b.device).sgn()
+        self.nudge = problem.policy.nudge * problem.gain.sqrt()
+        both = take(problem, torch.arange(len(b), device=b.device).repeat(2))
+        self.problem = both._replace(
+            system=System(both.system.sensing, torch.cat([b, b + self.nudge * self.probe]))
+        )
+        self.most_noise = mean_square(system.residual(start))
+
+    def judge(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Two estimates of the noise variance, and the risk by generalised cross-validation.
+
+        The first is MacKay's, which is unbiased if the prior is right, but which the iteration can drive to
+        0. The second cannot collapse so, as it counts what x misses of the signal as noise.
+        """
+        residual, nudged = self.problem.system.residual(x).chunk(2)
+        kept, energy, m = (residual - nudged) / self.nudge, mean_square(residual), residual.shape[-1]
+        spare = (dot(kept, self.probe) / m).clamp(min=1 / m)
+        cautious = energy / mean_square(kept).clamp(min=tiny(energy))
+        if self.problem.policy.fine:
+            back = self.problem.system.A.adjoint(
+                torch.cat([residual, kept, residual, kept])[: 2 * len(kept)]
+            ).unflatten(1, self.problem.grid)
+            for axis in range(1, back.ndim):
+                back = back.diff(dim=axis)
+            a, c = mean_square(back.flatten(1)).chunk(2)
+            f = (self.problem.policy.fine * a / c / cautious).clamp(max=1)
+            return (
+                (f * energy / spare).minimum(self.most_noise),
+                (f * cautious).minimum(self.most_noise),
+                energy / spare**2,
+            )
+        return (energy / spare).minimum(self.most_noise), cautious.minimum(self.most_noise), energy / spare**2
+
+
 def anneal(
-    problem: Problem, prior_for: Callable[[Problem], Prior], start: Tensor, progress: Progress
+    problem: Problem,
+    prior_for: Callable[[Problem], Prior],
+    start: Tensor,
+    schedule: Schedule,
+    progress: Progress,
 ) -> Estimate:
-    policy, count, b = problem.policy, len(problem.system), problem.system.b
-    probe = seeded_normal((1, problem.system.m), 1, b.dtype, b.device).sgn()
-    nudge = policy.nudge * problem.gain.sqrt()
-    twins = take(problem, torch.arange(count, device=b.device).repeat(2))
-    twins = twins._replace(system=System(twins.system.sensing, torch.cat([b, b + nudge * probe])))
-    prior, towards_data, schedule = prior_for(twins), DataStep(twins), _temperatures(problem)
+    policy, count, twins = problem.policy, len(start), _Twins(problem, start)
+    prior, towards_data = prior_for(twins.problem), DataStep(twins.problem)
+    x = previous = mean = start.repeat(2, 1)
+    removed, done = torch.zeros_like(x), torch.zeros_like(problem.gain)  # the share of the cooling
+    noise = cautious = torch.minimum(twins.most_noise, schedule.hottest**2 * problem.gain)
+    reach = (1 + schedule.momentum).repeat(2, 1).to(x.dtype)
+    found, told = Estimate(start, noise, noise, done.bool()), 0.0
+    while told < 1:
+        coldest = schedule.hottest * (schedule.coldest / schedule.hottest) ** done
+        variance = schedule.strength * _in_use(problem, torch.maximum(cautious, policy.guard * noise), noise)
+        temperature = _temperature(problem, coldest, variance)
+        warmth = (temperature / _temperature(problem, schedule.coldest, variance)) ** policy.continuation
+        weight, both = (variance * warmth / temperature**2).repeat(2, 1), temperature.repeat(2, 1)
+        for _ in range(2):  # once with each of two frames
+            ahead = torch.lerp(previous, x, reach).sub_(removed, alpha=policy.memory)
+            y = towards_data(ahead, weight).add_(removed, alpha=policy.memory)
+            previous, x = x, prior(y, both)
+            removed = y.sub_(x)
+        before, mean = mean, (x + previous) / 2
+        noise, cautious, risk = twins.judge(mean)
+        found = choose(done < 1, Estimate(mean[:count], noise, risk, found.exact), found)
 
-    x = previous = start.repeat(2, 1)
-    removed, total = torch.zeros_like(x), mean_square(problem.system.residual(start))
-    high = low = torch.minimum(total, schedule[0] ** 2 * problem.gain)
-    risks = []
-    for coldest in schedule:
-        variance = _in_use(problem, policy.strength * high, low).repeat(2, 1)
-        temperature = (coldest**2 + policy.noise_temperature**2 * variance / twins.gain).sqrt()
-        ahead = torch.lerp(previous, x, 1 + policy.momentum).sub_(removed, alpha=policy.memory)
-        y = towards_data(ahead, variance / temperature.square()).add_(removed, alpha=policy.memory)
-        previous, x = x, prior(y, temperature)
-        removed = y.sub_(x)
+        # The cooling waits for an iterate that is still on its way.
+        speed = mean_square(mean[:count] - before[:count]).sqrt() / temperature
+        pace = (policy.settled_speed / speed).nan_to_num(1.0).clamp(policy.slowest_pace, 1)
+        done = (done + pace * (2 / schedule.steps)).clamp(max=1)
+        least = done.min().item()
+        progress(least - told)
+        told = least
 
-        residual, nudged = twins.system.residual(x).chunk(2)
-        kept, energy = (residual - nudged) / nudge, mean_square(residual)
-        spare = (dot(kept, probe) / problem.system.m).clamp(min=1 / problem.system.m)
-        # The first counts what the estimate misses of the signal as noise. The second is unbiased if the
-        # prior is right, but the iteration can drive it to 0.
-        high = torch.minimum(energy / mean_square(kept).clamp(min=tiny(energy)), total)
-        low = torch.minimum(energy / spare, total)
-        risks.append(energy / spare.square())
-        progress(1 / len(schedule))
+    noise = found.noise_variance
+    variance = _in_use(problem, noise, noise)
+    weight = policy.last_caution * variance / _temperature(problem, schedule.coldest, variance) ** 2
+    return found._replace(x=problem.box.clamp(DataStep(problem)(found.x, weight, effort=4)))
 
-    variance = low if problem.noise_variance is None else problem.noise_variance
-    weight = policy.last_caution * _in_use(problem, variance, low) / temperature[:count].square()
-    x = DataStep(problem)((x + previous)[:count] / 2, weight, effort=4)
-    risk = torch.stack(risks[-4:]).mean(0)
-    return Estimate(problem.box.clamp(x), low, risk, norm(x) < 0)
+
+def _temperature(problem: Problem, coldest: Tensor | float, variance: Tensor) -> Tensor:
+    return (coldest**2 + problem.policy.noise_temperature**2 * variance / problem.gain).sqrt()
 
 
 def _in_use(problem: Problem, estimated: Tensor, least: Tensor) -> Tensor:
     """A given noise level holds unless the data shows more, as it does where A is a little wrong."""
     given = problem.noise_variance
     return estimated if given is None else torch.maximum(given, least * (given > 0))
-
-
-def _temperatures(problem: Problem) -> list[float]:
-    """A small problem's steps cost little, so it gets more, and colder ones."""
-    policy = problem.policy
-    steps = min(policy.most_steps, round(policy.steps * math.sqrt(max(1, policy.small / problem.system.n))))
-    first, last = policy.temperatures
-    return np.geomspace(first, max(policy.coldest, last * policy.steps / steps), steps).tolist()

@@ -43,7 +43,9 @@ class DataStep:
         move = torch.zeros_like(start) if self.move is None else self.move
         remainder = self.target - A.adjoint(A(start + move)) - weight * move
         # The approximation's small values are swamped by its error.
-        gains = (gram.values + (weight + policy.preconditioner_floor * misfit * self.problem.gain)).reciprocal()
+        gains = (
+            gram.values + (weight + policy.preconditioner_floor * misfit * self.problem.gain)
+        ).reciprocal()
         self.move = move + conjugate_gradients(
             lambda x: torch.addcmul(A.adjoint(A(x)), weight, x),
             remainder,

@@ -22,8 +22,8 @@ def can_search(T: Operator) -> bool:
     return isinstance(T, Gradient) or T.shape[1] <= _LARGEST_NULL_SPACE
 
 
-def search(problem: Problem, T: Operator, start: Tensor) -> tuple[Tensor, bool]:
-    """For a single problem: a signal, and whether it is exact. It uses Douglas and Rachford's splitting."""
+def search(problem: Problem, T: Operator, start: Tensor) -> Tensor | None:
+    """For a single problem: the exact signal, if it is found. It uses Douglas and Rachford's splitting."""
     policy, towards_data, prior = problem.policy, DataStep(problem), EdgePrior(problem, T, start)
     x, removed, no_weight = start, torch.zeros_like(start), torch.zeros_like(problem.gain)
     for number in range(policy.rounds if problem.effort is None else problem.effort):
@@ -33,8 +33,8 @@ def search(problem: Problem, T: Operator, start: Tensor) -> tuple[Tensor, bool]:
             removed = y.sub_(x)
         found = _refitted(problem, T, prior.coefficients[0] == 0, x)
         if found is not None:
-            return found, True
-    return x, False
+            return found
+    return None
 
 
 def _refitted(problem: Problem, T: Operator, is_zero: Tensor, x: Tensor) -> Tensor | None:

@@ -10,36 +10,45 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Policy:
     # The annealed iteration
-    steps: int = 24
-    most_steps: int = 120
+    steps: int = 20
+    hottest: float = 0.7
+    coldest: float = 0.03
+    flat_cooling: float = 3.0
+    flat_length: float = 2.0
+    flat_strength: float = 3.0
     small: int = 2**15
-    temperatures: tuple[float, float] = (0.7, 0.05)
-    coldest: float = 0.01
+    settled_speed: float = 0.1
+    slowest_pace: float = 0.25
+    continuation: float = 0.5
+    guard: float = 1.05
     momentum: float = 0.7
     memory: float = 0.85
     noise_temperature: float = 0.2
-    strength: float = 0.85
+    strength: float = 0.55
+    full_strength: float = 0.4
+    blindness: float = 0.4
+    longest: float = 5.0
+    fine: float = 0.85
     last_caution: float = 10.0
-    nudge: float = 1e-3
+    nudge: float = 1e-2
     poor_fit: float = 3.0
     unexplained_share: float = 1e-3
 
     # Thresholds
     height: float = 0.65
-    knee: float = 0.2
+    knee: float = 0.35
     level_share: float = 0.3
     short_axis: int = 4
     inner_steps: int = 3
-    transform_height: float = 1.0
+    transform_height: float = 1.5
     transform_knee: float = 3.0
 
     # The data step
     linear_steps: int = 5
     roughest_preconditioner: float = 0.5
-    preconditioner_floor: float = 0.03
 
     # Signals that are constant in pieces
-    most_edges: float = 0.15
+    sparse_share: float = 0.1
     most_noise: float = 0.02
     rounds: int = 30
     round_steps: int = 100

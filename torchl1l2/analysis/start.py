@@ -4,15 +4,14 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide, norm
+from ..core.linalg import conjugate_gradients
 from ..core.system import System
 from ..operators.filterbank import mirrored
-from .data_step import DataStep
 from .frames import long_axes
 from .problem import Problem, tiny
 
 _FINEST_BLUR = 2  # samples to each side; the frames take over from there
 _STEPS_PER_WIDTH = 2
-_SOFTNESS = 0.1  # the weight of the smooth estimate against the data, which keeps noise from being amplified
 
 
 def in_units(problem: Problem) -> tuple[Problem, Tensor, Tensor]:
@@ -39,12 +38,16 @@ def in_units(problem: Problem) -> tuple[Problem, Tensor, Tensor]:
     return problem, unit, ones * (level / unit)
 
 
-def smooth_start(problem: Problem, x: Tensor) -> Tensor:
+def smooth_start(problem: Problem, x: Tensor, finest: int = _FINEST_BLUR) -> Tensor:
     """From coarse to fine, which fills gaps that the frames' short filters would take long to cross."""
-    towards_data, width = DataStep(problem), max(problem.grid) // 8
-    while width >= _FINEST_BLUR:
-        for _ in range(_STEPS_PER_WIDTH):
-            x = blurred(problem, towards_data(x, _SOFTNESS * problem.gain), width)
+    system, width = problem.system, max(_FINEST_BLUR, max(problem.grid) // 8)
+    while width >= max(1, finest):
+        x = x - conjugate_gradients(
+            lambda move: system.A.adjoint(system.A(move)),
+            system.A.adjoint(system.residual(x)),
+            _STEPS_PER_WIDTH,
+            lambda remainder, width=width: blurred(problem, blurred(problem, remainder, width), width),
+        )
         width //= 2
     return problem.box.clamp(x)
 

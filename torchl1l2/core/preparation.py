@@ -41,7 +41,13 @@ class Preparation(NamedTuple):
     fingerprint: Fingerprint | None
 
 
-def prepare_sensing(A: Operator, form: Form, kept: Preparation | None, keep: bool, explicit: Callable[[Sensing], Sensing] = Sensing.explicit_if_small) -> Preparation:
+def prepare_sensing(
+    A: Operator,
+    form: Form,
+    kept: Preparation | None,
+    keep: bool,
+    explicit: Callable[[Sensing], Sensing] = Sensing.explicit_if_small,
+) -> Preparation:
     """`kept` if it still holds, or else A prepared anew, with a fingerprint if that is to be kept."""
     if (
         kept is not None

@@ -58,7 +58,9 @@ class UndecimatedWavelet(Transform):
             for bank in self.banks:
                 bands = bank.split(low, self._axes)
                 low = bands[0]
-                parts.append(cropped(bands[1:], self._axes, (low.shape[-1] - self.coefficient_shape[-1]) // 2))
+                parts.append(
+                    cropped(bands[1:], self._axes, (low.shape[-1] - self.coefficient_shape[-1]) // 2)
+                )
         return self._weighted(torch.cat([low.unsqueeze(0), *reversed(parts)]).transpose(0, 1))
 
     def _adjoint(self, y: Tensor) -> Tensor:

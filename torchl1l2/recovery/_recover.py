@@ -28,7 +28,15 @@ from .driver import Stage, run
 from .policy import DEFAULT_POLICY, Policy
 from .problem import Answer, Problem
 from .review import review
-from .shaped import Structure, as_matrix_if_better, box_of, is_basis, prepare_transform, shaped_answer, structure_of
+from .shaped import (
+    Structure,
+    as_matrix_if_better,
+    box_of,
+    is_basis,
+    prepare_transform,
+    shaped_answer,
+    structure_of,
+)
 from .stages import STAGES
 
 
@@ -212,7 +220,9 @@ class Options:
         if self.effort is not None:
             check_integer(self.effort, "effort")
         if self.structure is not None and self.engine == "numba":
-            raise ValueError("engine='numba' cannot be combined with shape or transform; use 'auto' or 'torch'")
+            raise ValueError(
+                "engine='numba' cannot be combined with shape or transform; use 'auto' or 'torch'"
+            )
 
 
 def _recover(
@@ -254,7 +264,10 @@ def _recover(
                 answer = _sparse_answer(system, variance, rounding, options, progress)
                 x = answer.x.mul_(length)
             else:
-                box, settings = box_of(options.structure, b, layout), (options.effort, options.analysis_policy)
+                box, settings = (
+                    box_of(options.structure, b, layout),
+                    (options.effort, options.analysis_policy),
+                )
                 answer = shaped_answer(
                     system, options.structure, box.divided(length), variance, rounding, *settings, progress
                 )
@@ -265,12 +278,18 @@ def _recover(
 
 
 def _sparse_answer(
-    system: System, variance: Tensor | None, rounding: float, options: Options, progress: Callable[[float], object]
+    system: System,
+    variance: Tensor | None,
+    rounding: float,
+    options: Options,
+    progress: Callable[[float], object],
 ) -> Answer:
     engine, scale = choose_engine(options.engine, system), system.sensing.column_scale
     groups = Groups(system.n, system.b.is_complex(), options.nonnegative)
     problem = Problem(system, groups, variance, rounding, options.effort, engine, options.policy)
-    answer = run(problem, options.stages, review, lambda settled: options.progress and progress(int(settled.sum())))
+    answer = run(
+        problem, options.stages, review, lambda settled: options.progress and progress(int(settled.sum()))
+    )
     return answer._replace(x=answer.x.mul_(scale))
 
 

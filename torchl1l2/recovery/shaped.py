@@ -57,7 +57,9 @@ def structure_of(A: Operator, shape: Any, transform: Any, bounds: Any, nonnegati
 
 def _as_transform(transform: Any, A: Operator) -> Operator:
     if isinstance(transform, str):
-        raise TypeError(f"transform must be an operator, such as operators.Gradient(shape), got {transform!r}")
+        raise TypeError(
+            f"transform must be an operator, such as operators.Gradient(shape), got {transform!r}"
+        )
     T = as_operator(transform)
     if T.shape[1] != A.shape[1] or T.batch_shape:
         hint = "; for a synthesis, pass its adjoint .H" if T.shape[0] == A.shape[1] != T.shape[1] else ""
@@ -134,7 +136,9 @@ def shaped_answer(
     if len(system) == 0:
         return Answer(system.zeros(), zero.bool(), zero, zero, zero.long(), zero.long())
     approximation = None if sensing.matrix is not None else (approximate(sensing, structure.grid),)
-    problem = Problem(system, structure.grid, approximation, zero, box, noise_variance, rounding, effort, policy)
+    problem = Problem(
+        system, structure.grid, approximation, zero, box, noise_variance, rounding, effort, policy
+    )
     found = reconstruct(problem, structure.transform, progress)
     residual_norm, fault = norm(system.residual(found.x)), zero.long()
     if noise_variance is not None:

@@ -1,0 +1,62 @@
+"""How long and how hard to shrink, as far as that depends on A alone."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.tensors import dot, norm, seeded_normal
+from ..core.system import System
+from .problem import Box, Problem
+from .start import blurred, smooth_start
+
+_SMOOTH_SHARE = 32  # the probe's features span this part of the signal, well beyond the frames' reach
+
+
+class Schedule(NamedTuple):
+    """The temperature falls geometrically, over at least `steps` steps. Each field is `(count, 1)`."""
+
+    hottest: Tensor
+    coldest: Tensor
+    steps: Tensor
+    momentum: Tensor
+    strength: Tensor  # of the prior, per unit of noise variance
+
+
+def schedule_for(problem: Problem) -> Schedule:
+    policy, system = problem.policy, problem.system
+    noise = seeded_normal((1, system.n), 0, system.b.dtype, system.b.device)
+    length = (policy.longest * _blindness(problem, noise) / policy.blindness).clamp(1, policy.longest)
+    # A small problem's steps cost little, so it gets more, and colder ones.
+    cheapness = min(policy.longest, max(1, policy.small / system.n) ** 0.5)
+    image = system.A.adjoint(system.A(noise))
+    fullness = (dot(noise, image) / (norm(noise) * norm(image))).square()  # the share of x that A sees well
+    fields = (
+        policy.hottest * length.sqrt(),
+        torch.full_like(length, policy.coldest / cheapness),
+        policy.steps * length.clamp(min=cheapness),
+        1 - (1 - policy.momentum) / length,
+        policy.strength + policy.full_strength * fullness,
+    )
+    return Schedule(*(field.expand_as(problem.gain) for field in fields))
+
+
+def for_flat_signals(problem: Problem, schedule: Schedule) -> Schedule:
+    """Where nearly all differences are 0, a stronger prior harms little, and the error gets far lower."""
+    policy = problem.policy
+    return schedule._replace(
+        coldest=schedule.coldest / policy.flat_cooling,
+        steps=schedule.steps.clamp(min=policy.flat_length * policy.steps),
+        strength=schedule.strength * policy.flat_strength,
+    )
+
+
+def _blindness(problem: Problem, noise: Tensor) -> Tensor:
+    """The share of a smooth signal that linear steps miss, as under large holes or without low frequencies."""
+    sensing, width = problem.system.sensing, max(1, max(problem.grid) // _SMOOTH_SHARE)
+    smooth = blurred(problem, blurred(problem, noise, width), width)
+    smooth = smooth - smooth.mean()
+    b = sensing.A(smooth)
+    probe = problem._replace(system=System(sensing, b), box=Box())
+    miss = smooth_start(probe, probe.system.zeros(), finest=width // 2) - smooth
+    return (norm(miss - miss.mean(-1, keepdim=True)) / norm(smooth)).nan_to_num(0.0)
