@@ -1,17 +1,17 @@
 """L1/L2 recovery as a deepinv model. It needs the extra: `pip install "torchl1l2[deepinv]"`."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .common.tensors import in_precision, seeded_normal
-from .operators import Operator, as_operator
-from .operators.transform import Transform
-from .operators.verify import check_adjoint
-from .recovery import recover
-from .solvers import solve
+from ..common.checks import check_broadcasts
+from ..common.tensors import as_tensor, seeded_normal
+from ..operators import Operator, as_operator
+from ..recovery import recover
+from ..solvers import solve
+from ._choice import recover_either
+from ._operators import EachChannel, FlatPhysics
 
 try:
     from deepinv.models import Reconstructor
@@ -30,7 +30,10 @@ _SEED = 0xDEE_914
 
 
 class L1L2Reconstructor(Reconstructor):
-    """Reconstruct images that are sparse in a basis, from the measurements of a linear deepinv physics.
+    """Reconstruct images or volumes from the measurements of a linear deepinv physics.
+
+    With no arguments it has nothing to tune: a natural image is recovered as by `recover(shape=...)`, and one
+    with few non-zero pixels as by plain `recover`. The measurements of each image tell which it is.
 
     Only `physics.A` and `physics.A_adjoint` are called, so the physics' noise model plays no part. Entries of
     y that the physics never measures, such as the gaps in an MRI mask, are left out of the problem.
@@ -39,17 +42,29 @@ class L1L2Reconstructor(Reconstructor):
         lam: None calls `recover`, which has nothing to tune but passes no gradients. A number or a tensor
             calls `solve`, which passes implicit gradients; an `nn.Parameter` can be learned.
         basis: The synthesis operator, from coefficients to a flattened image, such as
-            `operators.Wavelet((height, width))`. One the size of a channel serves each channel. None takes
-            the pixels themselves to be sparse.
+            `operators.Wavelet((height, width))`. One the size of a channel serves each channel. With `lam`
+            and no basis, the pixels themselves are taken to be sparse.
         is_complex: Whether two channels are the real and imaginary parts of one, as in deepinv's MRI. None
             says so wherever x and y both have two channels and the physics is linear over complex numbers.
-        **options: Passed on to `recover` (such as `noise`) or to `solve` (such as `damping`).
+        sparse_pixels: Without `lam` and `basis`: True takes the pixels themselves to be sparse, False takes
+            every image to be a natural one, and None chooses for each.
+        **options: Passed on to `recover` (such as `noise`) or to `solve` (such as `damping`). `transform`,
+            which may be the size of a channel, and `bounds` imply `sparse_pixels=False`.
     """
 
+    sparse_pixels: bool | None = True  # for a model that the first release pickled
+
     def __init__(
-        self, lam: Any = None, *, basis: Any = None, is_complex: bool | None = None, **options: Any
+        self,
+        lam: Any = None,
+        *,
+        basis: Any = None,
+        is_complex: bool | None = None,
+        sparse_pixels: bool | None = None,
+        **options: Any,
     ) -> None:
         super().__init__()
+        self.sparse_pixels = _settled(sparse_pixels, lam, basis, options)
         self.lam = lam
         self.basis = None if basis is None else as_operator(basis)
         self.is_complex = is_complex
@@ -94,8 +109,8 @@ class L1L2Reconstructor(Reconstructor):
             paired = self._is_paired(physics, probe.expand_as(like), response)
             shared = _is_shared(physics, probe, response)
         if shared:
-            return self._reconstruct(_Physics(physics, like, response, paired, None), y)
-        views = (_Physics(physics, like, response, paired, index) for index in range(len(y)))
+            return self._reconstruct(FlatPhysics(physics, like, response, paired, None), y)
+        views = (FlatPhysics(physics, like, response, paired, index) for index in range(len(y)))
         return torch.cat([self._reconstruct(A, row) for A, row in zip(views, y.split(1), strict=True)])
 
     def _is_paired(self, physics: Any, probe: Tensor, response: Tensor) -> bool:
@@ -112,18 +127,70 @@ class L1L2Reconstructor(Reconstructor):
             )
         return False
 
-    def _reconstruct(self, physics: "_Physics", y: Tensor) -> Tensor:
-        basis = self.basis
-        if basis is not None and basis.shape[0] != physics.shape[1]:
-            if basis.shape[0] * physics.channels != physics.shape[1]:
-                raise ValueError(
-                    f"basis must have one row per entry of an image, or of a channel, of shape "
-                    f"{physics.image_shape}, got shape {basis.shape}"
-                )
-            basis = _EachChannel(basis, physics.channels)
-        A, b = physics if basis is None else physics @ basis, physics.measured(y)
+    def _reconstruct(self, physics: FlatPhysics, y: Tensor) -> Tensor:
+        b = physics.measured(y)
+        if self.lam is None and self.basis is None and len(b):
+            if self.sparse_pixels is None:
+                return physics.as_images(recover_either(physics, b, physics.grid, self.options))
+            if not self.sparse_pixels:
+                return physics.as_images(recover(physics, b, **_image_options(physics, self.options)).x)
+        basis = None if self.basis is None else _for_all_channels(self.basis, physics, "basis", 0)
+        A = physics if basis is None else physics @ basis
         x = recover(A, b, **self.options).x if self.lam is None else solve(A, b, self.lam, **self.options).x
         return physics.as_images(x if basis is None else basis(x))
+
+
+def _settled(sparse_pixels: bool | None, lam: Any, basis: Any, options: dict[str, Any]) -> bool | None:
+    """`sparse_pixels`, where the other arguments leave it no choice."""
+    if sparse_pixels is not None and not isinstance(sparse_pixels, bool):
+        raise TypeError(f"sparse_pixels must be True, False or None, got {sparse_pixels!r}")
+    if sparse_pixels and basis is not None:
+        raise ValueError("sparse_pixels=True cannot be combined with basis, whose coefficients are sparse")
+    for_natural = {name: options.get(name) is not None for name in ("shape", "transform", "bounds")}
+    for_natural["sparse_pixels=False"] = sparse_pixels is False
+    for_sparse = {
+        "lam": lam is not None,
+        "basis": basis is not None,
+        "sparse_pixels=True": sparse_pixels is True,
+        "engine='numba'": options.get("engine") == "numba",
+    }
+    natural, sparse = (next(filter(asked.get, asked), None) for asked in (for_natural, for_sparse))
+    if natural and sparse:
+        raise ValueError(f"{natural} is for natural images, and cannot be combined with {sparse}")
+    return False if natural else True if for_sparse["engine='numba'"] else sparse_pixels
+
+
+def _image_options(physics: FlatPhysics, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `recover`, from ones that may be laid out as deepinv's images are."""
+    options = dict(options)
+    if options.get("transform") is not None and not isinstance(options["transform"], str):
+        options["transform"] = _for_all_channels(as_operator(options["transform"]), physics, "transform", 1)
+    if options.get("shape") is None:
+        options["shape"] = getattr(options.get("transform"), "grid", physics.grid)
+    if isinstance(options.get("bounds"), (tuple, list)):
+        options["bounds"] = [_flat_bound(bound, physics) for bound in options["bounds"]]
+    return options
+
+
+def _flat_bound(bound: Any, physics: FlatPhysics) -> Any:
+    if bound is None or (bound := as_tensor(bound, "bounds")).ndim < 2:
+        return bound
+    image = (physics.channels, *physics.image_shape[1:])
+    check_broadcasts(bound, (physics.batch, *image), "bounds")
+    rows = bound.expand(physics.batch, *image).flatten(1)
+    return rows if physics.index is None else rows[physics.index]
+
+
+def _for_all_channels(operator: Operator, physics: FlatPhysics, name: str, axis: int) -> Operator:
+    """`axis` is the operator's side that faces the image."""
+    if operator.shape[axis] == physics.shape[1]:
+        return operator
+    if operator.shape[axis] * physics.channels != physics.shape[1]:
+        raise ValueError(
+            f"{name} must have one {('row', 'column')[axis]} per entry of an image, or of a channel, of "
+            f"shape {physics.image_shape}, got shape {operator.shape}"
+        )
+    return EachChannel(operator, physics.channels)
 
 
 class _Joined:
@@ -150,84 +217,6 @@ class _Joined:
             for piece, (shape, dtype) in zip(pieces, self.parts, strict=True)
         ]
         return self.physics.A_adjoint(TensorList(parts))
-
-
-class _Physics(Transform):
-    """A physics on flat vectors. `index` picks one image's, where the physics differs across the batch."""
-
-    def __init__(self, physics: Any, like: Tensor, response: Tensor, paired: bool, index: int | None) -> None:
-        self._paired = paired
-        reached = self._flatten(response[index or 0][None])[0] != 0
-        if not reached.any():
-            raise ValueError("physics must measure something, but its output is always 0")
-        n = math.prod(like.shape[1:]) // (2 if paired else 1)
-        super().__init__((int(reached.sum()), n), is_complex=paired or response.is_complex())
-        self.physics, self.index, self.batch = physics, index, len(like)
-        self.image_shape, self.image_dtype = tuple(like.shape[1:]), like.dtype
-        self.channels = 1 if paired else like.shape[1]
-        self.y_shape, self.y_length = tuple(response.shape[1:]), len(reached)
-        self.rows = reached.nonzero().squeeze(-1)
-
-    @property
-    def dtype(self) -> None:
-        return None  # a physics also holds tensors that have no part in A
-
-    @property
-    def device(self) -> torch.device:
-        return self.rows.device
-
-    def measured(self, y: Tensor) -> Tensor:
-        return self._flatten(y)[:, self.rows]
-
-    def as_images(self, x: Tensor) -> Tensor:
-        return self._unflatten(x, self.image_shape)
-
-    def _forward(self, x: Tensor) -> Tensor:
-        return self.measured(self._call(self.physics.A, self.as_images(x))).to(x.dtype)
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        filled = y.new_zeros(len(y), self.y_length).index_copy(1, self.rows, y)
-        images = self._call(self.physics.A_adjoint, self._unflatten(filled, self.y_shape))
-        return self._flatten(images).to(y.dtype)
-
-    def _call(self, function: Any, batch: Tensor) -> Tensor:
-        if self.index is None:
-            return function(batch)
-        return torch.stack(
-            [function(one.expand(self.batch, *one.shape).clone())[self.index] for one in batch]
-        )
-
-    def _flatten(self, batch: Tensor) -> Tensor:
-        return (torch.complex(batch[:, 0], batch[:, 1]) if self._paired else batch).reshape(len(batch), -1)
-
-    def _unflatten(self, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
-        if self._paired:
-            rows = torch.stack([rows.real, rows.imag if rows.is_complex() else torch.zeros_like(rows)], 1)
-        return in_precision(rows, self.image_dtype).reshape(len(rows), *shape)
-
-    def _check(self, like: Tensor) -> None:
-        check_adjoint(self, like)
-
-
-class _EachChannel(Operator):
-    """A basis applied to each channel in turn."""
-
-    def __init__(self, basis: Operator, channels: int) -> None:
-        super().__init__((channels * basis.shape[0], channels * basis.shape[1]), is_complex=basis.is_complex)
-        self.basis, self.channels = basis, channels
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.basis(x.unflatten(-1, (self.channels, -1))).flatten(-2)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.basis.adjoint(y.unflatten(-1, (self.channels, -1))).flatten(-2)
-
-    @property
-    def _orthonormal_rows(self) -> bool:
-        return self.basis._orthonormal_rows
-
-    def _check(self, like: Tensor) -> None:
-        self.basis._check(like)
 
 
 def _check_shapes(response: Any, y: Any) -> None:
