@@ -205,10 +205,10 @@ def _parse(source: Source, rows: Sequence[Row], first: int, stop: int) -> np.nda
 def _parse_cell(source: Source, row: Row, at: int, decimal: str, is_top: bool) -> float | complex:
     cell = row.cells[at]
     value = parse_number(cell, decimal)
-    if value is not None and cmath.isfinite(value):
+    if value is not None and (cmath.isfinite(value) or (source.allows_nan and cmath.isnan(value))):
         return value
     if not cell:
-        problem = "empty cell"
+        problem = "empty cell" + "; write NaN for a missing value" * source.allows_nan
     elif value is not None:
         problem = f"{cell!r} is not a finite number"
     elif is_number(cell):

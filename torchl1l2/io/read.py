@@ -41,15 +41,14 @@ def read_matrix(
     Raises:
         ReadError: A `ValueError` that names the file and the fault.
     """
-    source = Source(Path(path), name, hints, flag, length)
-    suffix = source.path.suffix.lower()
-    try:
-        return _as_floats(source, _READERS.get(suffix, _read_text)(source))
-    except (ReadError, MemoryError):
-        raise
-    except Exception as error:  # each format's library reports damage with exceptions of its own
-        reason = getattr(error, "strerror", None) or str(error).partition("\n")[0] or type(error).__name__
-        raise source.error(f"cannot be read as {suffix or 'text'}: {reason}") from error
+    return read_array(Source(Path(path), name, hints, flag, length))[0]
+
+
+def read_array(source: Source) -> tuple[Any, np.dtype]:
+    """What `read_matrix` returns, and the type that the file stores it in."""
+    with source.reading():
+        stored = _READERS.get(source.path.suffix.lower(), _read_text)(source)
+        return _as_floats(source, stored), stored.dtype
 
 
 def _as_floats(source: Source, array: Any) -> Any:
@@ -66,10 +65,15 @@ def _as_floats(source: Source, array: Any) -> Any:
             array.check_format(full_check=True)  # SciPy's kernels trust the indices
         array = array.astype(dtype).tocsr()
         values = array.data
-    if not np.isfinite(values).all():
-        first = np.argwhere(~np.isfinite(values))[0].tolist()
-        raise source.error("holds NaN or inf" + (f", first at index {first}" if values is array else ""))
+    check_finite(source, values, is_dense=values is array)
     return array
+
+
+def check_finite(source: Source, values: np.ndarray, is_dense: bool = True) -> None:
+    is_bad = np.isinf(values) if source.allows_nan else ~np.isfinite(values)
+    if is_bad.any():
+        place = f", first at index {np.argwhere(is_bad)[0].tolist()}" if is_dense else ""
+        raise source.error(f"holds {'inf' if source.allows_nan else 'NaN or inf'}{place}")
 
 
 def _read_text(source: Source) -> Any:

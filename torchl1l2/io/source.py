@@ -3,7 +3,8 @@
 import codecs
 import logging
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -38,6 +39,7 @@ class Source:
         hints: Words from `TEXT_HINTS`.
         flag: The start of this file's options, such as "--a"; None where there are no options.
         length: For measurements, how many each problem has.
+        allows_nan: Whether NaN marks a missing value, and so is no fault.
     """
 
     path: Path
@@ -45,6 +47,7 @@ class Source:
     hints: Collection[str] = ()
     flag: str | None = None
     length: int | None = None
+    allows_nan: bool = False
 
     def error(self, message: str, line: int | None = None, column: int | None = None) -> ReadError:
         place = (f", line {line}" if line else "") + (f", column {column}" if column else "")
@@ -53,6 +56,17 @@ class Source:
     def note(self, message: str) -> None:
         """Tell the user of a judgement made on their behalf."""
         logging.getLogger(__name__).warning("%s: %s", self.path, message)
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Each format's library reports damage with exceptions of its own, which this turns into ours."""
+        try:
+            yield
+        except (ReadError, MemoryError):
+            raise
+        except Exception as error:
+            reason = getattr(error, "strerror", None) or str(error).partition("\n")[0] or type(error).__name__
+            raise self.error(f"cannot be read as {self.path.suffix.lower() or 'text'}: {reason}") from error
 
     def remedy(self, *hints: str) -> str:
         if self.flag is None:

@@ -1,0 +1,127 @@
+"""Pictures are read upright and at their full depth, and damage is named."""
+
+import struct
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from torchl1l2.io.images import read_image, write_image
+from torchl1l2.io.raster import Raster
+from torchl1l2.io.source import ReadError, Source
+
+DEEP = np.random.default_rng(0).integers(2**16, size=(12, 20, 4), dtype=np.uint16)
+RGB = (DEEP[..., :3] >> 8).astype(np.uint8)
+
+
+@pytest.fixture(autouse=True)
+def _folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def read(name):
+    return read_image(Source(Path(name)))
+
+
+def png(width, height, colour_type, rows):
+    """A 16-bit file, straight from the specification."""
+    header = struct.pack(">IIBBBBB", width, height, 16, colour_type, 0, 0, 0)
+    chunks = (b"IHDR" + header, b"IDAT" + zlib.compress(rows), b"IEND")
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks
+    )
+
+
+@pytest.mark.parametrize(("channels", "colour_type"), [(2, 4), (3, 2), (4, 6)])
+def test_16_bit_channels_survive_reading_and_writing(channels, colour_type):
+    pixels = DEEP[..., :channels]
+    rows = b"".join(b"\0" + row.astype(">u2").tobytes() for row in pixels)
+    Path("a.png").write_bytes(png(20, 12, colour_type, rows))
+    write_image(Path("b.png"), read("a.png"))
+    write_image(Path("b.tif"), read("a.png"))
+    for name in ("a.png", "b.png", "b.tif"):
+        image = read(name)
+        assert image.depth == 16
+        np.testing.assert_array_equal(image.values, pixels[..., 0] if channels == 2 else pixels[..., :3])
+        if channels != 3 and name != "b.tif":
+            np.testing.assert_array_equal((image.alpha * 65535).round(), pixels[..., -1])
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+@pytest.mark.parametrize("depth", [8, 16])
+def test_the_colour_profile_and_resolution_are_kept(name, depth):
+    Image.fromarray(RGB).save("in.jpg", icc_profile=b"a profile", dpi=(300, 150))
+    write_image(Path(name), Raster(RGB.astype(float), depth, metadata=read("in.jpg").metadata))
+    with Image.open(name) as image:
+        assert image.info["icc_profile"] == b"a profile"
+        assert tuple(map(float, image.info["dpi"])) == pytest.approx((300, 150), abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif", "a.jpg"])
+def test_exif_orientation(name):
+    exif, grey = Image.Exif(), RGB[..., 0]
+    exif[274] = 6  # to be shown a quarter turn clockwise
+    Image.fromarray(grey).save(name, exif=exif, **({"quality": 100} if name == "a.jpg" else {}))
+    np.testing.assert_allclose(read(name).values, np.rot90(grey, -1), atol=2)
+
+
+def test_a_palette_with_a_transparent_entry():
+    index = RGB[..., 0] % 4
+    picture, palette = Image.fromarray(index), RGB[0, :4]
+    picture.putpalette(palette.tobytes())
+    picture.save("a.png", transparency=2)
+    np.testing.assert_array_equal(read("a.png").values, palette[index])
+    np.testing.assert_array_equal(read("a.png").alpha, index != 2)
+
+
+@pytest.mark.parametrize(("mode", "plain"), [("1", "L"), ("CMYK", "RGB"), ("RGBA", "RGB")])
+def test_other_modes_become_grey_or_rgb(mode, plain):
+    picture = Image.fromarray(RGB).convert(mode)
+    picture.save("a.tif")
+    np.testing.assert_array_equal(read("a.tif").values, picture.convert(plain))
+    assert read("a.tif").alpha is None
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.tif", "a.bmp"])
+@pytest.mark.parametrize("share", [0, 0.05, 0.8])
+def test_a_truncated_file(name, share):
+    Image.fromarray(RGB).save(name)
+    data = Path(name).read_bytes()
+    Path(name).write_bytes(data[: int(share * len(data))])
+    with pytest.raises(ReadError, match=f"^{name}: [^\n]*(damaged|cannot be read)[^\n]*$"):
+        read(name)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("a.png", {}), ("a.tif", {"compression": "tiff_adobe_deflate"})]
+)
+def test_damage_inside_is_reported_once(name, options, capfd):
+    Image.fromarray(RGB).save(name, **options)
+    data = Path(name).read_bytes()
+    Path(name).write_bytes(
+        data[:8] + bytes(4) + data[12:] if "tif" in name else data[:300] + bytes(9) + data[309:]
+    )
+    with pytest.raises(ReadError, match="cannot be read"):
+        read(name)
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("side", [5000, 10_000, 100_000])
+def test_a_huge_picture_is_refused_by_its_header(side):
+    Path("a.png").write_bytes(png(side, side, 2, b""))
+    with pytest.raises(ReadError, match="too large"):
+        read("a.png")
+
+
+def test_a_stack_is_not_taken_for_its_first_frame():
+    Image.fromarray(RGB).save("a.tif", save_all=True, append_images=[Image.fromarray(RGB)])
+    with pytest.raises(ReadError, match="several frames"):
+        read("a.tif")
+
+
+def test_postscript_is_never_interpreted():
+    Image.fromarray(RGB).save("a.png", "EPS")
+    with pytest.raises(ReadError, match="is not a PNG"):
+        read("a.png")

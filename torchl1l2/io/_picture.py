@@ -1,0 +1,111 @@
+"""Decode a picture through Pillow, upright and at its full depth."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
+
+from ._deep_colour import is_deep, read_deep
+from .raster import MAX_SAMPLES, Raster, check_samples, depth_of
+from .read import check_finite
+from .source import Source
+
+# Told by content. Pillow knows more, but hands some of them, such as EPS, to an interpreter.
+_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP")
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_MOST_DPI = 2**16  # JPEG's limit; more is a damaged field
+
+
+def read_picture(source: Source) -> Raster:
+    source.refuse_name()
+    with source.reading(), warnings.catch_warnings(), _libtiff_silenced():
+        warnings.simplefilter("ignore")  # about damaged metadata, and sizes that are checked here
+        with _open(source) as image:
+            is_grey = Image.getmodebase(image.mode) == "L"
+            check_samples(source, (image.height, image.width, *(() if is_grey else (3,))))
+            # A camera's JPEG may carry a preview as a second frame.
+            if getattr(image, "is_animated", False) and image.format != "MPO":
+                raise source.error("holds several frames; save one of them, or the stack as .npy")
+        with _open(source) as image:
+            image.verify()  # decoding skips a PNG's checksums
+        with _open(source) as image:
+            metadata, clear_colour = _metadata(image), image.info.get("transparency")
+            if is_deep(image):
+                pixels = read_deep(partial(_open, source), _upright)
+            else:
+                pixels = _upright(image, _plain_mode(image))
+    return _as_raster(source, pixels, clear_colour, metadata)
+
+
+@contextmanager
+def _open(source: Source) -> Iterator[ImageFile.ImageFile]:
+    try:
+        # Given a name, Pillow would map a plain TIFF into memory, and garble one that is to be turned.
+        with source.path.open("rb") as file, Image.open(file, formats=_FORMATS) as image:
+            yield image
+    except Image.DecompressionBombError as error:
+        raise source.error(f"is too large: the limit is {MAX_SAMPLES:,} samples") from error
+    except UnidentifiedImageError as error:
+        with source.path.open("rb") as file:
+            is_tiff = file.read(4) in _TIFF_STARTS
+        raise source.error(
+            "is a damaged TIFF, or one that Pillow cannot read, such as colour in floats; save it as .npy"
+            if is_tiff
+            else "is damaged, or is not a PNG, JPEG, TIFF, BMP, GIF or WebP picture; "
+            "an array's name must end in .npy, .npz, .mat, .pt, .mtx, .csv or .txt"
+        ) from error
+
+
+@contextmanager
+def _libtiff_silenced() -> Iterator[None]:
+    """libtiff writes its complaints straight to descriptor 2, ahead of the exception that reports them."""
+    sys.stderr.flush()
+    with open(os.devnull, "wb") as nowhere:
+        kept = os.dup(2)
+        try:
+            os.dup2(nowhere.fileno(), 2)
+            yield
+        finally:
+            os.dup2(kept, 2)
+            os.close(kept)
+
+
+def _plain_mode(image: Image.Image) -> str | None:
+    """Grey or RGB, with alpha if there is any. None for one channel of more than 8 bits."""
+    if image.mode.startswith(("I", "F")):
+        return None
+    return ("L" if Image.getmodebase(image.mode) == "L" else "RGB") + "A" * image.has_transparency_data
+
+
+def _upright(image: Image.Image, mode: str | None = None) -> np.ndarray:
+    image.load()
+    ImageOps.exif_transpose(image, in_place=True)
+    return np.asarray(image if mode is None else image.convert(mode))
+
+
+def _metadata(image: Image.Image) -> dict[str, Any]:
+    metadata = {}
+    if image.info.get("icc_profile") and image.mode not in ("CMYK", "LAB"):  # these become RGB
+        metadata["icc_profile"] = image.info["icc_profile"]
+    dpi = tuple(map(float, image.info.get("dpi", ())))
+    if dpi and all(1 < dots < _MOST_DPI for dots in dpi):
+        metadata["dpi"] = dpi
+    return metadata
+
+
+def _as_raster(source: Source, pixels: np.ndarray, clear_colour: Any, metadata: dict[str, Any]) -> Raster:
+    depth, alpha, pixels = depth_of(pixels.dtype), None, np.atleast_3d(pixels)
+    if pixels.shape[-1] in (2, 4):
+        pixels, alpha = pixels[..., :-1], pixels[..., -1] / np.float32(np.iinfo(pixels.dtype).max)
+    elif clear_colour is not None:
+        alpha = (pixels != clear_colour).any(-1).astype(np.float32)
+    values = pixels.astype(np.promote_types(pixels.dtype, np.float32))
+    values = values[..., 0] if values.shape[-1] == 1 else values
+    check_finite(source, values)
+    return Raster(values, depth, None if alpha is None or alpha.min() == 1 else alpha, metadata)
