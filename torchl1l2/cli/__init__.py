@@ -1,6 +1,5 @@
 """The `torchl1l2` command. Each subcommand imports its work only when it runs, so that --help is quick."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +7,17 @@ import click
 
 from .._version import __version__
 from ..common.memory import memory_failure
-from ..io.source import TEXT_HINTS
+from ._options import BAD_INPUT, FAILED, INPUT, INTERRUPTED, OUTPUT, UNCONVERGED, text_option
 from ._request import Request
+from .image import image
 
 __all__ = ["main"]
 
-_FAILED, _BAD_INPUT, _UNCONVERGED, _INTERRUPTED = 1, 2, 3, 130
-_INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
-_OUTPUT = click.Path(dir_okay=False, writable=True, path_type=Path)
 _FOR_MORE_MEMORY = "close other programs, or use a machine with more"
 _FOR_LESS_MEMORY = {
     "recover": "split B_FILE into smaller batches, store A as a sparse matrix or in single precision, "
-    "or use a --device or a machine with more"
+    "or use a --device or a machine with more",
+    "image": "crop or shrink the image, or use a --device or a machine with more",
 }
 
 
@@ -32,13 +30,13 @@ class _Commands(click.Group):
         except Exception as error:
             if failure := memory_failure(error):
                 remedy = _FOR_LESS_MEMORY.get(ctx.invoked_subcommand or "", _FOR_MORE_MEMORY)
-                message, code = f"Error: {failure}; {remedy}", _FAILED
+                message, code = f"Error: {failure}; {remedy}", FAILED
             elif isinstance(error, (ValueError, OSError)):
-                message, code = f"Error: {error}", _BAD_INPUT if isinstance(error, ValueError) else _FAILED
+                message, code = f"Error: {error}", BAD_INPUT if isinstance(error, ValueError) else FAILED
             else:
                 raise
         except KeyboardInterrupt:
-            message, code = "\nInterrupted.", _INTERRUPTED
+            message, code = "\nInterrupted.", INTERRUPTED
         click.echo(message, err=True)
         ctx.exit(code)
 
@@ -49,27 +47,13 @@ def main() -> None:
     """Recover sparse signals from few measurements by L1/L2 minimisation."""
 
 
-def _text_option(flag: str, file: str) -> Callable[[Any], Any]:
-    def check(ctx: click.Context, option: click.Parameter, hints: tuple[str, ...]) -> tuple[str, ...]:
-        for pair in zip(TEXT_HINTS[::2], TEXT_HINTS[1::2], strict=True):
-            if set(pair) <= set(hints):
-                raise click.BadParameter(f"give {pair[0]} or {pair[1]}, not both")
-        return hints
-
-    return click.option(
-        flag,
-        type=click.Choice(TEXT_HINTS),
-        metavar="WORD",
-        multiple=True,
-        callback=check,
-        help=f"Settle how a text {file} is read: {', '.join(TEXT_HINTS)}. May be repeated.",
-    )
+main.add_command(image)
 
 
 @main.command()
-@click.argument("a_file", type=_INPUT)
-@click.argument("b_file", type=_INPUT)
-@click.option("-o", "--output", type=_OUTPUT, required=True, help="Where x goes: .npy, .mat or .csv.")
+@click.argument("a_file", type=INPUT)
+@click.argument("b_file", type=INPUT)
+@click.option("-o", "--output", type=OUTPUT, required=True, help="Where x goes: .npy, .mat or .csv.")
 @click.option(
     "--noise",
     type=click.FloatRange(min=0),
@@ -81,7 +65,7 @@ def _text_option(flag: str, file: str) -> Callable[[Any], Any]:
 @click.option("--effort", type=click.IntRange(min=0), metavar="ROUNDS", help="How long to search.")
 @click.option("--model", metavar="FILE|NAME", help="Use a trained network: a file, or gaussian or dct.")
 @click.option("--device", default="cpu", show_default=True, help="A torch device, such as cuda.")
-@click.option("--plot", type=_OUTPUT, help="Also save a picture: .png, .pdf or .svg.")
+@click.option("--plot", type=OUTPUT, help="Also save a picture: .png, .pdf or .svg.")
 @click.option("--a-name", metavar="NAME", help="Which array of A_FILE to take.")
 @click.option("--b-name", metavar="NAME", help="Which array, or which column of a table, of B_FILE to take.")
 @click.option(
@@ -89,8 +73,8 @@ def _text_option(flag: str, file: str) -> Callable[[Any], Any]:
     type=click.Choice(["rows", "columns"]),
     help="Whether each row or each column of B_FILE is one problem. Needed only if it is square.",
 )
-@_text_option("--a-text", "A_FILE")
-@_text_option("--b-text", "B_FILE")
+@text_option("--a-text", "A_FILE")
+@text_option("--b-text", "B_FILE")
 @click.option("-q", "--quiet", is_flag=True, help="Show neither progress nor the summary.")
 @click.pass_context
 def recover(ctx: click.Context, **options: Any) -> None:
@@ -104,7 +88,7 @@ def recover(ctx: click.Context, **options: Any) -> None:
     from ._recover import run
 
     if not run(Request(**options)):
-        ctx.exit(_UNCONVERGED)
+        ctx.exit(UNCONVERGED)
 
 
 @main.command()
@@ -112,7 +96,7 @@ def recover(ctx: click.Context, **options: Any) -> None:
     "-o",
     "--output",
     "--plot",
-    type=_OUTPUT,
+    type=OUTPUT,
     default="demo.png",
     show_default=True,
     help="Where the plot goes.",

@@ -1,7 +1,5 @@
 """Run `recover` or a trained network on a batch, and put the result into words."""
 
-import re
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,8 +9,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..operators import Operator, as_operator
-from ..solution import ConvergenceWarning
 from ._request import Request
+from ._running import convergence_causes, find_device
 
 if TYPE_CHECKING:
     from ..recovery import Recovery
@@ -35,7 +33,7 @@ def solve_all(request: Request, A: Any, measurements: np.ndarray) -> Outcome:
     """Solve for each row of `measurements`."""
     b = torch.from_numpy(measurements)
     operator = as_operator(A)
-    device = _find_device(request.device, (b.dtype, operator.dtype or b.dtype))
+    device = find_device(request.device, (b.dtype, operator.dtype or b.dtype))
     operator, b = operator.to(device), b.to(device)
     if request.model is None:
         result, warning = _search(request, operator, b)
@@ -58,29 +56,12 @@ def solve_all(request: Request, A: Any, measurements: np.ndarray) -> Outcome:
     return Outcome(x.numpy(force=True), fitted, summary, warning, converged)
 
 
-def _find_device(name: str, dtypes: tuple[torch.dtype, ...]) -> torch.device:
-    try:
-        for dtype in dtypes:
-            torch.zeros(1, dtype=dtype, device=name).cpu()
-    except Exception as error:  # each backend has its own way to say that it is missing
-        reason = str(error).partition("\n")[0].partition(". ")[0]
-        raise ValueError(f"--device {name} cannot be used: {reason}") from error
-    return torch.device(name)
-
-
 def _search(request: Request, A: Operator, b: Tensor) -> tuple["Recovery", str | None]:
     from ..recovery import recover
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
+    with convergence_causes() as causes:
         result = recover(A, b, progress=not request.quiet, **request.search_options)
-    causes = []
-    for warning in caught:
-        if isinstance(warning.message, ConvergenceWarning):
-            causes += [_cause(*pair, len(b)) for pair in warning.message.problems.items()]
-        else:
-            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-    return result, "; ".join(causes) or None
+    return result, "; ".join(_cause(*pair, len(b)) for pair in causes.items()) or None
 
 
 def _details(request: Request, result: "Recovery") -> dict[str, str]:
@@ -95,7 +76,6 @@ def _details(request: Request, result: "Recovery") -> dict[str, str]:
 def _cause(text: str, problems: list[int], total: int) -> str:
     """A warning's cause and remedy, in terms of the command's options."""
     which = ", ".join(str(place + 1) for place in problems[:10]) + ", ..." * (len(problems) > 10)
-    text = re.sub(r"\b(raise|lower|give|set) noise", r"\1 --noise", text)
     return f"problem{'s' * (len(problems) > 1)} {which} of {total} {text}"
 
 
