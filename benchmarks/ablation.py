@@ -132,12 +132,12 @@ def measure(workload: Workload, problems: Sequence[Problem], stages: Sequence[St
     return f"{workload.style.format(mean(scores))}, {duration(mean(times))}"
 
 
-def with_changes(policy: Policy, changes: Sequence[str]) -> Policy:
+def with_changes(policy: Any, changes: Sequence[str]) -> Any:
     for change in changes:
         name, _, text = change.partition("=")
         try:
             value = {name: ast.literal_eval(text)}
-            is_tuning = name in policy.tuning._fields
+            is_tuning = isinstance(policy, Policy) and name in policy.tuning._fields
             policy = replace(policy, **({"tuning": policy.tuning._replace(**value)} if is_tuning else value))
         except (SyntaxError, TypeError, ValueError) as fault:
             raise click.BadParameter(

@@ -1,5 +1,7 @@
 """The search for a signal whose coefficients are exactly sparse, and the check of what it finds."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -23,7 +25,16 @@ def can_search(T: Operator) -> bool:
 
 
 def search(problem: Problem, T: Operator, start: Tensor) -> Tensor | None:
-    """For a single problem: the exact signal, if it is found. It uses Douglas and Rachford's splitting."""
+    """For a single problem: the exact signal, if it is found."""
+    for x, coefficients in sparsest(problem, T, start):
+        found = _refitted(problem, T, coefficients[0] == 0, x)
+        if found is not None:
+            return found
+    return None
+
+
+def sparsest(problem: Problem, T: Operator, start: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """x and its sparse coefficients after each round of Douglas and Rachford's splitting, on `Ax = b`."""
     policy, towards_data, prior = problem.policy, DataStep(problem), EdgePrior(problem, T, start)
     x, removed, no_weight = start, torch.zeros_like(start), torch.zeros_like(problem.gain)
     for number in range(policy.rounds if problem.effort is None else problem.effort):
@@ -31,10 +42,7 @@ def search(problem: Problem, T: Operator, start: Tensor) -> Tensor | None:
             y = towards_data(x - removed, no_weight).add_(removed)
             x = prior(y, is_convex=number == 0)
             removed = y.sub_(x)
-        found = _refitted(problem, T, prior.coefficients[0] == 0, x)
-        if found is not None:
-            return found
-    return None
+        yield x, prior.coefficients
 
 
 def _refitted(problem: Problem, T: Operator, is_zero: Tensor, x: Tensor) -> Tensor | None:
