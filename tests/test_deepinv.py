@@ -5,6 +5,7 @@ import sys
 import warnings
 
 import pytest
+import pywt
 import torch
 from torch import nn
 
@@ -170,3 +171,143 @@ def test_bad_arguments(dinv, Reconstructor):
         Reconstructor(is_complex=True)(y, physics)
     with pytest.raises(ValueError, match="does not match its forward"):
         Reconstructor(0.1)(y, dinv.physics.LinearPhysics(A=lambda x: x, A_adjoint=lambda y: 2 * y))
+
+
+def photograph(size=48):
+    return nn.functional.adaptive_avg_pool2d(torch.tensor(pywt.data.camera())[None, None] / 255, size)
+
+
+def as_pairs(x):
+    phase = torch.linspace(0, 1, x.shape[-1])
+    return torch.cat([x * phase.cos(), x * phase.sin()], 1)
+
+
+def gain(estimate, other, x):
+    """In dB."""
+    return 20 * torch.log10(error(other, x) / error(estimate, x))
+
+
+def gaussian_blur(dinv, sigma):
+    bell = torch.exp(-0.5 * (torch.arange(-3 * sigma, 3 * sigma + 1) / sigma) ** 2)
+    return dinv.physics.Blur((bell[:, None] * bell / bell.sum() ** 2)[None, None], padding="circular")
+
+
+def natural_cases(dinv):
+    x, physics = photograph(), dinv.physics
+    lines = ((torch.rand(48) < 0.3) | ((torch.arange(48) - 24).abs() < 4)).float()
+    volume = torch.stack([photograph(24).roll(shift // 2, -1) for shift in range(8)], 2)
+
+    def inpainting(images):
+        return physics.Inpainting(images.shape[1:], mask=(torch.rand(images.shape[1:]) < 0.5).float()), images
+
+    return {
+        "inpainting": lambda: inpainting(x),
+        "colour": lambda: inpainting(torch.cat([x, 0.7 * x + 0.1, 1 - x], 1)),
+        "volume": lambda: inpainting(volume),
+        "volume with channels": lambda: inpainting(torch.cat([volume, 1 - volume], 1)),
+        "blur": lambda: (gaussian_blur(dinv, 1), x),
+        "mri": lambda: (physics.MRI(mask=lines.expand(48, 48)), as_pairs(x)),
+        "tomography": lambda: (physics.Tomography(angles=16, img_width=48, normalize=False), x),
+    }
+
+
+@pytest.mark.parametrize(
+    ("kind", "least_gain"),
+    [
+        ("inpainting", 15),
+        ("colour", 18),
+        ("volume", 15),
+        ("volume with channels", 15),
+        ("blur", 4),
+        ("mri", 3),
+        ("tomography", 5),
+    ],
+)
+def test_photographs_need_no_arguments(dinv, Reconstructor, kind, least_gain):
+    physics, x = natural_cases(dinv)[kind]()
+    y = physics.A(x)
+    y = y + 0.005 * torch.randn_like(y)
+    linear = physics.A_dagger(y, fbp=True) if kind == "tomography" else physics.A_adjoint(y)
+    assert gain(Reconstructor()(y, physics), linear, x) > least_gain
+
+
+def test_each_image_of_a_batch_gets_the_model_that_suits_it(dinv, Reconstructor):
+    physics = dinv.physics.MRI(mask=(torch.rand(32, 32) < 0.4).index_fill(0, torch.arange(14, 19), True))
+    points = tl.problems.sparse_signals(2 * 32 * 32, 20).float().view(1, 2, 32, 32)
+    x, noise = torch.cat([as_pairs(photograph(32)), points]), torch.tensor([0.01, 0.0])
+    y = physics.A(x)
+    y[0] += 0.007 * torch.randn_like(y[0])
+    chosen = Reconstructor(noise=noise)(y, physics)
+    natural = Reconstructor(noise=0.01, sparse_pixels=False)(y[:1], physics)
+    torch.testing.assert_close(chosen[:1], natural)
+    torch.testing.assert_close(chosen[1:], points, atol=1e-3, rtol=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tl.ConvergenceWarning)
+        assert gain(natural, Reconstructor(sparse_pixels=True)(y[:1], physics), x[:1]) > 6
+
+
+@pytest.mark.parametrize(("sigma", "count", "noise"), [(2, 50, 0.0), (1, 10, 1e-3)])
+def test_blurred_stars_still_get_the_sparse_answer(dinv, Reconstructor, sigma, count, noise):
+    physics = gaussian_blur(dinv, sigma)
+    x = torch.zeros(32 * 32).index_put([torch.randperm(32 * 32)[:count]], 0.5 + torch.rand(count))
+    y = physics.A(x.view(1, 1, 32, 32)) + noise * torch.randn(1, 1, 32, 32)
+    assert error(Reconstructor()(y, physics).flatten(), x) < 1e-3 + 10 * noise
+
+
+def test_stars_on_a_background_are_a_natural_image(dinv, Reconstructor):
+    physics = dinv.physics.CompressedSensing(m=100, img_size=(1, SIZE, SIZE))
+    x = sparse_images(1) + 0.5
+    assert error(Reconstructor()(physics.A(x) + 1e-3 * torch.randn(2, 100), physics), x) < 0.05
+
+
+def test_a_warning_about_a_sparse_answer_names_its_image(dinv, Reconstructor):
+    physics = dinv.physics.CompressedSensing(m=100, img_size=(1, SIZE, SIZE))
+    y = physics.A(torch.cat([photograph(SIZE), sparse_images(1)[:1]]))
+    with pytest.warns(tl.ConvergenceWarning, match="lower noise") as caught:
+        Reconstructor(noise=0.02)(y + 1e-4 * torch.randn_like(y), physics)
+    assert [list(warning.message.problems.values()) for warning in caught] == [[[1]]]
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_transform_the_size_of_a_channel(dinv, Reconstructor, channels):
+    physics = dinv.physics.CompressedSensing(m=90 * channels, img_size=(channels, SIZE, SIZE))
+    x = nn.functional.pad(torch.rand(1, channels, 1, 1).expand(-1, -1, 6, 9), (3, 4, 5, 5))
+    model = Reconstructor(transform=tl.operators.Gradient((SIZE, SIZE)))
+    assert error(model(physics.A(x), physics), x) < 1e-3
+
+
+@pytest.mark.parametrize("mask_batch", [(), (2,)], ids=["one mask", "a mask per image"])
+def test_bounds_may_be_laid_out_like_the_images(dinv, Reconstructor, mask_batch):
+    x = torch.cat([photograph(SIZE), 1 - photograph(SIZE)])
+    physics = dinv.physics.Inpainting((1, SIZE, SIZE), mask=random_mask(*mask_batch, 1))
+    estimate = Reconstructor(bounds=(x - 0.02, 1))(physics.A(x), physics)
+    assert (estimate - x).min() == pytest.approx(-0.02, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"lam": 0.1, "sparse_pixels": False},
+        {"basis": tl.operators.DCT(4), "bounds": (0, 1)},
+        {"basis": tl.operators.DCT(4), "sparse_pixels": True},
+        {"transform": tl.operators.DCT(4), "sparse_pixels": True},
+    ],
+)
+def test_arguments_that_contradict_each_other(Reconstructor, arguments):
+    with pytest.raises(ValueError, match="cannot be combined"):
+        Reconstructor(**arguments)
+
+
+def test_a_large_photograph_does_not_pay_for_the_sparse_path(dinv, Reconstructor, monkeypatch):
+    calls = []
+
+    def recover(A, b, **options):
+        calls.append((len(b), options.get("shape")))
+        return tl.recover(A, b, **options)
+
+    monkeypatch.setattr("torchl1l2.deepinv._choice.recover", recover)
+    physics = dinv.physics.MRI(mask=(torch.rand(64, 64) < 0.4).index_fill(0, torch.arange(29, 36), True))
+    points = tl.problems.sparse_signals(2 * 64 * 64, 80).float().view(1, 2, 64, 64)
+    estimate = Reconstructor()(physics.A(torch.cat([as_pairs(photograph(64)), points])), physics)
+    assert calls == [(1, None), (1, (64, 64))]
+    assert error(estimate[1:], points) < 1e-4

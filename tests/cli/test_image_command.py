@@ -16,6 +16,7 @@ from PIL import Image
 from torchl1l2.cli import main
 from torchl1l2.io.images import read_image
 from torchl1l2.io.source import Source
+from torchl1l2.recovery import recover
 
 SCENE = pywt.data.camera().reshape(64, 8, 64, 8).mean((1, 3))
 GREY = SCENE[8:47, 10:54].round()  # 39 x 44, so that swapped axes and odd shifts show
@@ -92,8 +93,8 @@ def test_every_way_to_mark_the_missing_pixels_gives_the_same_image():
         np.testing.assert_array_equal(load(), load("expected.png"), files)
 
 
-def test_a_mask_of_the_wrong_polarity_is_pointed_out(caplog):
-    run("inpaint in.png --mask mask.png --invert-mask -o out.png")
+def test_a_mask_of_the_wrong_polarity_is_pointed_out_before_the_work(caplog):
+    run("inpaint in.png --mask mask.png --invert-mask -o out.png --device nowhere", 2)
     assert "may be inverted" in caplog.text
 
 
@@ -146,9 +147,10 @@ def test_noise_is_in_the_units_of_the_file():
 
 def test_a_volume():
     truth = np.stack([np.roll(GREY[:20, 12:30], shift // 2, 1) for shift in range(8)])
-    np.save("in.npy", np.where(np.random.default_rng(0).random(truth.shape) < 0.4, np.nan, truth))
+    missing = np.random.default_rng(0).random(truth.shape) < 0.4
+    np.save("in.npy", np.where(missing, np.nan, truth))
     run("inpaint in.npy -o out.npy")
-    assert psnr(np.load("out.npy"), truth) > 29
+    assert psnr(np.load("out.npy"), truth) > psnr(np.where(missing, truth.mean(), truth), truth) + 8
     assert ".png cannot hold an image of 8 x 20 x 18" in run("inpaint in.npy -o out.png", 2)
 
 
@@ -266,6 +268,17 @@ def test_bad_input_is_named_and_changes_nothing(arguments, message):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert message in run(arguments + " -o out.png" * (" -o " not in arguments), 2)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_result_that_is_not_finite_is_not_written(monkeypatch):
+    def broken(*args, **options):
+        found = recover(*args, **options)
+        found.x[0] = np.nan
+        return found
+
+    monkeypatch.setattr("torchl1l2.recovery.recover", broken)
+    assert "NaN or inf" in run("inpaint in.png --mask mask.png -o out.png", 1)
+    assert not Path("out.png").exists()
 
 
 def test_a_failed_write_leaves_the_old_output(monkeypatch):

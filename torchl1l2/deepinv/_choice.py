@@ -27,6 +27,8 @@ _CLOSEST_FIT = 1e-4  # of b; closer fits differ by rounding alone
 _MARGIN = 0.15
 # Of what wavelets save. A greedy fit cannot part the points under a wide blur, though `recover` can.
 _PROMISING = 0.55
+# Entries of A. Up to here the sparse path works on a matrix, and soon solves what no greedy fit hints at.
+_ALWAYS_TRIED = 2**22
 
 
 def recover_either(A: Operator, b: Tensor, grid: tuple[int, ...], options: Mapping[str, Any]) -> Tensor:
@@ -40,7 +42,9 @@ def recover_either(A: Operator, b: Tensor, grid: tuple[int, ...], options: Mappi
         nothing, wavelets = _log_length(varying)[:, 0], _description_length(centred @ haar, varying)
         to_beat = wavelets + _MARGIN
         worth_a_try = torch.maximum(to_beat, torch.lerp(nothing, wavelets, _PROMISING))
-        is_sparse = _description_length(centred, varying) <= worth_a_try
+        is_sparse = torch.ones_like(to_beat, dtype=torch.bool)
+        if math.prod(A.shape) > _ALWAYS_TRIED:
+            is_sparse = _description_length(centred, varying) <= worth_a_try
 
     x = b.new_zeros(len(b), A.shape[1])
     if is_sparse.any():

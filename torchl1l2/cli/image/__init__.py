@@ -34,7 +34,7 @@ def _rising(ctx: click.Context, option: click.Parameter, pair: Any) -> Any:
 
 def _command(*own: Callable[[Any], Any], noise: str, files: tuple[str, ...]) -> Callable[[Any], Any]:
     """A subcommand with its `own` options, the shared ones, and those that say how its `files` are read."""
-    options = [
+    options: list[Callable[[Any], Any]] = [
         image.command(epilog=_EXIT_CODES),
         click.argument("input_file", type=INPUT),
         click.option(

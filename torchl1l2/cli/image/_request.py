@@ -47,8 +47,8 @@ class Request:
 
     @property
     def mask_source(self) -> Source | None:
-        return self.mask and Source(self.mask, self.mask_name, self.mask_text, "--mask")
+        return Source(self.mask, self.mask_name, self.mask_text, "--mask") if self.mask else None
 
     @property
     def kernel_source(self) -> Source | None:
-        return self.kernel and Source(self.kernel, self.kernel_name, self.kernel_text, "--kernel")
+        return Source(self.kernel, self.kernel_name, self.kernel_text, "--kernel") if self.kernel else None

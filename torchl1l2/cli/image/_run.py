@@ -27,6 +27,8 @@ def run(command: str, request: Request) -> bool:
     check_fits(request.output, "--output", task.like)
 
     x, noise, converged, causes = _solve(request, task)
+    if not np.isfinite(x).all():  # a picture would hide it as black
+        raise click.ClickException("the reconstruction holds NaN or inf, so nothing was written")
     planes, done = task.finish(x)
     result, storage = _for_output(request, replace(task.like, values=task.like.laid_out(planes)), task.bounds)
     with atomic_write(request.output) as scratch:
