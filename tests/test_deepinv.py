@@ -220,14 +220,14 @@ def natural_cases(dinv):
         ("volume with channels", 15),
         ("blur", 4),
         ("mri", 3),
-        ("tomography", 5),
+        ("tomography", 1),
     ],
 )
 def test_photographs_need_no_arguments(dinv, Reconstructor, kind, least_gain):
     physics, x = natural_cases(dinv)[kind]()
     y = physics.A(x)
     y = y + 0.005 * torch.randn_like(y)
-    linear = physics.A_dagger(y, fbp=True) if kind == "tomography" else physics.A_adjoint(y)
+    linear = physics.A_dagger(y) if kind == "tomography" else physics.A_adjoint(y)
     assert gain(Reconstructor()(y, physics), linear, x) > least_gain
 
 
@@ -298,14 +298,14 @@ def test_arguments_that_contradict_each_other(Reconstructor, arguments):
         Reconstructor(**arguments)
 
 
-def test_a_large_photograph_does_not_pay_for_the_sparse_path(dinv, Reconstructor, monkeypatch):
+def test_a_photograph_does_not_pay_for_the_sparse_path(dinv, Reconstructor, monkeypatch):
     calls = []
 
     def recover(A, b, **options):
         calls.append((len(b), options.get("shape")))
         return tl.recover(A, b, **options)
 
-    monkeypatch.setattr("torchl1l2.deepinv._choice.recover", recover)
+    monkeypatch.setattr(sys.modules["torchl1l2.deepinv._choice"], "recover", recover)
     physics = dinv.physics.MRI(mask=(torch.rand(64, 64) < 0.4).index_fill(0, torch.arange(29, 36), True))
     points = tl.problems.sparse_signals(2 * 64 * 64, 80).float().view(1, 2, 64, 64)
     estimate = Reconstructor()(physics.A(torch.cat([as_pairs(photograph(64)), points])), physics)

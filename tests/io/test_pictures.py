@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
+from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
 from torchl1l2.io.images import read_image, write_image
 from torchl1l2.io.raster import Raster
@@ -125,3 +126,16 @@ def test_postscript_is_never_interpreted():
     Image.fromarray(RGB).save("a.png", "EPS")
     with pytest.raises(ReadError, match="is not a PNG"):
         read("a.png")
+
+
+@pytest.mark.parametrize("kind", [">f4", ">i2", ">i4", ">u2", "<u4", "<i1"])
+def test_compressed_tiff_of_either_byte_order_and_sign(kind):
+    values = np.array([[1, 100], [-3, 7]]).astype(kind)
+    data = zlib.compress(values.tobytes())
+    tags = ImageFileDirectory_v2(prefix=b"MM" if kind[0] == ">" else b"II")
+    tags.update({256: 2, 257: 2, 258: 8 * values.itemsize, 259: 8, 262: 1, 273: 0, 279: len(data)})
+    tags[339] = " uif".index(kind[1])
+    with open("a.tif", "wb") as file:
+        tags.save(file)
+        file.write(data)
+    np.testing.assert_array_equal(read("a.tif").values, values)

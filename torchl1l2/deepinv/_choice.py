@@ -25,10 +25,11 @@ _CLOSEST_FIT = 1e-4  # of b; closer fits differ by rounding alone
 # Nats per measurement by which wavelets must win. Where neither fit finds anything, as for pixels that are
 # barely sparse enough, the two lengths differ by less.
 _MARGIN = 0.15
-# Of what wavelets save. A greedy fit cannot part the points under a wide blur, though `recover` can.
-_PROMISING = 0.55
-# Entries of A. Up to here the sparse path works on a matrix, and soon solves what no greedy fit hints at.
-_ALWAYS_TRIED = 2**22
+# The share of the wavelets' saving that earns pixels a try. A greedy fit cannot part the points under a wide
+# blur, though `recover` can, above all where A is small enough to become a matrix. Measured under Gaussian
+# blurs, points save 0.5 or more and photographs 0.1 to 0.5. A try in vain costs only time.
+_PROMISING, _PROMISING_IF_SMALL = 0.55, 0.4
+_SMALL = 2**22  # entries of A
 
 
 def recover_either(A: Operator, b: Tensor, grid: tuple[int, ...], options: Mapping[str, Any]) -> Tensor:
@@ -41,10 +42,9 @@ def recover_either(A: Operator, b: Tensor, grid: tuple[int, ...], options: Mappi
         varying = centred.project(unit)
         nothing, wavelets = _log_length(varying)[:, 0], _description_length(centred @ haar, varying)
         to_beat = wavelets + _MARGIN
-        worth_a_try = torch.maximum(to_beat, torch.lerp(nothing, wavelets, _PROMISING))
-        is_sparse = torch.ones_like(to_beat, dtype=torch.bool)
-        if math.prod(A.shape) > _ALWAYS_TRIED:
-            is_sparse = _description_length(centred, varying) <= worth_a_try
+        share = _PROMISING_IF_SMALL if math.prod(A.shape) <= _SMALL else _PROMISING
+        worth_a_try = torch.maximum(to_beat, torch.lerp(nothing, wavelets, share))
+        is_sparse = _description_length(centred, varying) <= worth_a_try
 
     x = b.new_zeros(len(b), A.shape[1])
     if is_sparse.any():

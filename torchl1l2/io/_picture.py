@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
+from PIL.ExifTags import Base as Tag
 
 from ._deep_colour import is_deep, read_deep
 from .raster import MAX_SAMPLES, Raster, check_samples, depth_of
@@ -19,6 +20,8 @@ from .source import Source
 # Told by content. Pillow knows more, but hands some of them, such as EPS, to an interpreter.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP")
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_NATIVE = {"F;32BF": "F;32NF", "I;16BS": "I;16NS", "I;32BS": "I;32NS"}  # libtiff has already swapped them
+_MISREAD = {(1, 32): np.uint32, (2, 8): np.int8}  # by sample format and bits
 _MOST_DPI = 2**16  # JPEG's limit; more is a damaged field
 
 
@@ -39,7 +42,9 @@ def read_picture(source: Source) -> Raster:
             if is_deep(image):
                 pixels = read_deep(partial(_open, source), _upright)
             else:
-                pixels = _upright(image, _plain_mode(image))
+                pixels = (
+                    _tiff_numbers(image) if image.format == "TIFF" else _upright(image, _plain_mode(image))
+                )
     return _as_raster(source, pixels, clear_colour, metadata)
 
 
@@ -55,7 +60,7 @@ def _open(source: Source) -> Iterator[ImageFile.ImageFile]:
         with source.path.open("rb") as file:
             is_tiff = file.read(4) in _TIFF_STARTS
         raise source.error(
-            "is a damaged TIFF, or one that Pillow cannot read, such as colour in floats; save it as .npy"
+            "is a damaged TIFF, or one that Pillow cannot read, such as 64-bit or colour floats; save it as .npy"
             if is_tiff
             else "is damaged, or is not a PNG, JPEG, TIFF, BMP, GIF or WebP picture; "
             "an array's name must end in .npy, .npz, .mat, .pt, .mtx, .csv or .txt"
@@ -87,6 +92,19 @@ def _upright(image: Image.Image, mode: str | None = None) -> np.ndarray:
     image.load()
     ImageOps.exif_transpose(image, in_place=True)
     return np.asarray(image if mode is None else image.convert(mode))
+
+
+def _tiff_numbers(image: Any) -> np.ndarray:
+    """Pillow mistakes the byte order or the sign of some kinds of sample."""
+    image.tile = [
+        tile._replace(args=(_NATIVE.get(tile.args[0], tile.args[0]), *tile.args[1:]))
+        if tile.codec_name == "libtiff"
+        else tile
+        for tile in image.tile
+    ]
+    kind = image.tag_v2.get(Tag.SampleFormat, (1,))[0], image.tag_v2.get(Tag.BitsPerSample, (1,))[0]
+    pixels = _upright(image, _plain_mode(image))
+    return pixels.view(_MISREAD.get(kind, pixels.dtype))
 
 
 def _metadata(image: Image.Image) -> dict[str, Any]:
