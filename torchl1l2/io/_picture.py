@@ -60,7 +60,7 @@ def _open(source: Source) -> Iterator[ImageFile.ImageFile]:
         with source.path.open("rb") as file:
             is_tiff = file.read(4) in _TIFF_STARTS
         raise source.error(
-            "is a damaged TIFF, or one that Pillow cannot read, such as 64-bit or colour floats; save it as .npy"
+            "is a damaged TIFF, or holds 64-bit or colour floats, which need saving as .npy"
             if is_tiff
             else "is damaged, or is not a PNG, JPEG, TIFF, BMP, GIF or WebP picture; "
             "an array's name must end in .npy, .npz, .mat, .pt, .mtx, .csv or .txt"
