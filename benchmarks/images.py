@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
 from statistics import mean, median
 from typing import Any, NamedTuple
@@ -147,8 +148,9 @@ def ratio(plan: Plan) -> str:
     """The search's last iterate, which `recover` itself would discard on a photograph."""
     rows, shape = [], (plan.size, plan.size)
 
-    def last_iterate(problem: Any, T: Any, start: Tensor) -> Tensor:
-        return [x for x, _ in exact.sparsest(problem, T, start)][-1]
+    def last_iterate(problem: Any, T: Any, start: Any, rounds: Tensor) -> Any:
+        *_, (x, _) = islice(exact.sparsest(problem, T, start.x), int(rounds))
+        return start._replace(x=x, exact=~start.exact)
 
     for name, workload in list(WORKLOADS.items())[:2]:
         for picture in PHOTOGRAPHS[: 1 if plan.quick else None]:

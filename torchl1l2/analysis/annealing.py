@@ -10,11 +10,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..common.tensors import dot, seeded_normal
+from ..common.tensors import divide, dot, seeded_normal
 from ..core.batching import choose, take
 from ..core.system import System
 from .data_step import DataStep
-from .problem import Estimate, Problem, Progress, mean_square, tiny
+from .frames import long_axes
+from .problem import Estimate, Problem, Progress, mean_square
 from .schedule import Schedule
 
 Prior = Callable[[Tensor, Tensor], Tensor]  # from a signal and its temperature to a sparser signal
@@ -42,21 +43,22 @@ class _Twins:
         residual, nudged = self.problem.system.residual(x).chunk(2)
         kept, energy, m = (residual - nudged) / self.nudge, mean_square(residual), residual.shape[-1]
         spare = (dot(kept, self.probe) / m).clamp(min=1 / m)
-        cautious = energy / mean_square(kept).clamp(min=tiny(energy))
-        if self.problem.policy.fine:
-            back = self.problem.system.A.adjoint(
-                torch.cat([residual, kept, residual, kept])[: 2 * len(kept)]
-            ).unflatten(1, self.problem.grid)
-            for axis in range(1, back.ndim):
-                back = back.diff(dim=axis)
-            a, c = mean_square(back.flatten(1)).chunk(2)
-            f = (self.problem.policy.fine * a / c / cautious).clamp(max=1)
-            return (
-                (f * energy / spare).minimum(self.most_noise),
-                (f * cautious).minimum(self.most_noise),
-                energy / spare**2,
-            )
-        return (energy / spare).minimum(self.most_noise), cautious.minimum(self.most_noise), energy / spare**2
+        cautious = divide(energy, mean_square(kept))
+        # Texture that x has missed fades towards the finest scale, and white noise does not.
+        fine, fine_kept = mean_square(self._finest(torch.cat([residual, kept]))).chunk(2)
+        whiteness = (
+            (self.problem.policy.fine_trust * fine / (fine_kept * cautious)).nan_to_num(1.0).clamp(max=1)
+        )
+        noise, cautious = (
+            (whiteness * value).minimum(self.most_noise) for value in (energy / spare, cautious)
+        )
+        return noise, cautious, energy / spare**2
+
+    def _finest(self, residual: Tensor) -> Tensor:
+        x = self.problem.system.A.adjoint(residual).unflatten(1, self.problem.grid)
+        for axis in long_axes(self.problem):
+            x = x.diff(dim=axis)
+        return x.flatten(1)
 
 
 def anneal(

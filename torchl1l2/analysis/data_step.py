@@ -40,12 +40,10 @@ class DataStep:
     def _iterated(self, start: Tensor, weight: Tensor, effort: int) -> Tensor:
         assert self.problem.approximation is not None
         A, policy, (gram, misfit, _) = self.system.A, self.problem.policy, self.problem.approximation[0]
+        weight = torch.maximum(weight, policy.least_rough_weight / effort**2 * self.problem.gain)
         move = torch.zeros_like(start) if self.move is None else self.move
         remainder = self.target - A.adjoint(A(start + move)) - weight * move
-        # The approximation's small values are swamped by its error.
-        gains = (
-            gram.values + (weight + policy.preconditioner_floor * misfit * self.problem.gain)
-        ).reciprocal()
+        gains = (gram.values + weight).reciprocal()
         self.move = move + conjugate_gradients(
             lambda x: torch.addcmul(A.adjoint(A(x)), weight, x),
             remainder,

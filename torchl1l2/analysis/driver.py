@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..common.tensors import divide, norm
@@ -12,8 +14,8 @@ from ..operators.filterbank import cosines, splines
 from .annealing import Prior, anneal
 from .exact import can_search, search
 from .frames import Frame, FramePrior, long_axes
-from .problem import Estimate, Problem, Progress
-from .schedule import Schedule, for_flat_signals, schedule_for
+from .problem import Estimate, Problem, Progress, tiny
+from .schedule import Schedule, for_flat_signals, for_second_opinion, schedule_for
 from .start import in_units, smooth_start
 from .transform_prior import TransformPrior
 
@@ -34,7 +36,7 @@ def reconstruct(problem: Problem, T: Operator | None, progress: Progress) -> Est
         part, unit, level = in_units(take(problem, chunk))
         schedule = schedule_for(part)
         found = _first_estimate(part, T, level, schedule, _scaled(progress, _FIRST_SHARE * len(unit)))
-        found = _sharpened(part, Gradient(part.grid) if T is None else T, found, schedule)
+        found = _sharpened(part, T, found, schedule)
         progress((1 - _FIRST_SHARE) * len(unit))
         parts.append(found._replace(x=found.x * unit, noise_variance=found.noise_variance * unit.square()))
     return concatenate(parts)
@@ -44,12 +46,13 @@ def _first_estimate(
     problem: Problem, T: Operator | None, level: Tensor, schedule: Schedule, progress: Progress
 ) -> Estimate:
     start, priors = smooth_start(problem, level), _priors(problem, T)
-    best, *others = (
-        anneal(problem, prior, start, schedule, _scaled(progress, 1 / len(priors))) for prior in priors
-    )
-    for other in others:
-        best = choose(other.risk < best.risk, other, best)
-    return best
+    found = [anneal(problem, prior, start, schedule, _scaled(progress, 1 / len(priors))) for prior in priors]
+    if len(found) == 1:
+        return found[0]
+    # Risks from few measurements are rough, so candidates that come close are averaged.
+    x, noise_variance, risk, exact = (torch.stack(field) for field in zip(*found, strict=True))
+    weights = (-problem.policy.risk_sharpness * risk.clamp(min=tiny(risk)).log()).softmax(0)
+    return Estimate((weights * x).sum(0), (weights * noise_variance).sum(0), risk.amin(0), exact[0])
 
 
 def _priors(problem: Problem, T: Operator | None) -> list[Callable[[Problem], Prior]]:
@@ -60,18 +63,44 @@ def _priors(problem: Problem, T: Operator | None) -> list[Callable[[Problem], Pr
     return [partial(TransformPrior, T=T)]
 
 
-def _sharpened(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) -> Estimate:
+def _sharpened(problem: Problem, given: Operator | None, best: Estimate, schedule: Schedule) -> Estimate:
     """Where `T x` looks truly sparse, try for the exact signal, or else for a far stronger prior."""
-    is_sparse = _sparsity(T, best.x) < problem.policy.sparse_share
-    if can_search(T):
-        best = _or_exact(problem, T, best, is_sparse | (problem.effort is not None))
-    which = (is_sparse & ~best.exact).nonzero()[:, 0]
-    if len(which) == 0 or type(T) is UndecimatedWavelet:
+    T = Gradient(problem.grid) if given is None else given
+    sparsity = _sparsity(T, best.x)
+    is_sparse = (sparsity > 0) & (sparsity < problem.policy.sparse_share)
+    is_said_to_be = given is not None and problem.system.n <= problem.policy.trial_size
+    rounds = _rounds(problem, best, is_sparse | is_said_to_be) * (sparsity > 0) * can_search(T)
+    best = _for_some(rounds > 0, search, problem, T, best, rounds)
+    # Along one axis Haar's frame does about as well, and the risks are too rough to choose by.
+    if type(T) is UndecimatedWavelet or (given is None and len(long_axes(problem)) == 1):
         return best
-    problem, before = take(problem, which), take(best, which)
-    schedule = for_flat_signals(problem, take(schedule, which))
-    other = anneal(problem, partial(TransformPrior, T=T), before.x, schedule, lambda share: None)
-    return put(best, which, choose(other.risk < before.risk, other, before))
+    if given is None:
+        sees_little = schedule.fullness < problem.policy.low_fullness
+        best = _for_some(sees_little & ~is_sparse & ~best.exact, _blended, problem, T, best, schedule)
+    return _for_some(is_sparse & ~best.exact, _or_flatter, problem, T, best, schedule)
+
+
+def _for_some(
+    where: Tensor, step: Callable[..., Estimate], problem: Problem, T: Operator, best: Estimate, more: Any
+) -> Estimate:
+    which = where.nonzero()[:, 0]
+    if len(which) == 0:
+        return best
+    return put(best, which, step(take(problem, which), T, take(best, which), take(more, which)))
+
+
+def _blended(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) -> Estimate:
+    """Where A sees little, as under a blur, the gradient keeps edges sharper than frames do."""
+    prior = partial(TransformPrior, T=T)
+    other = anneal(problem, prior, best.x, for_second_opinion(problem, schedule), lambda share: None)
+    share = (problem.policy.blend_sharpness * (best.risk / other.risk).log()).nan_to_num(0.0).sigmoid()
+    return best._replace(x=best.x + share * (other.x - best.x))
+
+
+def _or_flatter(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) -> Estimate:
+    prior = partial(TransformPrior, T=T)
+    other = anneal(problem, prior, best.x, for_flat_signals(problem, schedule), lambda share: None)
+    return choose(other.risk < best.risk, other, best)
 
 
 def _sparsity(T: Operator, x: Tensor) -> Tensor:
@@ -80,17 +109,14 @@ def _sparsity(T: Operator, x: Tensor) -> Tensor:
     return divide(coefficients.abs().sum(-1, keepdim=True), norm(coefficients)).square() / T.shape[0]
 
 
-def _or_exact(problem: Problem, T: Operator, best: Estimate, is_worth_it: Tensor) -> Estimate:
-    if problem.noise_variance is None:
-        may_be_exact = best.noise_variance < problem.policy.most_noise**2 * problem.gain
-    else:
-        may_be_exact = problem.noise_variance == 0
-    for place in (may_be_exact & is_worth_it).nonzero()[:, 0].tolist():
-        one = slice(place, place + 1)
-        x = search(take(problem, one), T, best.x[one])
-        if x is not None:
-            best.x[one], best.exact[one], best.noise_variance[one] = x, True, 0
-    return best
+def _rounds(problem: Problem, best: Estimate, is_sparse: Tensor) -> Tensor:
+    """Of the search. A small problem always gets a trial: that costs little, and its first estimate says little."""
+    policy, given = problem.policy, problem.noise_variance
+    is_quiet = best.noise_variance < policy.most_noise**2 * problem.gain if given is None else given == 0
+    trial = policy.trial_rounds * (problem.system.n <= policy.trial_size)
+    rounds = torch.where(is_quiet & is_sparse, policy.rounds, trial)
+    rounds = rounds if problem.effort is None else torch.full_like(rounds, problem.effort)
+    return rounds if given is None else rounds * is_quiet
 
 
 def _scaled(progress: Progress, factor: float) -> Progress:

@@ -1,21 +1,24 @@
 """The search for a signal whose coefficients are exactly sparse, and the check of what it finds."""
 
 from collections.abc import Iterator
+from itertools import count
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..common.devices import anywhere
-from ..common.tensors import norm, seeded_normal
+from ..common.tensors import norm, seeded_normal, squared
+from ..core.batching import put, take
 from ..core.linalg import conjugate_gradients
 from ..operators import Dense, Diagonal, Gradient, Mask, Operator
 from .data_step import DataStep
-from .problem import Problem
+from .problem import Estimate, Problem
 from .transform_prior import EdgePrior
 
 _LARGEST_NULL_SPACE = 2048  # samples; beyond it, an eigendecomposition in each round would dwarf the round
 _REFINEMENTS = 3  # normal equations lose half the digits, and each repeat wins most of them back
+_VIEWS = 3  # random combinations of A's rows; a column that is not 0 all but never vanishes in so many
 _REFIT_BLOCK = 20  # steps between two looks from the host
 _PROBE_ERROR = 0.01  # a null vector in the subspace would leave an error of its share of the probe
 
@@ -24,20 +27,27 @@ def can_search(T: Operator) -> bool:
     return isinstance(T, Gradient) or T.shape[1] <= _LARGEST_NULL_SPACE
 
 
-def search(problem: Problem, T: Operator, start: Tensor) -> Tensor | None:
-    """For a single problem: the exact signal, if it is found."""
-    for x, coefficients in sparsest(problem, T, start):
-        found = _refitted(problem, T, coefficients[0] == 0, x)
-        if found is not None:
-            return found
-    return None
+def search(problem: Problem, T: Operator, start: Estimate, rounds: Tensor) -> Estimate:
+    """Replace each estimate for which an exact signal is found within its number of `rounds`."""
+    found, left = start, rounds[:, 0].tolist()
+    for x, coefficients in sparsest(problem, T, start.x):
+        for place in (place for place, number in enumerate(left) if number > 0):
+            one = torch.tensor([place], device=x.device)
+            refitted = _refitted(take(problem, one), T, coefficients[place] == 0, x[one])
+            left[place] = left[place] - 1 if refitted is None else 0
+            if refitted is not None:
+                zero = torch.zeros_like(start.risk[:1])
+                found = put(found, one, Estimate(refitted, zero, zero, zero == 0))
+        if not any(left):
+            break
+    return found
 
 
 def sparsest(problem: Problem, T: Operator, start: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """x and its sparse coefficients after each round of Douglas and Rachford's splitting, on `Ax = b`."""
     policy, towards_data, prior = problem.policy, DataStep(problem), EdgePrior(problem, T, start)
     x, removed, no_weight = start, torch.zeros_like(start), torch.zeros_like(problem.gain)
-    for number in range(policy.rounds if problem.effort is None else problem.effort):
+    for number in count():
         for _ in range(policy.round_steps):
             y = towards_data(x - removed, no_weight).add_(removed)
             x = prior(y, is_convex=number == 0)
@@ -48,6 +58,8 @@ def sparsest(problem: Problem, T: Operator, start: Tensor) -> Iterator[tuple[Ten
 def _refitted(problem: Problem, T: Operator, is_zero: Tensor, x: Tensor) -> Tensor | None:
     """The one signal with these zeros that fits b, if there is one and that is no matter of chance."""
     policy, system = problem.policy, problem.system
+    if system.n - is_zero.sum() > policy.fullest * system.m:  # each zero takes away one dimension at most
+        return None
     basis = _regions(T, is_zero, x) if isinstance(T, Gradient) else _null_space(T, is_zero, x)
     if basis is None or basis.shape[1] > policy.fullest * system.m:
         return None
@@ -66,7 +78,7 @@ def _refitted(problem: Problem, T: Operator, is_zero: Tensor, x: Tensor) -> Tens
         return values, norm(left) / norm(b)
 
     values, misfit = fitted(system.b, basis.adjoint(x), problem.rounding**0.5)
-    if not misfit <= problem.rounding:
+    if not misfit <= problem.rounding or not _edges_are_seen(problem, T, basis(values)):
         return None
     # Just any measurements must not fit, and those of a signal with these zeros must give it back.
     anything = seeded_normal((1, system.n), 2, x.dtype, x.device)
@@ -77,6 +89,17 @@ def _refitted(problem: Problem, T: Operator, is_zero: Tensor, x: Tensor) -> Tens
     is_within = norm(problem.box.clamp(x) - x) <= problem.rounding**0.5 * norm(x)
     is_unique = (spare > policy.least_spare) & (norm(again - inside) < _PROBE_ERROR)
     return problem.box.clamp(x) if is_within & is_unique else None
+
+
+def _edges_are_seen(problem: Problem, T: Operator, x: Tensor) -> bool:
+    """False if an edge could move unseen: past a sample that A misses, or between two that it confuses."""
+    system, coefficients = problem.system, squared(T(x))
+    is_edge = coefficients > problem.rounding * coefficients.amax()
+    views = system.A.adjoint(seeded_normal((_VIEWS, 1, system.m), 3, x.dtype, x.device))
+    seen, contrast = squared(views).sum(0), squared(T(views)).sum(0)
+    at_edge = T.adjoint(is_edge * seeded_normal((1, T.shape[0]), 4, x.dtype, x.device)) != 0
+    floor = problem.rounding**2 * seen.mean()
+    return not ((at_edge & (seen <= floor)).any() or (is_edge & (contrast <= floor)).any())
 
 
 def _regions(T: Gradient, is_zero: Tensor, like: Tensor) -> Operator:

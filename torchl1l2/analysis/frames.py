@@ -30,9 +30,10 @@ class FramePrior:
     """Takes its frames in turn, one for each step, which does as well as their mean at each step."""
 
     def __init__(self, problem: Problem, frames: Sequence[Frame]) -> None:
-        self.problem, self.axes, self.frames, self.calls = problem, long_axes(problem), frames, 0
+        self.problem, self.axes, self.calls = problem, long_axes(problem), 0
         self.channels = [axis for axis in range(-len(problem.grid), 0) if axis not in self.axes]
         like = in_precision(problem.gain, torch.float32)
+        self.frames = [tuple(Level(like.new_tensor(taps), gap) for taps, gap in frame) for frame in frames]
         self.variances = [
             [
                 like.new_tensor(gains[1:] * problem.policy.level_share**depth).view(

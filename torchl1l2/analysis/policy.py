@@ -24,12 +24,16 @@ class Policy:
     momentum: float = 0.7
     memory: float = 0.85
     noise_temperature: float = 0.2
-    strength: float = 0.55
-    full_strength: float = 0.4
+    strength: float = 0.4
+    full_strength: float = 0.65
     blindness: float = 0.4
     longest: float = 5.0
-    fine: float = 0.85
+    fine_trust: float = 0.85
     last_caution: float = 10.0
+    risk_sharpness: float = 2.0
+    low_fullness: float = 0.2
+    second_share: float = 0.5
+    blend_sharpness: float = 50.0
     nudge: float = 1e-2
     poor_fit: float = 3.0
     unexplained_share: float = 1e-3
@@ -44,17 +48,19 @@ class Policy:
     transform_knee: float = 3.0
 
     # The data step
-    linear_steps: int = 5
+    least_rough_weight: float = 6e-3
+    linear_steps: int = 4
     roughest_preconditioner: float = 0.5
 
     # Signals that are constant in pieces
-    sparse_share: float = 0.1
+    sparse_share: float = 0.08
     most_noise: float = 0.02
     rounds: int = 30
+    trial_rounds: int = 4
+    trial_size: int = 2**13
     round_steps: int = 100
-    edge_threshold: float = 0.5
+    edge_threshold: float = 0.75
     edge_knee: float = 1.5
-    edge_steps: int = 1
     damping: float = 0.0
     averaging: float = 0.05
     fullest: float = 0.5

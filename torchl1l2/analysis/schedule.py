@@ -21,6 +21,7 @@ class Schedule(NamedTuple):
     steps: Tensor
     momentum: Tensor
     strength: Tensor  # of the prior, per unit of noise variance
+    fullness: Tensor  # the share of the directions of x that A sees well
 
 
 def schedule_for(problem: Problem) -> Schedule:
@@ -30,13 +31,14 @@ def schedule_for(problem: Problem) -> Schedule:
     # A small problem's steps cost little, so it gets more, and colder ones.
     cheapness = min(policy.longest, max(1, policy.small / system.n) ** 0.5)
     image = system.A.adjoint(system.A(noise))
-    fullness = (dot(noise, image) / (norm(noise) * norm(image))).square()  # the share of x that A sees well
+    fullness = (dot(noise, image) / (norm(noise) * norm(image))).square()
     fields = (
         policy.hottest * length.sqrt(),
         torch.full_like(length, policy.coldest / cheapness),
         policy.steps * length.clamp(min=cheapness),
         1 - (1 - policy.momentum) / length,
         policy.strength + policy.full_strength * fullness,
+        fullness,
     )
     return Schedule(*(field.expand_as(problem.gain) for field in fields))
 
@@ -49,6 +51,12 @@ def for_flat_signals(problem: Problem, schedule: Schedule) -> Schedule:
         steps=schedule.steps.clamp(min=policy.flat_length * policy.steps),
         strength=schedule.strength * policy.flat_strength,
     )
+
+
+def for_second_opinion(problem: Problem, schedule: Schedule) -> Schedule:
+    """A run that starts from a good estimate skips the hot steps."""
+    share = problem.policy.second_share
+    return schedule._replace(hottest=schedule.hottest * share, steps=schedule.steps * share)
 
 
 def _blindness(problem: Problem, noise: Tensor) -> Tensor:

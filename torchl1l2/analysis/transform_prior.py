@@ -78,12 +78,11 @@ class EdgePrior(_Dual):
         stretch = None
         if not is_convex and policy.damping:
             stretch = policy.damping * divide((threshold * size).sum(-1, keepdim=True), norm(size))
-        for _ in range(policy.edge_steps):
-            ahead = self.dual + self.T(self.signal(y))
-            if stretch is None:
-                self.coefficients = shrink(ahead, threshold, ahead.abs() if ahead.is_complex() else None)
-            else:
-                self.coefficients = shrink_and_stretch(ahead, threshold, stretch)
-            self.update(ahead - self.coefficients)
+        ahead = self.dual + self.T(self.signal(y))
+        if stretch is None:
+            self.coefficients = shrink(ahead, threshold, ahead.abs() if ahead.is_complex() else None)
+        else:
+            self.coefficients = shrink_and_stretch(ahead, threshold, stretch)
+        self.update(ahead - self.coefficients)
         self.mean = torch.lerp(self.mean, self.coefficients, policy.averaging)
         return self.signal(y)

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ..common.checks import check_integer
 from ..common.precision import full_precision
+from ._table import Table
 from ._vectors import as_grid
 from .filterbank import Level, cropped, folded, mirrored, splines
 from .transform import Transform
@@ -46,6 +47,7 @@ class UndecimatedWavelet(Transform):
         self.grid, self.coefficient_shape = grid, coefficient_shape
         self.order, self.levels = int(order), int(levels)
         self.banks: tuple[Level, ...] = splines(self.order, self.levels)
+        self._taps = Table(self.banks[0].taps.astype(complex))
         self._axes = tuple(range(-len(grid), 0))
         self._margin = (sum(bank.reach for bank in self.banks) + 1) // 2
 
@@ -55,7 +57,7 @@ class UndecimatedWavelet(Transform):
     def _forward(self, x: Tensor) -> Tensor:
         low, parts = mirrored(x.unflatten(1, self.grid), self._axes, self._margin), []
         with full_precision(x.device):
-            for bank in self.banks:
+            for bank in self._banks_like(x):
                 bands = bank.split(low, self._axes)
                 low = bands[0]
                 parts.append(
@@ -67,10 +69,14 @@ class UndecimatedWavelet(Transform):
         bands = self._weighted(y.unflatten(1, self.coefficient_shape)).transpose(0, 1)
         low = bands[0]
         with full_precision(y.device):
-            for bank, part in zip(reversed(self.banks), bands[1:].chunk(self.levels), strict=True):
+            for bank, part in zip(reversed(self._banks_like(y)), bands[1:].chunk(self.levels), strict=True):
                 part = pad(part, [(low.shape[-1] - part.shape[-1]) // 2] * 2 * len(self.grid))
                 low = bank.merge(torch.cat([low.unsqueeze(0), part]), self._axes)
         return folded(low, self._axes, self._margin)
+
+    def _banks_like(self, data: Tensor) -> list[Level]:
+        taps = self._taps.like(data).real.contiguous()
+        return [Level(taps, 2**level) for level in range(self.levels)]
 
     def _weighted(self, bands: Tensor) -> Tensor:
         """A coefficient that lies on the mirror is shared with the mirror image, and so counts half."""

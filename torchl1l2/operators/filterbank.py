@@ -6,7 +6,7 @@ coefficients, so the frame stays tight without joining one border to the other.
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from torch import Tensor
 class Level(NamedTuple):
     """A square bank of filters, the low-pass first, with this many samples between their taps."""
 
-    taps: np.ndarray
+    taps: Any  # an array, or for `split` and `merge` a tensor like the signal
     dilation: int
 
     @property
@@ -25,7 +25,7 @@ class Level(NamedTuple):
 
     def split(self, x: Tensor, axes: tuple[int, ...]) -> Tensor:
         """Put the bands on a new first axis. The `axes`, which count from the end, shrink by `reach`."""
-        bands, taps = x.unsqueeze(0), x.new_tensor(self.taps)
+        bands, taps = x.unsqueeze(0), self.taps
         for axis in axes:
             length = bands.shape[axis] - self.reach
             shifted = torch.stack([bands.narrow(axis, j * self.dilation, length) for j in range(len(taps))])
@@ -34,7 +34,7 @@ class Level(NamedTuple):
 
     def merge(self, bands: Tensor, axes: tuple[int, ...]) -> Tensor:
         """The adjoint of `split`."""
-        taps = bands.new_tensor(self.taps.T)
+        taps = self.taps.T
         for axis in reversed(axes):
             shifted = (taps @ bands.reshape(len(taps), -1)).view(len(taps), -1, *bands.shape[1:])
             shape, length = list(shifted.shape[1:]), bands.shape[axis]
@@ -65,7 +65,7 @@ def noise_gains(levels: tuple[Level, ...], dimensions: int) -> list[np.ndarray]:
         dilated = np.zeros((len(level.taps), level.reach + 1))
         dilated[:, :: level.dilation] = level.taps
         filters = np.array([np.convolve(low, taps) for taps in dilated])
-        gains.append(reduce(np.kron, [np.square(filters).sum(1)] * dimensions, np.ones(1)))
+        gains.append(reduce(np.kron, [np.square(filters).sum(1)] * dimensions))
         low = filters[0]
     return gains
 

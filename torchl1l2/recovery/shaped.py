@@ -83,7 +83,9 @@ def _as_bounds(bounds: Any, grid: tuple[int, ...]) -> list[Tensor | None]:
             raise TypeError(f"bounds must be real, got {bound.dtype}")
         if (bound.isnan() | (bound == impossible)).any():
             raise ValueError(f"bounds must leave room for x, but one holds NaN or {impossible}")
-        pair[place] = bound.flatten(-len(grid)) if bound.shape[-len(grid) :] == grid else bound
+        bound = bound.flatten(-len(grid)) if bound.shape[-len(grid) :] == grid else bound
+        check_broadcasts(bound, (*bound.shape[:-1], math.prod(grid)), "bounds")
+        pair[place] = bound
     return pair
 
 
