@@ -1,4 +1,4 @@
-"""Recover a photograph from 25% of its Fourier samples.
+"""Recover a photograph from 25% of its Fourier samples, beside total variation.
 
 Run: python examples/fourier_image.py
 """
@@ -24,34 +24,44 @@ def frequency_mask(size, fraction, generator):
     return torch.zeros(size**2, dtype=torch.bool).index_fill(0, kept, True).view(size, size)
 
 
+def total_variation(A, b, gradient, steps=300, step=0.012):
+    """The least isotropic total variation with `A x = b`, by Chambolle and Pock's method."""
+    x = ahead = A.adjoint(b).real
+    flow, multiplier = torch.zeros(2, len(x)), torch.zeros_like(b)
+    for _ in range(steps):
+        flow = flow + gradient(ahead).view(2, -1) / (16 * step)
+        flow = flow / torch.hypot(*flow).clamp(min=1)
+        multiplier = multiplier + (A(ahead) - b) / (2 * step)
+        move = step * (A.adjoint(multiplier).real + gradient.adjoint(flow.flatten()))
+        x, ahead = x - move, x - 2 * move
+    return x
+
+
 def psnr(estimate, image):
     return -10 * (estimate - image).square().mean().log10().item()
 
 
 def main(size=256, picture="fourier_image.png"):
     """Return the PSNR of each reconstruction, in dB."""
-    image = photograph(size)
-    mask = frequency_mask(size, 0.25, torch.Generator().manual_seed(0))
-    fourier = tl.operators.FFT((size, size), mask)
+    image, shape = photograph(size), (size, size)
+    fourier = tl.operators.FFT(shape, frequency_mask(size, 0.25, torch.Generator().manual_seed(0)))
     b = fourier(image.flatten())
 
-    # The image is not sparse, but its wavelet coefficients nearly are.
-    wavelets = tl.operators.Wavelet((size, size), "haar")
-    coefficients = tl.recover(fourier @ wavelets, b, real=True).x
-
     estimates = {
-        "zero-filled": fourier.adjoint(b).real.view(size, size),
-        "recover": wavelets(coefficients).view(size, size),
+        "zero-filled": fourier.adjoint(b).real,
+        "total variation": total_variation(fourier, b, tl.operators.Gradient(shape)),
+        "recover": tl.recover(fourier, b, shape=shape, real=True).x,
     }
-    scores = {name: psnr(estimate, image) for name, estimate in estimates.items()}
+    scores = {name: psnr(estimate.view(shape), image) for name, estimate in estimates.items()}
 
-    panels = {"original": image, "25% of the frequencies": torch.fft.fftshift(mask)}
-    panels |= {f"{name}: {scores[name]:.1f} dB": estimate for name, estimate in estimates.items()}
-    figure = Figure(figsize=(11, 3.2), layout="constrained")
-    for axes, (title, panel) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
-        axes.imshow(panel.numpy(), cmap="gray", vmin=0, vmax=1)
-        axes.set_title(title)
-        axes.set_axis_off()
+    panels = {"original": image} | {f"{name}: {scores[name]:.1f} dB": x for name, x in estimates.items()}
+    detail = slice(size // 5, size // 2), slice(2 * size // 5, 7 * size // 10)
+    figure = Figure(figsize=(11, 5.9), layout="constrained")
+    for (whole, close), (title, panel) in zip(figure.subplots(2, len(panels)).T, panels.items(), strict=True):
+        whole.set_title(title)
+        for axes, part in ((whole, panel.view(shape)), (close, panel.view(shape)[detail])):
+            axes.imshow(part.numpy(), cmap="gray", vmin=0, vmax=1)
+            axes.set_axis_off()
     figure.savefig(picture)
     return scores
 

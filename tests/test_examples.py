@@ -15,9 +15,9 @@ def run(example, tmp_path, **sizes):
     return scores
 
 
-def test_recovery_beats_zero_filling(tmp_path):
-    psnr = run("fourier_image", tmp_path, size=32)
-    assert psnr["recover"] > psnr["zero-filled"] + 1.5
+def test_recovery_beats_total_variation(tmp_path):
+    psnr = run("fourier_image", tmp_path, size=96)
+    assert psnr["recover"] > psnr["total variation"] > psnr["zero-filled"] + 3
 
 
 def test_deconvolution_finds_the_spikes(tmp_path):

@@ -197,6 +197,14 @@ def test_exact_data_is_fitted(name):
     assert error(A(tl.recover(A, b, shape=SHAPE, real=True, noise=0).x), b) < 1e-6
 
 
+def test_exact_data_is_fitted_through_any_operator():
+    A = Mask(SHAPE, random(*SHAPE) < 0.3) @ Convolution(
+        SHAPE, torch.tensor([[0.1, 0.2], [0.1, 0.6]]).double()
+    )
+    b = A(ASCENT.double())
+    assert error(A(tl.recover(A, b, shape=SHAPE, noise=0).x), b) < 1e-6
+
+
 def test_too_low_a_noise_level_is_overruled_and_reported():
     A, b = WORKLOADS["blur, noise 0.01"].measure(ASCENT, 0)
     with pytest.warns(tl.ConvergenceWarning, match="raise noise"):

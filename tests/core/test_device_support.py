@@ -14,6 +14,7 @@ from torchl1l2.train._module import UnrolledTraining
 
 import torchl1l2 as tl
 from torchl1l2 import operators
+from torchl1l2.analysis import policy as analysis_policy
 from torchl1l2.core import sensing
 from torchl1l2.recovery.policy import DEFAULT_POLICY
 
@@ -129,6 +130,31 @@ def test_recover(A, x, options, monkeypatch):
     signals = torch.cat([x, normal(1, x.shape[-1]).float()])
     b = measured(A, signals, torch.tensor([[0.0], [0.01], [0.0]]))
     check(lambda A, b: tl.recover(A, b, engine="torch", **{"effort": 1, **options}).x[:2], A, b, tol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("A", "x", "options"),
+    [
+        (real_A, real_x.cumsum(-1), {"shape": 32, "bounds": (np.full(32, -9.0), 9)}),
+        (real_A, real_x.cumsum(-1), {"transform": operators.Gradient(32), "noise": 0}),
+        (real_A, real_x.cumsum(-1), {"transform": operators.Convolution(32, [1.0, -1.0], mode="valid")}),
+        (operators.FFT((4, 8), kept), complex_x.cumsum(-1), {"shape": (4, 8)}),
+        (operators.Convolution((4, 8), torch.ones(1, 2)), real_x.cumsum(-1), {"shape": (4, 8)}),
+    ],
+    ids=["matrix", "gradient", "any transform", "complex channels", "conjugate gradients"],
+)
+def test_recover_in_a_transform(A, x, options, monkeypatch):
+    monkeypatch.setattr(sensing, "_SMALL_OPERATOR", 0)
+    for name, value in {
+        "steps": 2,
+        "longest": 1,
+        "round_steps": 50,
+        "low_fullness": 1,
+        "sparse_share": 0.3,
+    }.items():
+        monkeypatch.setitem(vars(analysis_policy.DEFAULT_POLICY), name, value)
+    recoverer = tl.Recoverer(A, effort=1, **options).float()
+    check(lambda recoverer, b: recoverer(b).x, recoverer, measured(A, x, 0.0), tol=0.02)
 
 
 @both

@@ -98,10 +98,20 @@ def anneal(
         progress(least - told)
         told = least
 
-    noise = found.noise_variance
-    variance = _in_use(problem, noise, noise)
-    weight = policy.last_caution * variance / _temperature(problem, schedule.coldest, variance) ** 2
-    return found._replace(x=problem.box.clamp(DataStep(problem)(found.x, weight, effort=4)))
+    return found._replace(x=_back_to_data(problem, found, schedule.coldest))
+
+
+def _back_to_data(problem: Problem, found: Estimate, coldest: Tensor) -> Tensor:
+    """Restore what the last shrinkage took from the measured part, as far as that is not noise."""
+    policy, given, towards_data = problem.policy, problem.noise_variance, DataStep(problem)
+    variance = _in_use(problem, found.noise_variance, found.noise_variance)
+    weight = policy.last_caution * variance / _temperature(problem, coldest, variance) ** 2
+    x = problem.box.clamp(towards_data(found.x, weight, is_last=True))
+    if given is None or given.all():
+        return x
+    for _ in range(policy.exact_projections):
+        x = torch.where(given == 0, problem.box.clamp(towards_data(x, weight, is_last=True)), x)
+    return x
 
 
 def _temperature(problem: Problem, coldest: Tensor | float, variance: Tensor) -> Tensor:

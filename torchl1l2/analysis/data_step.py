@@ -5,8 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from ..common.tensors import divide
 from ..core.linalg import conjugate_gradients
 from .problem import Problem
+
+_LAST_EFFORT = 4  # times the steps, for a call that no later one corrects
 
 
 class DataStep:
@@ -23,8 +26,9 @@ class DataStep:
         else:
             self.target = self.system.A.adjoint(self.system.b)
         self.move: Tensor | None = None
+        self.least_norm: Tensor | None = None
 
-    def __call__(self, start: Tensor, weight: Tensor, effort: int = 1) -> Tensor:
+    def __call__(self, start: Tensor, weight: Tensor, is_last: bool = False) -> Tensor:
         weight = torch.maximum(weight, self.least_weight)
         if self.problem.approximation is None:
             spectrum = self.system.sensing.spectrum
@@ -32,16 +36,16 @@ class DataStep:
             return start + spectrum.A.adjoint(whitened * spectrum.resolved)
         gram, _, is_exact = self.problem.approximation[0]
         if not is_exact:
-            return start + self._iterated(start, weight, effort)
-        if self.move is None:
-            self.move = gram.filter(self.target, torch.where(gram.values > 0, gram.values.reciprocal(), 0))
-        return start + gram.filter(self.move - start, gram.values / (gram.values + weight))
+            return start + self._iterated(start, weight, _LAST_EFFORT if is_last else 1)
+        if self.least_norm is None:
+            self.least_norm = gram.filter(self.target, divide(torch.ones_like(gram.values), gram.values))
+        return start + gram.filter(self.least_norm - start, gram.values / (gram.values + weight))
 
     def _iterated(self, start: Tensor, weight: Tensor, effort: int) -> Tensor:
         assert self.problem.approximation is not None
         A, policy, (gram, misfit, _) = self.system.A, self.problem.policy, self.problem.approximation[0]
         weight = torch.maximum(weight, policy.least_rough_weight / effort**2 * self.problem.gain)
-        move = torch.zeros_like(start) if self.move is None else self.move
+        move = torch.zeros_like(start) if self.move is None or effort > 1 else self.move
         remainder = self.target - A.adjoint(A(start + move)) - weight * move
         gains = (gram.values + weight).reciprocal()
         self.move = move + conjugate_gradients(

@@ -93,8 +93,7 @@ def _blended(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) 
     """Where A sees little, as under a blur, the gradient keeps edges sharper than frames do."""
     prior = partial(TransformPrior, T=T)
     other = anneal(problem, prior, best.x, for_second_opinion(problem, schedule), lambda share: None)
-    share = (problem.policy.blend_sharpness * (best.risk / other.risk).log()).nan_to_num(0.0).sigmoid()
-    return best._replace(x=best.x + share * (other.x - best.x))
+    return best._replace(x=torch.lerp(best.x, other.x, problem.policy.blend))
 
 
 def _or_flatter(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) -> Estimate:
@@ -110,7 +109,7 @@ def _sparsity(T: Operator, x: Tensor) -> Tensor:
 
 
 def _rounds(problem: Problem, best: Estimate, is_sparse: Tensor) -> Tensor:
-    """Of the search. A small problem always gets a trial: that costs little, and its first estimate says little."""
+    """Of the search. A small problem always gets a trial, as its first estimate says little."""
     policy, given = problem.policy, problem.noise_variance
     is_quiet = best.noise_variance < policy.most_noise**2 * problem.gain if given is None else given == 0
     trial = policy.trial_rounds * (problem.system.n <= policy.trial_size)

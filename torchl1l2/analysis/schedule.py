@@ -8,7 +8,7 @@ from torch import Tensor
 from ..common.tensors import dot, norm, seeded_normal
 from ..core.system import System
 from .problem import Box, Problem
-from .start import blurred, smooth_start
+from .start import smooth_start, twice_blurred
 
 _SMOOTH_SHARE = 32  # the probe's features span this part of the signal, well beyond the frames' reach
 
@@ -60,9 +60,9 @@ def for_second_opinion(problem: Problem, schedule: Schedule) -> Schedule:
 
 
 def _blindness(problem: Problem, noise: Tensor) -> Tensor:
-    """The share of a smooth signal that linear steps miss, as under large holes or without low frequencies."""
+    """The share of a smooth signal that linear steps miss, as under holes or without low frequencies."""
     sensing, width = problem.system.sensing, max(1, max(problem.grid) // _SMOOTH_SHARE)
-    smooth = blurred(problem, blurred(problem, noise, width), width)
+    smooth = twice_blurred(problem, noise, width)
     smooth = smooth - smooth.mean()
     b = sensing.A(smooth)
     probe = problem._replace(system=System(sensing, b), box=Box())

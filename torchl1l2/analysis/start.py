@@ -1,5 +1,7 @@
 """The signal's units, and a smooth first estimate."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,7 @@ from .frames import long_axes
 from .problem import Problem, tiny
 
 _FINEST_BLUR = 2  # samples to each side; the frames take over from there
-_STEPS_PER_WIDTH = 2
+_STEPS_PER_WIDTH = 2  # of conjugate gradients; stopping so early keeps noise from being amplified
 
 
 def in_units(problem: Problem) -> tuple[Problem, Tensor, Tensor]:
@@ -46,10 +48,15 @@ def smooth_start(problem: Problem, x: Tensor, finest: int = _FINEST_BLUR) -> Ten
             lambda move: system.A.adjoint(system.A(move)),
             system.A.adjoint(system.residual(x)),
             _STEPS_PER_WIDTH,
-            lambda remainder, width=width: blurred(problem, blurred(problem, remainder, width), width),
+            partial(twice_blurred, problem, width=width),
         )
         width //= 2
     return problem.box.clamp(x)
+
+
+def twice_blurred(problem: Problem, x: Tensor, width: int) -> Tensor:
+    """Unlike a single blur, this is positive semidefinite."""
+    return blurred(problem, blurred(problem, x, width), width)
 
 
 def blurred(problem: Problem, x: Tensor, width: int) -> Tensor:
