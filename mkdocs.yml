@@ -25,6 +25,7 @@ plugins:
             separate_signature: true
 nav:
   - Choosing: index.md
+  - Images and recordings: signals.md
   - The method: method.md
   - Operators: operators.md
   - Layers: layers.md

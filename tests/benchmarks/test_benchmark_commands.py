@@ -6,7 +6,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from benchmarks import ablation, accuracy, mismatch, noisy
+from benchmarks import ablation, accuracy, images, mismatch, noisy
 from benchmarks.paper import settings
 from benchmarks.speed.__main__ import main as speed
 
@@ -67,6 +67,15 @@ def test_mismatch(tmp_path):
     )
     assert "| 0.0% | 0.0% |" in (tmp_path / "mismatch_right.md").read_text().split("**all**")[1]
     assert "antennas" in (tmp_path / "mismatch_few.md").read_text()
+
+
+@pytest.mark.filterwarnings("ignore")  # sigpy's own
+@pytest.mark.usefixtures("_threads_restored")
+def test_images(tmp_path):
+    parts = ["photographs", "scaling", "lines", "ratio", "ecg"]
+    CliRunner().invoke(images.main, [*parts, "--quick", "--output", tmp_path], catch_exceptions=False)
+    assert len(list(tmp_path.glob("images_*.md"))) == len(parts)
+    assert "| no |" not in (tmp_path / "images_lines.md").read_text().splitlines()[3]
 
 
 @pytest.mark.usefixtures("_threads_restored")

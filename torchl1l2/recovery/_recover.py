@@ -1,43 +1,19 @@
-"""The entry points: validate, remove the units, run the stages, restore the units."""
+"""The entry points, and their result."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from ..analysis import policy as analysis
-from ..common.checks import check_choice, check_integer
-from ..common.tensors import Scalar, as_tensor, in_precision, norm
-from ..core.arguments import scalar_rows
-from ..core.entry import Layout, full_precision, outside_compiled_graphs, prepare_measurements, requires_grad
-from ..core.groups import Groups
-from ..core.preparation import Preparation, prepare_sensing
-from ..core.sensing import Sensing
-from ..core.system import System
-from ..core.transforms import refuse_tangents
-from ..engines.choice import ENGINES, choose_engine
+from ..common.tensors import Scalar
+from ..core.entry import outside_compiled_graphs
+from ..core.preparation import Preparation
 from ..operators import Operator, as_operator
 from ..solution import Status
+from .call import Options, answer_call
 from .diagnosis import Fault, warn_of_faults
-from .driver import Stage, run
-from .policy import DEFAULT_POLICY, Policy
-from .problem import Answer, Problem
-from .review import review
-from .shaped import (
-    Structure,
-    as_matrix_if_better,
-    box_of,
-    is_basis,
-    prepare_transform,
-    shaped_answer,
-    structure_of,
-)
-from .stages import STAGES
+from .problem import Answer
+from .structure import structure_of
 
 
 @dataclass(frozen=True)
@@ -128,9 +104,9 @@ def recover(
     A = as_operator(A)
     structure = structure_of(A, shape, transform, bounds, bool(nonnegative))
     options = Options(bool(nonnegative), bool(real), engine, effort, bool(progress), structure)
-    recovery, fault, _ = _recover(A, b, noise, options, None, keep=False)
-    warn_of_faults(fault)
-    return recovery
+    answer, _ = answer_call(A, b, noise, options, None, keep=False)
+    warn_of_faults(answer.fault)
+    return _as_recovery(answer)
 
 
 class Recoverer(nn.Module):
@@ -191,141 +167,17 @@ class Recoverer(nn.Module):
     def forward(self, b: Any, noise: Scalar | None = None) -> Recovery:
         """Recover signals from the measurements `b`, `(..., m)`. `noise` is as in `recover`."""
         noise = self._noise if noise is None else noise
-        recovery, fault, self._preparation = _recover(
-            self.A, b, noise, self._options, self._preparation, keep=True
-        )
-        warn_of_faults(fault)
-        return recovery
+        answer, self._preparation = answer_call(self.A, b, noise, self._options, self._preparation, keep=True)
+        warn_of_faults(answer.fault)
+        return _as_recovery(answer)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_preparation": None}
 
 
-@dataclass(frozen=True)
-class Options:
-    """The caller's choices, and what only tests and the ablation change."""
-
-    nonnegative: bool
-    real: bool
-    engine: str
-    effort: int | None
-    progress: bool
-    structure: Structure | None = None
-    policy: Policy = DEFAULT_POLICY
-    analysis_policy: analysis.Policy = analysis.DEFAULT_POLICY
-    stages: Sequence[Stage] = STAGES
-
-    def __post_init__(self) -> None:
-        check_choice(self.engine, "engine", ENGINES)
-        if self.effort is not None:
-            check_integer(self.effort, "effort")
-        if self.structure is not None and self.engine == "numba":
-            raise ValueError(
-                "engine='numba' cannot be combined with shape or transform; use 'auto' or 'torch'"
-            )
-
-
-def _recover(
-    A: Operator, b: Any, noise: Scalar | None, options: Options, kept: Preparation | None, keep: bool
-) -> tuple[Recovery, Tensor, Preparation | None]:
-    policy, b = options.policy, as_tensor(b, "b")
-    refuse_tangents("recover", b, noise, A=A)
-    # The data is only as precise as the coarser of its two types.
-    epsilon = max(torch.finfo(dtype).eps for dtype in (A.dtype or b.dtype, b.dtype))
-    rounding = min(epsilon**policy.rounding_exponent, policy.coarsest_rounding)
-    given, structure = b, options.structure
-    real = options.real or options.nonnegative or (structure is not None and structure.is_bounded)
-    b, layout, form = prepare_measurements(A, b, real=real)
-    is_recording = torch.is_grad_enabled()
-    with full_precision(b.device), torch.no_grad():
-        with torch.set_grad_enabled(is_recording):
-            if requires_grad(A, b, form.dtype):
-                raise ValueError(
-                    "A or b requires grad, but recover is not differentiable: use L1L2Layer or solve for "
-                    "gradients, or call recover under torch.no_grad()"
-                )
-        explicit: Callable[[Sensing], Sensing] = Sensing.explicit_if_small
-        if structure is not None:
-            explicit = partial(as_matrix_if_better, grid=structure.grid)
-            if structure.transform is not None:
-                T = prepare_transform(structure.transform, form)
-                if is_basis(T, form):
-                    return _recover_in_basis(A, given, noise, replace(options, real=real), T, layout)
-                options = replace(options, structure=structure._replace(transform=T))
-        preparation, length = prepare_sensing(A, form, kept, keep, explicit), _length(b)
-        system = System(preparation.sensing, b / length)
-        # One complex measurement's noise is spread over the two real ones that it is split into.
-        noise_unit, variance = length * math.sqrt(2) if form.splits else length, None
-        if noise is not None:
-            noise = scalar_rows(noise, "noise", system, layout).detach()
-            variance = (noise / noise_unit).clamp(max=1).square()  # more would explain all of b anyway
-        with _progress(len(system), options.progress) as progress:
-            if options.structure is None:
-                answer = _sparse_answer(system, variance, rounding, options, progress)
-                x = answer.x.mul_(length)
-            else:
-                box, settings = (
-                    box_of(options.structure, b, layout),
-                    (options.effort, options.analysis_policy),
-                )
-                answer = shaped_answer(
-                    system, options.structure, box.divided(length), variance, rounding, *settings, progress
-                )
-                x = box.clamp(answer.x.mul_(length))  # again, as the change of units has rounded it
-        noise = answer.noise * noise_unit if noise is None else noise
-        fields = (answer.exact, answer.residual_norm * length, noise, _status(answer.fault), answer.method)
-    return Recovery(layout.signals(x), *map(layout.scalars, fields)), answer.fault, preparation
-
-
-def _sparse_answer(
-    system: System,
-    variance: Tensor | None,
-    rounding: float,
-    options: Options,
-    progress: Callable[[float], object],
-) -> Answer:
-    engine, scale = choose_engine(options.engine, system), system.sensing.column_scale
-    groups = Groups(system.n, system.b.is_complex(), options.nonnegative)
-    problem = Problem(system, groups, variance, rounding, options.effort, engine, options.policy)
-    answer = run(
-        problem, options.stages, review, lambda settled: options.progress and progress(int(settled.sum()))
+def _as_recovery(answer: Answer) -> Recovery:
+    fault = answer.fault & ~int(Fault.NOISE_TOO_HIGH)  # the answer does fit b to within that noise
+    status = (fault.bool() * int(Status.POOR_FIT)).masked_fill_(
+        fault == Fault.AMBIGUOUS, int(Status.AMBIGUOUS)
     )
-    return answer._replace(x=answer.x.mul_(scale))
-
-
-def _recover_in_basis(
-    A: Operator, b: Tensor, noise: Scalar | None, options: Options, T: Operator, layout: Layout
-) -> tuple[Recovery, Tensor, None]:
-    """The coefficients are an ordinary sparse signal. Bounds only clip the result."""
-    assert options.structure is not None
-    plain = replace(options, structure=None, nonnegative=False)
-    found, fault, _ = _recover(A @ T.H, b, noise, plain, None, keep=False)
-    free = T.adjoint(in_precision(found.x, T.dtype or found.x.dtype))
-    free = (free if found.x.is_complex() else free.real).reshape(-1, A.shape[1])
-    x = layout.signals(box_of(options.structure, free, layout).clamp(free))
-    residual_norm = layout.scalars(norm(A(x) - b))
-    is_inside = layout.scalars(norm(x.view_as(free) - free) <= torch.finfo(x.dtype).eps ** 0.5 * norm(free))
-    return replace(found, x=x, exact=found.exact & is_inside, residual_norm=residual_norm), fault, None
-
-
-def _status(fault: Tensor) -> Tensor:
-    fault = fault & ~int(Fault.NOISE_TOO_HIGH)  # the answer does fit b to within that noise
-    return (fault.bool() * int(Status.POOR_FIT)).masked_fill_(fault == Fault.AMBIGUOUS, int(Status.AMBIGUOUS))
-
-
-def _length(b: Tensor) -> Tensor:
-    """`||b||`, kept above 0, without squaring numbers that could overflow."""
-    peak = torch.linalg.vector_norm(b, math.inf, -1, keepdim=True).clamp_(min=torch.finfo(b.dtype).tiny)
-    return norm(b / peak).clamp_(min=1).mul_(peak)
-
-
-@contextmanager
-def _progress(total: int, shown: bool) -> Iterator[Callable[[float], object]]:
-    if not shown:
-        yield lambda problems: None
-        return
-    from tqdm.auto import tqdm
-
-    layout = "{l_bar}{bar}| {n:.0f}/{total} [{elapsed}<{remaining}]"  # an image advances in fractions
-    with tqdm(total=total, desc="recover", bar_format=layout, delay=0.5) as bar:
-        yield lambda problems: bar.update(min(problems, total - bar.n))
+    return Recovery(answer.x, answer.exact, answer.residual_norm, answer.noise, status, answer.method)
