@@ -19,6 +19,13 @@ def test_the_gradient_is_numpys_differences(shape):
     assert largest <= T.norm() <= largest + 1e-5
 
 
+def test_the_gradient_along_some_axes():
+    x = torch.arange(60.0).square()
+    assert Gradient((3, 4, 5), axes=(0, -1))(x).equal(Gradient((3, 4, 5))(x).view(3, 60)[[0, 2]].flatten())
+    with pytest.raises(ValueError, match="axes must name some of the 2 axes"):
+        Gradient((3, 4), axes=[2])
+
+
 @pytest.mark.parametrize("order", [1, 2, 3])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_frame_is_tight_and_sees_no_edge_at_the_borders(shape, order):

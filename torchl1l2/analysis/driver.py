@@ -65,7 +65,7 @@ def _priors(problem: Problem, T: Operator | None) -> list[Callable[[Problem], Pr
 
 def _sharpened(problem: Problem, given: Operator | None, best: Estimate, schedule: Schedule) -> Estimate:
     """Where `T x` looks truly sparse, try for the exact signal, or else for a far stronger prior."""
-    T = Gradient(problem.grid) if given is None else given
+    T = Gradient(problem.grid, axes=long_axes(problem)) if given is None else given
     sparsity = _sparsity(T, best.x)
     is_sparse = (sparsity > 0) & (sparsity < problem.policy.sparse_share)
     is_said_to_be = given is not None and problem.system.n <= problem.policy.trial_size

@@ -109,8 +109,8 @@ def _regions(T: Gradient, is_zero: Tensor, like: Tensor) -> Operator:
 
     n, joined = T.shape[1], is_zero.numpy(force=True).reshape(T.coefficient_shape)
     places, links = np.arange(n).reshape(T.grid), []
-    for axis in range(len(T.grid)):
-        line, is_joined = np.moveaxis(places, axis, 0), np.moveaxis(joined[axis], axis, 0)[:-1]
+    for axis, zeros in zip(T.axes, joined, strict=True):
+        line, is_joined = np.moveaxis(places, axis, 0), np.moveaxis(zeros, axis, 0)[:-1]
         links.append(np.stack([line[:-1][is_joined], line[1:][is_joined]]))
     ends = np.concatenate(links, 1)
     count, region = connected_components(coo_array((np.ones(ends.shape[1]), ends), (n, n)), directed=False)

@@ -1,6 +1,7 @@
 """Differences between neighbouring samples."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ class Gradient(Transform):
 
     Args:
         shape: The length of the signal, or its two or three sizes.
+        axes: Those to take differences along; by default all. Leave out an axis of colours.
 
     Examples:
         >>> import torch, torchl1l2 as tl
@@ -24,26 +26,34 @@ class Gradient(Transform):
         tensor([0., 4., 0., 0.])
     """
 
-    def __init__(self, shape: int | tuple[int, ...]) -> None:
+    def __init__(self, shape: int | tuple[int, ...], *, axes: Sequence[int] | None = None) -> None:
         grid = as_grid(shape)
-        super().__init__((len(grid) * math.prod(grid), math.prod(grid)))
-        self.grid, self.coefficient_shape = grid, (len(grid), *grid)
+        every = range(len(grid))
+        if axes is not None and not (
+            len(axes) and all(axis in range(-len(grid), len(grid)) for axis in axes)
+        ):
+            raise ValueError(f"axes must name some of the {len(grid)} axes of shape {grid}, got {axes}")
+        chosen = tuple(every if axes is None else sorted({every[axis] for axis in axes}))
+        super().__init__((len(chosen) * math.prod(grid), math.prod(grid)))
+        self.grid, self.axes, self.coefficient_shape = grid, chosen, (len(chosen), *grid)
 
     def norm(self) -> Tensor:
         """From the largest eigenvalue of a path's Laplacian, rounded up."""
-        energy = sum(2 + 2 * math.cos(math.pi / size) for size in self.grid)
+        energy = sum(2 + 2 * math.cos(math.pi / self.grid[axis]) for axis in self.axes)
         return torch.tensor(math.sqrt(energy) * (1 + torch.finfo(torch.float32).eps))
 
     def _forward(self, x: Tensor) -> Tensor:
         x, parts = x.unflatten(1, self.grid), []
-        for axis, size in enumerate(self.grid, 1):
-            parts.append(torch.cat([x.narrow(axis, 1, size - 1), x.narrow(axis, size - 1, 1)], axis))
+        for axis in self.axes:
+            size = self.grid[axis]
+            parts.append(torch.cat([x.narrow(1 + axis, 1, size - 1), x.narrow(1 + axis, -1, 1)], 1 + axis))
         return torch.stack(parts, 1).sub_(x.unsqueeze(1))
 
     def _adjoint(self, y: Tensor) -> Tensor:
         y, x = y.unflatten(1, self.coefficient_shape), y.new_zeros(len(y), *self.grid)
-        for axis, size in enumerate(self.grid, 1):
-            differences = y[:, axis - 1].narrow(axis, 0, size - 1)
-            x.narrow(axis, 1, size - 1).add_(differences)
-            x.narrow(axis, 0, size - 1).sub_(differences)
+        for place, axis in enumerate(self.axes):
+            count = self.grid[axis] - 1
+            differences = y[:, place].narrow(1 + axis, 0, count)
+            x.narrow(1 + axis, 1, count).add_(differences)
+            x.narrow(1 + axis, 0, count).sub_(differences)
         return x
