@@ -12,6 +12,7 @@ from ..common.tensors import divide, dot
 Linear = Callable[[Tensor], Tensor]
 
 _BLOW_UP = 1e4  # a squared remainder that rebounds this far means a singular system with no solution
+_BLOCK = 10  # steps between two looks from the host
 _NEGLIGIBLE = 4  # machine epsilons of the right side: forming a remainder makes errors of that order
 
 
@@ -104,4 +105,31 @@ def conjugate_gradients(
         preconditioned = remainder if precondition is None else precondition(remainder)
         energy, previous = dot(remainder, preconditioned), energy
         direction = torch.addcmul(preconditioned, torch.where(moving, energy / previous, 0.0), direction)
+    return x
+
+
+def shortest_solution(forward: Linear, adjoint: Linear, b: Tensor, steps: int, goal: float = 0.0) -> Tensor:
+    """The shortest x with the least `||forward(x) - b||`, as far as `steps` reach or until that is `goal`.
+
+    These are conjugate gradients that carry the residual, not the remainder of the normal equations. The
+    residual falls at every step, however ill-conditioned the map is.
+    """
+    residual, direction = b, adjoint(b)
+    x, energy = torch.zeros_like(direction), dot(direction, direction)
+    rounding = (_NEGLIGIBLE * torch.finfo(energy.dtype).eps) ** 2
+    least = (rounding * dot(b, b)).clamp(min=goal**2)
+    moving, stiffest = energy > 0, torch.zeros_like(energy)
+    for step in range(1, steps + 1):
+        image, left = forward(direction), dot(residual, residual)
+        curvature = dot(image, image)
+        stiffest = torch.maximum(stiffest, divide(curvature, dot(direction, direction)))
+        # A gradient that is only rounding means that the rest of b lies outside the range.
+        moving = moving & (left > least) & (energy > _BLOW_UP * rounding * stiffest * left) & (curvature > 0)
+        length = torch.where(moving, energy / curvature, 0.0)
+        x, residual = torch.addcmul(x, length, direction), torch.addcmul(residual, length, image, value=-1)
+        if step % _BLOCK == 0 and not moving.any():
+            break
+        gradient = adjoint(residual)
+        energy, previous = dot(gradient, gradient), energy
+        direction = torch.addcmul(gradient, torch.where(moving, energy / previous, 0.0), direction)
     return x

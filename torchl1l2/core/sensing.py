@@ -12,11 +12,12 @@ from ..common.checks import check_finite
 from ..common.tensors import divide, norm, seeded_normal, squared
 from ..operators import Dense, Operator
 from .linalg import Padded, cholesky, cholesky_solve
-from .spectrum import RotatedSpectrum, Spectrum, UnknownSpectrum
+from .probing import batches, relative_lengths
+from .spectrum import ProbedSpectrum, RotatedSpectrum, Spectrum
 
 _SMALL_OPERATOR = 2**22  # entries: 32 MB, and a few thousand products, which one hard problem takes anyway
 _SAMPLED_COLUMNS = 32  # for the coherence; as one matrix product they cost about five passes over A
-_SAMPLED_OPERATOR_COLUMNS = 2  # each costs an operator two products
+_SAMPLED_OPERATOR_COLUMNS = 11  # each costs three products; a prime, so as to fall on no grid's edge
 _COPY = 1 - 1e-5  # a squared cosine this high is the same column again, to single precision
 
 
@@ -71,9 +72,13 @@ class Sensing:
 
     @cached_property
     def column_scale(self) -> Tensor:
-        """One over each column's length, or 0: `(1, n)` or `(count, n)`. An operator has one for all."""
+        """One over each column's length, or 0: `(1, n)` or `(count, n)`.
+
+        An operator's are estimates, and it has one for all, `(1, 1)`, unless they plainly differ.
+        """
         self.check()
-        return self.column_norm.reciprocal()
+        lengths = relative_lengths(self.A, self.column_norm, self.dtype)
+        return divide(self.column_norm.reciprocal(), lengths)
 
     @cached_property
     def unit(self) -> "Sensing":
@@ -98,9 +103,10 @@ class Sensing:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        if isinstance(self.A, _Scaled) and self.A.operator._orthonormal_rows:
-            return Spectrum.flat(self.A, self.A.factor.square())
-        return UnknownSpectrum.flat(self.A, self.column_norm.square() * (self.n / self.m))
+        A = self.A
+        if isinstance(A, _Scaled) and A.operator._orthonormal_rows and A.factor.numel() == 1:
+            return Spectrum.flat(A, A.factor.square())
+        return ProbedSpectrum.of(A, torch.empty(0, dtype=self.dtype, device=self.device))
 
     def columns(self, index: Tensor) -> Tensor:
         """Each problem's columns `index`, `(count, k)`, as rows: `(count, k, m)`."""
@@ -128,12 +134,25 @@ class Sensing:
     @cached_property
     def coherence(self) -> Tensor:
         """The largest squared cosine between a sample of the columns and the others, but for exact copies."""
-        wanted = _SAMPLED_OPERATOR_COLUMNS if self.matrix is None else _SAMPLED_COLUMNS
+        return (self.likeness * (self.likeness < _COPY)).amax(-1, keepdim=True)
+
+    @cached_property
+    def likeness(self) -> Tensor:
+        """For a shared A, each sampled column's squared cosine with its nearest, `(1, sampled)`."""
+        likeness = []
+        for index in batches(self._sample(_SAMPLED_OPERATOR_COLUMNS).mT, self.A):
+            # Estimated lengths will do to find the nearest column, but not to say how near it is.
+            columns = self.columns(index)[:, 0]
+            columns = divide(columns, norm(columns))
+            overlap = squared(self.A.adjoint(columns) * self.column_scale).scatter_(-1, index, -1.0)
+            nearest = self.columns(overlap.argmax(-1, keepdim=True))[:, 0]
+            likeness.append(squared((columns.conj() * divide(nearest, norm(nearest))).sum(-1)))
+        return torch.cat(likeness).unsqueeze(0)
+
+    def _sample(self, wanted: int) -> Tensor:
         sampled = min(wanted, self.n)
         index = (2 * torch.arange(sampled, device=self.device) + 1) * self.n // (2 * sampled)
-        index = index.expand(len(self.column_scale), -1)
-        likeness = self.cosines(index).square().scatter_(-1, index.unsqueeze(-1), 0.0)
-        return (likeness * (likeness < _COPY)).amax((-1, -2)).unsqueeze(-1)
+        return index.expand(len(self.column_scale), -1)
 
 
 class MatrixSensing(Sensing):
@@ -177,6 +196,12 @@ class MatrixSensing(Sensing):
     @cached_property
     def spectrum(self) -> Spectrum:
         return RotatedSpectrum.of(self.matrix)
+
+    @cached_property
+    def coherence(self) -> Tensor:
+        index = self._sample(_SAMPLED_COLUMNS)
+        likeness = self.cosines(index).square().scatter_(-1, index.unsqueeze(-1), 0.0)
+        return (likeness * (likeness < _COPY)).amax((-1, -2)).unsqueeze(-1)
 
     def columns(self, index: Tensor) -> Tensor:
         if not self.is_shared:
@@ -225,7 +250,7 @@ class _Scaled(Operator):
         self.operator, self.factor = operator, factor
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.operator(x) * self.factor
+        return self.operator(x * self.factor)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator.adjoint(y * self.factor)
+        return self.operator.adjoint(y) * self.factor

@@ -13,11 +13,13 @@ from torch.nn.functional import pad
 from ..common.devices import anywhere
 from ..common.tensors import norm, squared
 from ..operators import Dense, Operator
-from .linalg import conjugate_gradients
+from .linalg import conjugate_gradients, shortest_solution
+from .probing import quadrature, spectral_density
 
 _RESOLUTION = 8  # an eigensolver errs by a few machine epsilons of the largest eigenvalue
 _PROJECTION_STEPS = 200  # of conjugate gradients: they reach rounding up to a condition number near 10
-_PROJECTION_BLOCK = 10  # steps between two looks from the host
+# Conjugate gradients err in a quadratic form by the square of their remainder, here by about 1%.
+_WHITENING_STEPS, _WHITENING_TOL = 20, 0.1
 
 
 class Spectrum:
@@ -27,7 +29,7 @@ class Spectrum:
     orthogonal rows of equal length, where those are the given coordinates.
     """
 
-    is_known = True
+    is_known = True  # exactly, with solves that cost no more than a product
 
     def __init__(self, A: Operator | None, values: Tensor, counts: Tensor) -> None:
         self._A, self.counts = A, counts
@@ -114,13 +116,30 @@ class RotatedSpectrum(Spectrum):
         return (self.energies(b)[1] * ~self.resolved).sum(-1, keepdim=True)
 
 
-class UnknownSpectrum(Spectrum):
-    """For an operator that says nothing of its rows. It is taken as flat, which is no evidence either way."""
+class ProbedSpectrum(Spectrum):
+    """For an operator whose rows are not orthogonal. The values and counts are estimates, which serve for
+    sums over the spectrum. The coordinates are the given ones, and conjugate gradients do the solves.
+    """
 
     is_known = False
 
-    def least_norm(self, b: Tensor) -> Tensor:
-        def gram(x: Tensor) -> Tensor:
-            return self.A.adjoint(self.A(x))
+    @staticmethod
+    def of(A: Operator, like: Tensor) -> Spectrum:
+        values, counts = spectral_density(A, like)
+        return Spectrum.flat(A, values) if values.numel() == 1 else ProbedSpectrum(A, values, counts)
 
-        return conjugate_gradients(gram, self.A.adjoint(b), _PROJECTION_STEPS, block=_PROJECTION_BLOCK)
+    def whiten(self, residual: Tensor, variance: Tensor, noise_variance: Tensor) -> Tensor:
+        """Roughly: the error is in directions that A barely sees."""
+        total = torch.addcmul(noise_variance, variance, self.values[:, -1:])  # keeps the squares in range
+        signal, noise = variance / total, noise_variance / total
+
+        def covariance(y: Tensor) -> Tensor:
+            return torch.addcmul(noise * y, signal, self.A(self.A.adjoint(y)))
+
+        return conjugate_gradients(covariance, residual, _WHITENING_STEPS, block=1, tol=_WHITENING_TOL) / total
+
+    def least_norm(self, b: Tensor) -> Tensor:
+        return shortest_solution(self.A, self.A.adjoint, b, _PROJECTION_STEPS)
+
+    def energies(self, b: Tensor) -> tuple[Tensor, Tensor]:
+        return quadrature(self.A, b)

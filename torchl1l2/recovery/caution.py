@@ -93,6 +93,8 @@ def _well_seen_share(problem: Problem, x: Tensor, core_size: Tensor) -> Tensor:
     reaches into A's null space.
     """
     policy, spectrum = problem.policy, problem.system.sensing.unit.spectrum
+    if not spectrum.is_known:
+        return torch.full_like(x[:, :1].real, torch.nan)
     energies = squared(spectrum.A(x)) / norm(x).square() * (spectrum.resolved / spectrum.values)
     place = (spectrum.resolved * spectrum.counts).cumsum(-1)  # eigenvalues ascend
     rank = place[:, -1:]

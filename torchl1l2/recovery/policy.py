@@ -91,23 +91,40 @@ class Policy:
     given_units_favour: float = 2.0
     """Risks are noisy, and scaling short columns up does the greater harm, so it must win clearly."""
 
-    # The damped model, for operators whose spectrum is unknown
+    # The estimate for a large operator. `python -m benchmarks.operators` measures these, and takes `--set`.
+    random_likeness: float = 1.6
+    """In thresholds, m times the coherence. Random matrices and partial transforms stay near 1; Fourier masks
+    on wavelets, on which message passing loses up to 2 dB, start at 2.5."""
+    clustered: float = 0.2
+    """The correlation between adjacent sizes. Photographs' wavelets have over 0.6, and independent entries 0."""
     longest_path: int = 30
-    path_overshoot: float = 0.18
-    """lam halves, down to a billionth, until three values in a row have not lowered the risk."""
+    path_overshoot: float = 0.35
+    """lam halves, down to a billionth, until two values in a row have not lowered the risk."""
     fullest_path: float = 0.9
     """With more columns than this share of m, too little residual is left to cross-validate with."""
-    path_steps: int = 160
-    probe_steps: int = 20
-    """Eight blocks of the torch engine from a warm start, and one block of conjugate gradients."""
-    dampings: tuple[float, ...] = (0.25, 0.5, 1.0)
-    lam_factors: tuple[float, ...] = (1.0, 2.0)
-    """Each solve starts the next. Both go in the path's own steps of 2."""
-    plausible_freedom: tuple[float, float] = (0.4, 0.3)
-    """A strong ratio makes the solution jump, which no derivative shows. So the probe must find this share of
-    the support's size, and exceed that size by no more than this share of the rows that it leaves."""
+    path_steps: int = 20
+    """One block of the torch engine. On unit columns that keeps up with 100 steps of FISTA."""
+    neighbourhood: int = 2
+    neighbours_share: float = 0.5
+    """Half of a variance comes from two entries on either side. Eight gain more on inpainting, and lose on
+    Fourier samples of sharp edges; so does a larger share."""
+    least_variance: float = 0.01
+    """Of the mean, so that no entry is ruled out."""
+    smoothing_steps: int = 30
     caution: float = 4.0
     """Standard errors added to a risk, so that its own noise does not favour overfitting."""
+
+    fitting_work: int = 2**28
+    """Steps times m + n that may go into fitting exact data: some seconds of a fast transform."""
+    fitting_steps: tuple[int, int] = (200, 20)
+    """At least the first, and at most the second for each row. A running sum needs about two for each."""
+
+    # The search of a large operator
+    largest_working_set: int = 4096
+    """Its Gram matrix takes 128 MB, and seconds to factor."""
+    small_working_set: int = 256
+    """A search among this many columns costs about what the estimate did, and needs no further evidence."""
+    smeared: float = 2.0
 
     # The choice of answer
     sparsity_price: float = 0.25

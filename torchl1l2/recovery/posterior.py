@@ -18,10 +18,12 @@ def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Estimate, Tensor
     tuning = policy.tuning._replace(resolved=max(policy.tuning.resolved, problem.rounding**2))
     if sensing.n <= m:  # only a choice among more columns than rows can explain the noise away
         tuning = tuning._replace(noise_prior=0.0)
+    # An operator's spectrum is sampled at other places for each scaling.
+    dimensions = spectrum.counts if sensing.matrix is None else problem.dimensions()
     task = AdaptiveTask(
         System(sensing, b),
         problem.groups,
-        problem.dimensions().expand(len(b), -1),
+        dimensions.expand(len(b), -1),
         problem.threshold,
         least_noise_variance if problem.noise_variance is None else None,
         tuning,

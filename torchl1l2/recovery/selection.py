@@ -54,8 +54,8 @@ def select(problem: Problem, task: FitTask, fit: Fit, estimate: Estimate) -> Bes
     clear = is_clear(problem, task, fit)
     stands = (clear & is_credible) | is_as_good | is_resolved | predicts_better
     stands = exact | (stands & ~leans_on_short_columns(problem, signal, estimate.x))
-    otherwise = Method.POSTERIOR_MEAN if system.sensing.unit.spectrum.is_known else Method.DAMPED_RATIO
-    return Best(fit, exact, clear, estimate, torch.where(stands, Method.LEAST_SQUARES.value, otherwise.value))
+    method = torch.where(stands, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
+    return Best(fit, exact, clear, estimate, method)
 
 
 def leans_on_short_columns(problem: Problem, x: Tensor, other: Tensor) -> Tensor:

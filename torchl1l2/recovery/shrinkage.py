@@ -1,16 +1,19 @@
-"""The estimator for an operator whose spectrum is unknown: the damped L1/L2 model, tuned by cross-validation.
+"""The estimator for a large operator where message passing does not hold: a cross-validated lasso, smoothed.
 
-Message passing needs the spectrum. With an estimated one it ran off on blurred and Fourier-sampled images.
+Message passing takes the error to be alike in all entries. Under a blur or a mask, with a wavelet basis, it is
+far from that, and the iteration ends 1 to 2 dB below the lasso while it reports almost no risk.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
-from ..common.tensors import dot, norm, seeded_normal
+from ..common.tensors import divide, dot, norm
 from ..core.batching import RUNNING, choose, run_blocks
-from ..core.curvature import Curvature
+from ..core.linalg import conjugate_gradients
 from ..core.model import Model
 from .problem import Estimate, Problem
 
@@ -29,53 +32,80 @@ class _Path(NamedTuple):
     status: Tensor
 
 
-def cross_validated(problem: Problem) -> Estimate:
-    """Follow the lasso down in lam, then move towards the ratio, which shrinks less and so bears more lam."""
+def suits_message_passing(problem: Problem) -> Tensor:
+    """For an operator: it is as good as random, or else neither its columns nor x's entries come in clusters."""
     policy, unit = problem.policy, problem.system.with_unit_columns()
-    lam = unit.A.adjoint(unit.b).abs().amax(-1, keepdim=True)
-    zero = _validated(problem, unit.zeros(), lam, torch.zeros_like(lam))
+    is_random = problem.system.sensing.coherence * unit.m < policy.random_likeness * problem.threshold
+    return is_random | (~problem.is_coherent & (_clustering(unit.A.adjoint(unit.b).abs()) < policy.clustered))
+
+
+def cross_validated(problem: Problem) -> Estimate:
+    """Follow the lasso down in lam, for x in its given units, and smooth the best solution."""
+    system = problem.system
+    lam = system.sensing.uniform.A.adjoint(system.b).abs().amax(-1, keepdim=True)
+    zero = _validated(problem, system.zeros(), lam)
     path = _Path(zero.x, lam, zero, torch.where(lam > 0, RUNNING, 0))
-    best = lasso = run_blocks(problem, path, _lower_lam, policy.longest_path).best
-    for factor in policy.lam_factors:
-        x, lam = lasso.x, factor * lasso.lam.clamp(min=torch.finfo(lam.dtype).tiny)
-        for damping in policy.dampings:
-            candidate = _solved(problem, x, lam, policy.damping * damping)
-            x, best = candidate.x, choose(candidate.risk < best.risk, candidate, best)
+    best = run_blocks(problem, path, _lower_lam, problem.policy.longest_path).best
+    x = best.x if problem.groups.nonnegative else _smoothed(problem, best)
     unknown = torch.zeros_like(best.risk)  # cross-validation says nothing of the error in x
     noise_variance = best.noise_variance if problem.noise_variance is None else problem.noise_variance
-    return Estimate(
-        problem.onto_exact_data(unit.sensing, best.x), unknown, unknown, noise_variance, best.risk
-    )
+    return Estimate(x, unknown, unknown, noise_variance, best.risk)
+
+
+def _weights(problem: Problem) -> Tensor:
+    """From entries for unit columns, on which steps converge far sooner, to the given units."""
+    sensing = problem.system.sensing
+    weights = sensing.column_scale / sensing.uniform_scale
+    return torch.where(weights > 0, weights, 1.0)
 
 
 def _lower_lam(problem: Problem, path: _Path, number: int, width: int) -> _Path:
-    policy = problem.policy
-    candidate = _solved(problem, path.x, path.lam / 2, 0.0)
+    policy, lam = problem.policy, path.lam / 2
+    weights = _weights(problem).expand_as(path.x)
+    model = Model(lam, damping=torch.zeros_like(lam), weights=weights, nonnegative=problem.groups.nonnegative)
+    candidate = _validated(problem, problem.solve(model, path.x, policy.path_steps), lam)
     best = choose(candidate.risk < path.best.risk, candidate, path.best)
-    has_room = candidate.x.count_nonzero(-1).unsqueeze(-1) < policy.fullest_path * problem.system.m
-    goes_on = has_room & (candidate.lam > best.lam * policy.path_overshoot)
-    return _Path(candidate.x, candidate.lam, best, torch.where(goes_on, RUNNING, 0))
+    goes_on = lam > best.lam * policy.path_overshoot
+    return _Path(candidate.x, lam, best, torch.where(goes_on, RUNNING, 0))
 
 
-def _solved(problem: Problem, start: Tensor, lam: Tensor, damping: float) -> _Candidate:
-    """Solve, and count the degrees of freedom, `trace(d Ax / d b)`, with one random probe."""
-    policy, unit = problem.policy, problem.system.with_unit_columns()
-    model = Model(lam, damping=torch.full_like(lam, damping), nonnegative=problem.groups.nonnegative)
-    x = problem.solve(model, start, policy.path_steps)
-    freedom = size = x.count_nonzero(-1).unsqueeze(-1).to(lam.dtype)
-    if damping or x.is_complex():  # else it is just the size
-        signs = seeded_normal((unit.n,), 0, x.dtype, x.device).sgn() * (x != 0)
-        pushed = unit.A.adjoint(unit.A(signs))
-        freedom = dot(signs, Curvature(unit, model, x).solve(pushed, unit.n, policy.probe_steps))
-        least, most = policy.plausible_freedom
-        is_plausible = (freedom >= least * size) & (freedom - size <= most * (unit.m - size))
-        freedom = torch.where(is_plausible, freedom if x.is_complex() else freedom.maximum(size), torch.inf)
-    return _validated(problem, x, lam, freedom)
-
-
-def _validated(problem: Problem, x: Tensor, lam: Tensor, freedom: Tensor) -> _Candidate:
+def _validated(problem: Problem, x: Tensor, lam: Tensor) -> _Candidate:
     """Generalised cross-validation, from the squared residual and the degrees of freedom spent on it."""
     m, energy = problem.system.m, norm(problem.residual(x)).square()
+    # A complex entry's phase is less than free, as shrinkage pulls it along.
+    freedom = x.count_nonzero(-1).unsqueeze(-1).to(lam.dtype)
+    if x.is_complex():
+        pull = lam * _weights(problem)
+        freedom = freedom - ((x != 0) * divide(pull, x.abs() + pull)).sum(-1, keepdim=True) / 2
     spare = (m - freedom).clamp(min=1)
     risk = energy * m / spare.square() * (problem.policy.caution * (2 / spare).sqrt()).exp()
-    return _Candidate(x, lam, torch.where(freedom < m, risk, torch.inf), energy / spare)
+    is_full = freedom > problem.policy.fullest_path * m
+    return _Candidate(x, lam, risk.masked_fill(is_full, math.inf), energy / spare)
+
+
+def _smoothed(problem: Problem, lasso: _Candidate) -> Tensor:
+    """The posterior mean for Gaussian entries whose variances come from the lasso.
+
+    With variances `|x|` that is the lasso itself. These also follow an entry's neighbours, as far as
+    neighbours are alike, and grow faster than `|x|`, which undoes the shrinkage of large entries.
+    """
+    policy, unit, weights = problem.policy, problem.system.with_unit_columns(), _weights(problem)
+    size, reach = lasso.x.abs() * weights, policy.neighbourhood
+    nearby = avg_pool1d(size.unsqueeze(1), 2 * reach + 1, 1, reach)[:, 0]
+    share = (_clustering(size) / policy.clustered).clamp(0, 1) * policy.neighbours_share
+    mean = size.mean(-1, keepdim=True)
+    size = divide(torch.lerp(size, nearby, share), mean)
+    variance = mean * (size + policy.least_variance) * ((size + 1) / 2).sqrt()
+    ridge = divide(lasso.lam * weights.square(), variance)
+
+    def curvature(x: Tensor) -> Tensor:
+        return unit.A.adjoint(unit.A(x)) + ridge * x
+
+    gradient = (unit.A.adjoint(unit.residual(lasso.x)) + ridge * lasso.x) * (mean > 0)
+    return lasso.x - conjugate_gradients(curvature, gradient, policy.smoothing_steps, lambda x: x / (1 + ridge))
+
+
+def _clustering(size: Tensor) -> Tensor:
+    """The correlation between the sizes of adjacent entries."""
+    size = size - size.mean(-1, keepdim=True)
+    return divide(dot(size[:, 1:], size[:, :-1]), dot(size, size))

@@ -9,7 +9,8 @@ from torch import Tensor
 from ...common.tensors import norm, real_dtype, seeded_normal
 from ...core.batching import RUNNING, choose, put, run_blocks, take
 from ...core.linalg import Padded, conjugate_gradients
-from ..fit import Fit, FitTask, capacity
+from ..fit import Fit, FitTask, capacity, probes
+from ._span import clearance_and_spare, distances
 
 _STEPS_PER_STAGE = 4  # of conjugate gradients; more are wasted while the support still changes
 _FINAL_STEPS, _FINAL_TOL = 100, 1e-3  # of the last refits, which leave a thousandth of their start's error
@@ -21,6 +22,7 @@ _FALSE_ENTRIES_THRESHOLDED = 0.002  # fewer, as no refit follows to shrink them
 _BELOW_NOISE = 1 / 16  # the lowest share of the known noise energy that thresholding adapts to
 _PROBE_ERROR = 0.01  # a null vector on the support would leave an error near 1
 _PROBE_STEPS, _PROBE_TOL = 200, 2e-3  # reach that error up to a condition number of a few thousand
+_SPAN_TOL = 1e-8  # of a projection, so that a column in the span shows less than the least clearance
 
 
 class _State(NamedTuple):
@@ -46,11 +48,11 @@ def fit_stagewise(task: FitTask, seeds: Tensor) -> Fit:
     support = _significant(task, state)
     value = support.gather(state.x)
     energy = norm(system.b - _measure(task, support, value)).square()
-    clearance = (energy <= task.rounding**2).to(energy.dtype)
+    clearance = spare = (energy <= task.rounding**2).to(energy.dtype)
     if clearance.any():
-        clearance = clearance * _is_injective(task, support)
+        clearance, spare = (part * spare for part in _clearance(task, support))
     column = torch.where(support.used, support.column, -1)
-    fit = Fit(column, value, torch.ones_like(value.real), energy, clearance, clearance)
+    fit = Fit(column, value, torch.ones_like(value.real), energy, clearance, spare)
     return Fit(*(field.unflatten(0, (count, chains)) for field in fit.resized(capacity(system))))
 
 
@@ -124,14 +126,32 @@ def _bar(task: FitTask, false_entries: float) -> float:
     return log_rarity * (1.3 if task.groups.is_complex else 2)
 
 
+def _clearance(task: FitTask, support: Padded) -> tuple[Tensor, Tensor]:
+    """`Fit.clearance` and `Fit.spare`, for fits that are exact to rounding."""
+    system, is_injective = task.system, _is_injective(task, support)
+    if system.A._orthonormal_rows and system.sensing.column_scale.numel() == 1:
+        # Thresholds treat copies of a column alike, so both are in the support. That spares these operators,
+        # whose whole fit is a few dozen products, the projections below.
+        is_unique = (is_injective & (2 * support.used.sum(-1, keepdim=True) <= task.rank)).to(task.rank.dtype)
+        return is_unique, is_unique
+    whole, outside, adjoint = [], [], system.sensing.unit.A.adjoint
+    for direction in probes(system.m, system.b.dtype, task.rounding, system.b.device):
+        direction = direction.expand_as(system.b)
+        inside = _measure(task, support, _least_squares(task, support, direction, _PROBE_STEPS, _SPAN_TOL))
+        whole.append(adjoint(direction[:1]))
+        outside.append(adjoint(direction - inside))
+    clearance, spare = clearance_and_spare(*distances(torch.stack(whole, 1), torch.stack(outside, 1)), support)
+    return clearance * is_injective, spare
+
+
 def _is_injective(task: FitTask, support: Padded) -> Tensor:
-    """Whether a random signal on the support, of at most m / 2 columns, can be told from its measurements."""
-    width, size = capacity(task.system), support.used.sum(-1, keepdim=True)
-    draws = seeded_normal((width,), 0, _rough_dtype(task), size.device)  # the same whatever the padding
+    """Whether a random signal on the support can be told from its measurements."""
+    width = capacity(task.system)
+    draws = seeded_normal((width,), 0, _rough_dtype(task), support.used.device)  # the same whatever the padding
     probe = draws[: support.used.shape[-1]] * support.used
     b = _measure(task, support, probe)
     found = _least_squares(task, support, b, _PROBE_STEPS, _PROBE_TOL / math.sqrt(width))
-    return (norm(found - probe) < _PROBE_ERROR) & (2 * size <= task.rank)
+    return norm(found - probe) < _PROBE_ERROR
 
 
 def _variance(task: FitTask, state: _State) -> Tensor:

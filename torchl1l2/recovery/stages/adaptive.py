@@ -1,33 +1,59 @@
 """The second stage: the adaptive PPGA iteration, and a least-squares fit from the support that it finds."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ...common.tensors import divide, squared
-from ...core.batching import choose, put, take
+from ...core.batching import choose, concatenate, put, take
 from ...core.system import System
 from ...engines.fit import FitTask
 from ..evidence import contrast, room_for_gain
 from ..posterior import posterior_mean
 from ..problem import Best, Estimate, Problem
 from ..selection import better_of, select
-from ..shrinkage import cross_validated
+from ..shrinkage import cross_validated, suits_message_passing
 from .greedy import fit_from_largest, fit_from_nothing
 from .search import local_patience
+from .working_set import working_set_size
 
 
 def adaptive_ppga(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     task = problem.task(with_rank=True)
-    if problem.system.sensing.unit.spectrum.is_known:
-        estimate, strength = posterior_mean(problem, problem.system.sensing.unit)
-        estimate = _or_in_given_units(problem, estimate)
-    else:
-        estimate = cross_validated(problem)
-        strength = squared(estimate.x) / estimate.noise_variance.clamp(min=problem.rounding**2)
+    estimate, strength = _estimate(problem)
     fit = fit_from_largest(problem, task, strength * (strength > 1))
     fit = fit if best is None else better_of(problem, task, best.fit, fit)
     best = select(problem, task, fit, _thinned(problem, task, estimate))
+    if problem.system.matrix is None:
+        return best, working_set_size(problem, task, best) == 0
     return best, (local_patience(problem, task, best) == 0) & (room_for_gain(problem, task, best) == 0)
+
+
+class _Found(NamedTuple):
+    estimate: Estimate
+    strength: Tensor  # each entry's energy over its uncertainty
+
+
+def _estimate(problem: Problem) -> _Found:
+    if problem.system.matrix is not None:
+        return _by_message_passing(problem)
+    suits = suits_message_passing(problem)[:, 0]
+    if suits.all() or not suits.any():
+        return (_by_message_passing if suits.all() else _by_cross_validation)(problem)
+    some, others = suits.nonzero()[:, 0], (~suits).nonzero()[:, 0]
+    parts = [_by_message_passing(take(problem, some)), _by_cross_validation(take(problem, others))]
+    return take(concatenate(parts), torch.cat([some, others]).argsort())
+
+
+def _by_message_passing(problem: Problem) -> _Found:
+    estimate, strength = posterior_mean(problem, problem.system.sensing.unit)
+    return _Found(_or_in_given_units(problem, estimate), strength)
+
+
+def _by_cross_validation(problem: Problem) -> _Found:
+    estimate = cross_validated(problem)
+    return _Found(estimate, squared(estimate.x) / (problem.threshold * estimate.risk).clamp(min=problem.rounding**2))
 
 
 def _thinned(problem: Problem, task: FitTask, estimate: Estimate) -> Estimate:

@@ -14,6 +14,7 @@ from ..exactness import is_exact
 from ..problem import Best, Problem
 from ..selection import score, select
 from . import proposals
+from .working_set import working_set_search
 
 Patience = Callable[[Problem, FitTask, Best], Tensor]  # how many rounds without a gain each problem is worth
 
@@ -21,6 +22,8 @@ Patience = Callable[[Problem, FitTask, Best], Tensor]  # how many rounds without
 def local_search(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     """Shift, merge and split spikes among alike columns."""
     assert best is not None
+    if problem.system.matrix is None:
+        return working_set_search(problem, best)
     task = problem.task(with_rank=True)
     best = _search(_Search(problem, task, local_patience, 0, problem.policy.local_moves), best)
     return best, room_for_gain(problem, task, best) == 0
@@ -61,8 +64,6 @@ def _any_patience(problem: Problem, task: FitTask, best: Best) -> Tensor:
 def _rounds(problem: Problem) -> int:
     """Rounds and chains both fall with the root of the work, so a whole search costs about the same."""
     policy = problem.policy
-    if problem.system.matrix is None:  # an operator cannot afford a pass for each column
-        return 0
     if problem.effort is not None:
         return problem.effort
     share = (
