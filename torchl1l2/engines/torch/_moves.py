@@ -1,0 +1,96 @@
+"""Entering, exchanging and dropping the columns of a fit, within its pool."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...common.tensors import squared
+from ...core.groups import Groups
+from ..fit import INDEPENDENT
+from ._pool import PoolFit
+
+_RESOLUTION = 1000  # in machine epsilons, the squared distance from the span that stands clear of the ridge
+_COUPLED = 0.1  # values with this squared correlation spoil each other's exchanges, so only one is made
+
+_Pick = Callable[[Tensor, Tensor, Tensor], int | None]
+
+
+def least_distance(dtype: torch.dtype) -> float:
+    """The squared distance from the span that a column needs to enter."""
+    return max(INDEPENDENT, _RESOLUTION * torch.finfo(dtype).eps)
+
+
+def entered(fit: PoolFit, groups: Groups, offered: Tensor, bar: float, most: int) -> PoolFit:
+    """With those of the `offered` places that gain more than `bar`, the best first."""
+    pool, least = fit.pool, least_distance(fit.value.dtype)
+    inside = fit.whitener @ pool.gram[fit.places.unsqueeze(-1), offered]
+    gram = pool.gram[offered.unsqueeze(-1), offered] - inside.mH @ inside
+
+    def most_useful(correlation: Tensor, distance: Tensor, is_open: Tensor) -> int | None:
+        gain, place = torch.where(is_open & (distance > least), groups.energy(correlation) / distance, 0).max(0)
+        return int(place) if float(gain) > bar else None
+
+    chosen, _ = _eliminate(gram, fit.correlation[pool.column[offered]] * pool.scale[offered], most_useful, most)
+    return fit.on(torch.cat([fit.places, offered[chosen]]), pad(fit.value, (0, len(chosen)))) if chosen else fit
+
+
+def pruned(fit: PoolFit, groups: Groups, bar: float) -> PoolFit:
+    """Without the columns that gain no more than `bar`, or are negative where none may be."""
+
+    def least_useful(value: Tensor, variance: Tensor, is_open: Tensor) -> int | None:
+        loss = squared(value) / variance * (value.sign() if groups.nonnegative else 1)
+        least, place = torch.where(is_open & (variance > 0), loss, torch.inf).min(0)
+        return int(place) if float(least) <= bar else None
+
+    while size := len(fit.places):
+        dropped, value = _eliminate(fit.whitener.mH @ fit.whitener, fit.value, least_useful, size)
+        if not dropped:
+            break
+        kept = sorted(set(range(size)) - set(dropped))
+        fit = fit.on(fit.places[kept], value[kept])
+    return fit
+
+
+def exchanged(fit: PoolFit, groups: Groups, offered: Tensor, bar: float) -> PoolFit:
+    """With each column replaced by the best of the `offered`, where that gains more than `bar`.
+
+    This moves a spike to its place. Without it, one that is off gathers neighbours until they imitate it.
+    """
+    pool, inverse = fit.pool, fit.whitener.mH @ fit.whitener
+    inside = fit.whitener @ pool.gram[fit.places.unsqueeze(-1), offered]
+    distance = (1 - squared(inside).sum(0)).relu()
+    deviation = inverse.diagonal().real.sqrt()
+    # What each offered column, and b, have along the direction that a fitted column alone provides
+    along, loss = (fit.whitener.mH / deviation.unsqueeze(-1)) @ inside, (fit.value / deviation).unsqueeze(-1)
+    correlation = torch.addcmul(fit.correlation[pool.column[offered]] * pool.scale[offered], along.conj(), loss)
+    distance = squared(along).add_(distance).clamp_(min=least_distance(loss.dtype))
+    gain, best = (groups.energy(correlation) / distance).max(-1)
+    gain, movers = (gain - squared(loss[:, 0])).sort(descending=True, stable=True)
+    movers = movers[gain > bar]
+    coupling = squared(inverse[movers.unsqueeze(-1), movers] / (deviation[movers].unsqueeze(-1) * deviation[movers]))
+    clashes = (coupling > _COUPLED) | (best[movers].unsqueeze(-1) == best[movers])
+    movers = movers[~clashes.tril(-1).any(-1)]
+    while len(movers):
+        trial = fit.on(fit.places.index_copy(0, movers, offered[best[movers]]), fit.value)
+        if trial.energy < fit.energy:
+            return trial
+        movers = movers[: len(movers) // 2]
+    return fit
+
+
+def _eliminate(matrix: Tensor, vector: Tensor, pick: _Pick, most: int) -> tuple[list[int], Tensor]:
+    """Pivoted Cholesky elimination, of the places that `pick(vector, diagonal, not yet picked)` names.
+
+    On a Gram matrix and correlations, a pivot enters a column. On its inverse and the values, it drops one.
+    """
+    rows, diagonal = matrix.new_empty(min(most, len(matrix)), len(matrix)), matrix.diagonal().real
+    is_open, places = torch.ones_like(diagonal, dtype=torch.bool), list[int]()
+    while len(places) < len(rows) and (place := pick(vector, diagonal, is_open)) is not None:
+        earlier, per_pivot = rows[: len(places)], diagonal[place].rsqrt()
+        rows[len(places)] = row = (matrix[place].conj() - earlier[:, place].conj() @ earlier) * per_pivot
+        vector, diagonal = vector - row * (vector[place] * per_pivot), diagonal - squared(row)
+        is_open[place] = False
+        places.append(place)
+    return places, vector
