@@ -37,8 +37,8 @@ both = pytest.mark.parametrize(("A", "x"), KINDS.values(), ids=KINDS)
 def _short_budgets(monkeypatch):
     """A second turn of a loop brings no new operation."""
     tuning = DEFAULT_POLICY.tuning._replace(blocks=2, block=2)
-    steps = {"solver_steps": 20, "path_steps": 20, "probe_steps": 2, "longest_path": 2}
-    for name, value in {**steps, "tuning": tuning, "dampings": (1.0,), "lam_factors": (1.0,)}.items():
+    steps = {"solver_steps": 20, "smoothing_steps": 2, "longest_path": 2}
+    for name, value in {**steps, "tuning": tuning}.items():
         monkeypatch.setitem(vars(DEFAULT_POLICY), name, value)
 
 

@@ -35,9 +35,10 @@ def relative_lengths(A: Operator, typical: Tensor, dtype: torch.dtype) -> Tensor
 
     seeds = _SEED + torch.arange(_LENGTH_PROBES, device="cpu")
     total = energies(seeds[:1])
-    # Unequal lengths give the entries heavier tails than one Gaussian has.
+    # Unequal lengths give the entries heavier tails than one Gaussian has. That misses a few odd columns, but
+    # spares a partial transform, whose whole recovery is a few dozen products, the other probes.
     kurtosis = float(dot(total, total) / total.sum().square()) * A.shape[1] / (2 if dtype.is_complex else 3)
-    if abs(kurtosis - 1) < _EXCESS_KURTOSIS:
+    if A._orthonormal_rows and abs(kurtosis - 1) < _EXCESS_KURTOSIS:
         return torch.ones_like(typical)
     for some in batches(seeds[1:], A):
         total += energies(some)

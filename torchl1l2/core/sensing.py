@@ -134,11 +134,6 @@ class Sensing:
     @cached_property
     def coherence(self) -> Tensor:
         """The largest squared cosine between a sample of the columns and the others, but for exact copies."""
-        return (self.likeness * (self.likeness < _COPY)).amax(-1, keepdim=True)
-
-    @cached_property
-    def likeness(self) -> Tensor:
-        """For a shared A, each sampled column's squared cosine with its nearest, `(1, sampled)`."""
         likeness = []
         for index in batches(self._sample(_SAMPLED_OPERATOR_COLUMNS).mT, self.A):
             # Estimated lengths will do to find the nearest column, but not to say how near it is.
@@ -147,7 +142,10 @@ class Sensing:
             overlap = squared(self.A.adjoint(columns) * self.column_scale).scatter_(-1, index, -1.0)
             nearest = self.columns(overlap.argmax(-1, keepdim=True))[:, 0]
             likeness.append(squared((columns.conj() * divide(nearest, norm(nearest))).sum(-1)))
-        return torch.cat(likeness).unsqueeze(0)
+        found = torch.cat(likeness).unsqueeze(0)
+        # The columns of a long running sum are closer than single precision, and yet no copies.
+        copy = max(_COPY, 1 - math.sqrt(torch.finfo(self.dtype).eps))
+        return (found * (found < copy)).amax(-1, keepdim=True)
 
     def _sample(self, wanted: int) -> Tensor:
         sampled = min(wanted, self.n)

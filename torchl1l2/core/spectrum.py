@@ -136,7 +136,9 @@ class ProbedSpectrum(Spectrum):
         def covariance(y: Tensor) -> Tensor:
             return torch.addcmul(noise * y, signal, self.A(self.A.adjoint(y)))
 
-        return conjugate_gradients(covariance, residual, _WHITENING_STEPS, block=1, tol=_WHITENING_TOL) / total
+        return (
+            conjugate_gradients(covariance, residual, _WHITENING_STEPS, block=1, tol=_WHITENING_TOL) / total
+        )
 
     def least_norm(self, b: Tensor) -> Tensor:
         return shortest_solution(self.A, self.A.adjoint, b, _PROJECTION_STEPS)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..common.tensors import seeded_normal
+from ..common.tensors import seeded_normal, squared
 from ..core.groups import Groups
 from ..core.linalg import Padded
 from ..core.system import System
@@ -108,6 +108,13 @@ class Fit(NamedTuple):
     @property
     def support(self) -> Padded:
         return Padded(self.column.clamp(min=0), self.value != 0)
+
+    @property
+    def weakest_gain(self) -> Tensor:
+        """What `||r||^2` would rise by without the column that matters least."""
+        return torch.where(self.value != 0, squared(self.value) / self.variance, torch.inf).amin(
+            -1, keepdim=True
+        )
 
     def signal(self, n: int) -> Tensor:
         return self.value.new_zeros(len(self.value), n).scatter_add_(-1, self.column.clamp(min=0), self.value)

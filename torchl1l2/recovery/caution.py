@@ -39,7 +39,7 @@ def is_doubtful(problem: Problem, draft: Draft) -> Tensor:
     neighbours = (1 - problem.system.sensing.coherence).reciprocal()
     apart = (policy.neighbourly_overlap * neighbours).clamp(min=policy.harmless_overlap)
     is_sparse = (draft.method == Method.LEAST_SQUARES) & (fit.size < policy.fullest * problem.system.m)
-    is_sharp = is_sparse & (_weakest_gain(fit) > policy.sharp_edge * fit.energy)
+    is_sharp = is_sparse & (fit.weakest_gain > policy.sharp_edge * fit.energy)
     is_sound = draft.exact | is_sharp | (draft.clear & (median_of_fitted(fit, fit.variance) < apart))
     return ~is_sound & (fit.energy < policy.largest_residual) & problem.may_err
 
@@ -54,7 +54,7 @@ def core_of(problem: Problem, draft: Draft) -> tuple[Core, Tensor]:
     residual, rest = unit.residual(x), draft.x - x
 
     next_gain = problem.groups.energy(-unit.A.adjoint(residual)).amax(-1, keepdim=True)
-    gap = _weakest_gain(fit) / next_gain * (size / (size + 1)) ** policy.steepest_decay
+    gap = fit.weakest_gain / next_gain * (size / (size + 1)) ** policy.steepest_decay
     is_as_sparse = (draft.method == Method.LEAST_SQUARES) & (draft.fit.size <= size)
     stands_out = (gap > torch.where(draft.clear, policy.core_gaps[1], policy.core_gaps[0])) & ~is_as_sparse
     stands_out &= task.rank >= policy.few_rows[0] * task.threshold  # else gaps come by chance
@@ -106,11 +106,6 @@ def _well_seen_share(problem: Problem, x: Tensor, core_size: Tensor) -> Tensor:
 def _hides(problem: Problem, draft: Draft, core: Core) -> Tensor:
     """Whether nearly all that the draft adds to the core lies where A barely sees it."""
     return ~draft.clear & (core.well_seen < problem.policy.well_seen_shares[0])
-
-
-def _weakest_gain(fit: Fit) -> Tensor:
-    """What `||r||^2` would rise by without the column that matters least."""
-    return torch.where(fit.value != 0, squared(fit.value) / fit.variance, torch.inf).amin(-1, keepdim=True)
 
 
 def _unexplained_share(problem: Problem, fit: Fit) -> Tensor:

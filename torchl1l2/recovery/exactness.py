@@ -22,4 +22,7 @@ def is_exact(problem: Problem, fit: Fit) -> Tensor:
     if exact.equal(is_unique):
         return exact
     # Alike columns also leave little to spare. A's rank tells that case from chance.
-    return exact | (is_unique & (problem.task(with_rank=True).cost(fit.energy, fit.size) < 0))
+    is_sparse = problem.task(with_rank=True).cost(fit.energy, fit.size) < 0
+    if problem.system.matrix is None:  # its rank is not known, but a fit by chance fades into the rounding
+        is_sparse &= fit.weakest_gain > policy.sharp_edge * rounding**2
+    return exact | (is_unique & is_sparse)

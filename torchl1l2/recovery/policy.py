@@ -100,6 +100,10 @@ class Policy:
     longest_path: int = 30
     path_overshoot: float = 0.35
     """lam halves, down to a billionth, until two values in a row have not lowered the risk."""
+    path_rise: float = 2.0
+    """While little of b is explained, it takes this factor in the risk to end the path."""
+    null_dimensions: int = 50
+    """Outside A's range, these give the noise level to about 15%."""
     fullest_path: float = 0.9
     """With more columns than this share of m, too little residual is left to cross-validate with."""
     path_steps: int = 20
@@ -114,6 +118,7 @@ class Policy:
     caution: float = 4.0
     """Standard errors added to a risk, so that its own noise does not favour overfitting."""
 
+    # Exact data that is not sparse, under a large operator
     fitting_work: int = 2**28
     """Steps times m + n that may go into fitting exact data: some seconds of a fast transform."""
     fitting_steps: tuple[int, int] = (200, 20)
@@ -122,9 +127,12 @@ class Policy:
     # The search of a large operator
     largest_working_set: int = 4096
     """Its Gram matrix takes 128 MB, and seconds to factor."""
-    small_working_set: int = 256
-    """A search among this many columns costs about what the estimate did, and needs no further evidence."""
-    smeared: float = 2.0
+    nearly_exact: float = 1e-6
+    """A squared residual that real noise seldom goes below, and a refit that stalled often does."""
+    long_stretch: int = 16
+    widest_spread: float = 8.0
+    """A spike spread over w alike columns has measurements sqrt(w) times its length. One that is spread over
+    fewer than 8 does not reach 16 places. By that measure photographs have 1 to 4, and a running sum hundreds."""
 
     # The choice of answer
     sparsity_price: float = 0.25

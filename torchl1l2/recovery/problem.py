@@ -24,8 +24,7 @@ class Method(IntEnum):
     POSTERIOR_MEAN = 1
     """A shrinkage estimate under a prior learned from b. It aims at the least error, not at sparsity."""
     DAMPED_RATIO = 2
-    """The model's solution at a cross-validated `lam` and `damping`. Large operators get it in place of the
-    posterior mean, unless their rows are orthonormal."""
+    """No longer returned: large operators get `POSTERIOR_MEAN` too."""
     LASSO = 3
     """A cautious answer where the model seems a little wrong: the lasso at a large `lam`, averaged with the
     fit on the strongest columns if the two disagree."""

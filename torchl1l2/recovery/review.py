@@ -11,7 +11,8 @@ from ..core.batching import choose, put, take
 from .caution import Core, cautious, core_of, is_doubtful
 from .contamination import can_have_rival, rival_of
 from .diagnosis import Fault, noise_level_fault, pattern_in
-from .evidence import is_crowded
+from .evidence import is_crowded, is_natural
+from .fitting import with_exact_data_fitted
 from .problem import Answer, Draft, Method, Problem
 from .selection import unsmeared
 from .square import or_exact_solution
@@ -23,6 +24,12 @@ def review(problem: Problem, draft: Draft) -> Answer:
         zero = torch.zeros_like(draft.method)
         return Answer(draft.x, draft.exact, fit.energy.sqrt(), draft.noise_variance, draft.method, zero)
     fault, is_hinted = pattern_in(problem, problem.residual(fit.signal(system.n)), fit.size, draft.clear)
+    if system.matrix is None:
+        draft = with_exact_data_fitted(problem, draft)
+        if (
+            fault.any()
+        ):  # what a sparse fit leaves of a natural signal gathers in a few rows, such as its mean
+            fault = fault * ((draft.method == Method.LEAST_SQUARES) | ~is_natural(problem, draft.x))
     draft = draft._replace(clear=draft.clear & (fault == Fault.NONE))
     if problem.noise_variance is None and system.m == system.n and system.sensing.unit.spectrum.is_known:
         draft, is_ambiguous = or_exact_solution(problem, draft)

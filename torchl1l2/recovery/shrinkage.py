@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from ..common.tensors import divide, dot, norm
+from ..common.tensors import divide, norm
 from ..core.batching import RUNNING, choose, run_blocks
 from ..core.linalg import conjugate_gradients
 from ..core.model import Model
+from .evidence import clustering
 from .problem import Estimate, Problem
 
 
@@ -36,7 +37,7 @@ def suits_message_passing(problem: Problem) -> Tensor:
     """For an operator: it is as good as random, or else neither its columns nor x's entries come in clusters."""
     policy, unit = problem.policy, problem.system.with_unit_columns()
     is_random = problem.system.sensing.coherence * unit.m < policy.random_likeness * problem.threshold
-    return is_random | (~problem.is_coherent & (_clustering(unit.A.adjoint(unit.b).abs()) < policy.clustered))
+    return is_random | (~problem.is_coherent & (clustering(unit.A.adjoint(unit.b).abs()) < policy.clustered))
 
 
 def cross_validated(problem: Problem) -> Estimate:
@@ -47,9 +48,24 @@ def cross_validated(problem: Problem) -> Estimate:
     path = _Path(zero.x, lam, zero, torch.where(lam > 0, RUNNING, 0))
     best = run_blocks(problem, path, _lower_lam, problem.policy.longest_path).best
     x = best.x if problem.groups.nonnegative else _smoothed(problem, best)
+    weights = _weights(problem)
+    x = problem.onto_exact_data(system.sensing.uniform, x * weights) / weights
     unknown = torch.zeros_like(best.risk)  # cross-validation says nothing of the error in x
-    noise_variance = best.noise_variance if problem.noise_variance is None else problem.noise_variance
+    noise_variance = (
+        _noise_variance(problem, best) if problem.noise_variance is None else problem.noise_variance
+    )
     return Estimate(x, unknown, unknown, noise_variance, best.risk)
+
+
+def _noise_variance(problem: Problem, lasso: _Candidate) -> Tensor:
+    """The residual also holds the faint entries. Its part outside A's range, if there is one, is only noise."""
+    spectrum = problem.system.sensing.uniform.spectrum
+    values, energies = spectrum.energies(problem.residual(lasso.x))
+    zero = spectrum.values[:, -1:] * math.sqrt(torch.finfo(values.dtype).eps)
+    dimensions = (spectrum.counts * (spectrum.values < zero)).sum(-1, keepdim=True)
+    outside = (energies * (values < zero)).sum(-1, keepdim=True)
+    can_tell = (dimensions > problem.policy.null_dimensions) & (values < zero).any(-1, keepdim=True)
+    return torch.where(can_tell, outside / dimensions, lasso.noise_variance)
 
 
 def _weights(problem: Problem) -> Tensor:
@@ -65,7 +81,11 @@ def _lower_lam(problem: Problem, path: _Path, number: int, width: int) -> _Path:
     model = Model(lam, damping=torch.zeros_like(lam), weights=weights, nonnegative=problem.groups.nonnegative)
     candidate = _validated(problem, problem.solve(model, path.x, policy.path_steps), lam)
     best = choose(candidate.risk < path.best.risk, candidate, path.best)
-    goes_on = lam > best.lam * policy.path_overshoot
+    # Among many entries of one size the risk stays level, or rises a little, until most have entered.
+    is_early = (best.risk * problem.system.m > policy.largest_residual) & (
+        candidate.risk < policy.path_rise * best.risk
+    )
+    goes_on = is_early | (lam > best.lam * policy.path_overshoot)
     return _Path(candidate.x, lam, best, torch.where(goes_on, RUNNING, 0))
 
 
@@ -92,7 +112,7 @@ def _smoothed(problem: Problem, lasso: _Candidate) -> Tensor:
     policy, unit, weights = problem.policy, problem.system.with_unit_columns(), _weights(problem)
     size, reach = lasso.x.abs() * weights, policy.neighbourhood
     nearby = avg_pool1d(size.unsqueeze(1), 2 * reach + 1, 1, reach)[:, 0]
-    share = (_clustering(size) / policy.clustered).clamp(0, 1) * policy.neighbours_share
+    share = (clustering(size) / policy.clustered).clamp(0, 1) * policy.neighbours_share
     mean = size.mean(-1, keepdim=True)
     size = divide(torch.lerp(size, nearby, share), mean)
     variance = mean * (size + policy.least_variance) * ((size + 1) / 2).sqrt()
@@ -102,10 +122,6 @@ def _smoothed(problem: Problem, lasso: _Candidate) -> Tensor:
         return unit.A.adjoint(unit.A(x)) + ridge * x
 
     gradient = (unit.A.adjoint(unit.residual(lasso.x)) + ridge * lasso.x) * (mean > 0)
-    return lasso.x - conjugate_gradients(curvature, gradient, policy.smoothing_steps, lambda x: x / (1 + ridge))
-
-
-def _clustering(size: Tensor) -> Tensor:
-    """The correlation between the sizes of adjacent entries."""
-    size = size - size.mean(-1, keepdim=True)
-    return divide(dot(size[:, 1:], size[:, :-1]), dot(size, size))
+    return lasso.x - conjugate_gradients(
+        curvature, gradient, policy.smoothing_steps, lambda x: x / (1 + ridge)
+    )

@@ -5,4 +5,11 @@ from ._fit import fit_with_torch
 from ._solve import nonzero_start, solve_with_torch
 from ._working_set import fit_by_working_set
 
-__all__ = ["adapt_with_torch", "adaptive_steps", "fit_by_working_set", "fit_with_torch", "nonzero_start", "solve_with_torch"]
+__all__ = [
+    "adapt_with_torch",
+    "adaptive_steps",
+    "fit_by_working_set",
+    "fit_with_torch",
+    "nonzero_start",
+    "solve_with_torch",
+]

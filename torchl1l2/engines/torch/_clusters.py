@@ -17,17 +17,24 @@ from ._pool import PoolFit
 
 _CROWDED = 20.0  # times a lone column's variance; imitations reach it with their third column
 _COUPLED = 0.3  # the squared correlation of a member's value with that of the most crowded column
-_MEMBERS = 3, 14  # fewer are left to exchanges; more imitate more spikes than the beam can find
+_MEMBERS = 3, 14  # two may well be right; more imitate more spikes than the beam can find
+_HOPS = 2  # from neighbour to neighbour
 _AROUND = 40  # columns that are tried
 _BEAM = 256  # a third of all pairs among those
 
 
 def regrouped(fit: PoolFit, groups: Groups, price: float) -> PoolFit:
     """With each cluster replaced by the subset that has the least `||r||^2 + price * size`."""
+    clusters = _clusters(fit)
+    if not clusters:
+        return fit
+    places = fit.places[torch.cat(clusters)]
+    for _ in range(_HOPS):
+        fit, places = fit.offering(fit.pool.neighbours[places].flatten())
     pool = fit.pool
     kept, new = torch.ones_like(fit.places, dtype=torch.bool), []
     is_free = torch.ones_like(pool.column, dtype=torch.bool).index_fill_(0, fit.places, False)
-    for members in _clusters(fit):
+    for members in clusters:
         places = fit.places[members]
         likeness = squared(pool.gram[places]).amax(0) * is_free.index_fill(0, places, True)
         likeness, around = likeness.topk(min(_AROUND, len(likeness)))
@@ -60,13 +67,15 @@ def _clusters(fit: PoolFit) -> list[Tensor]:
         coupling = squared(covariance) / (variance * crowded.values) * is_open
         coupling, members = coupling.topk(min(_MEMBERS[1], len(coupling)))
         members = members[coupling > _COUPLED]
-        is_open[members] = False
+        is_open[members] = is_open[crowded.indices] = False
         if len(members) >= _MEMBERS[0]:
             clusters.append(members)
     return clusters
 
 
-def _best_subset(gram: Tensor, correlation: Tensor, groups: Groups, most: int, price: float) -> tuple[Tensor, float]:
+def _best_subset(
+    gram: Tensor, correlation: Tensor, groups: Groups, most: int, price: float
+) -> tuple[Tensor, float]:
     """The subset that a beam search finds worth most, and that worth: its gain less its price."""
     count, least = len(gram), least_distance(gram.dtype)
     subsets = torch.zeros(1, 0, dtype=torch.int64, device=gram.device)
@@ -84,7 +93,12 @@ def _best_subset(gram: Tensor, correlation: Tensor, groups: Groups, most: int, p
         keys, order = (2**grown).sum(-1).sort(stable=True)
         first = order[keys.diff(prepend=keys[:1] - 1) != 0].sort().values[:_BEAM]
         subsets, gain, parent = grown[first], gain[first].unsqueeze(-1), choice[first] // count
-        place, rows, distance, correlation = subsets[:, -1:], rows[parent], distance[parent], correlation[parent]
+        place, rows, distance, correlation = (
+            subsets[:, -1:],
+            rows[parent],
+            distance[parent],
+            correlation[parent],
+        )
         per_pivot = distance.gather(-1, place).rsqrt()
         overlap = rows.take_along_dim(place.unsqueeze(-1), -1).conj()
         row = (gram[place[:, 0]].conj() - (overlap * rows).sum(1)) * per_pivot

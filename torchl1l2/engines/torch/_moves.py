@@ -1,4 +1,4 @@
-"""Entering, exchanging and dropping the columns of a fit, within its pool."""
+"""Entering and dropping the columns of a fit, within its pool."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,6 @@ from ..fit import INDEPENDENT
 from ._pool import PoolFit
 
 _RESOLUTION = 1000  # in machine epsilons, the squared distance from the span that stands clear of the ridge
-_COUPLED = 0.1  # values with this squared correlation spoil each other's exchanges, so only one is made
 
 _Pick = Callable[[Tensor, Tensor, Tensor], int | None]
 
@@ -29,11 +28,17 @@ def entered(fit: PoolFit, groups: Groups, offered: Tensor, bar: float, most: int
     gram = pool.gram[offered.unsqueeze(-1), offered] - inside.mH @ inside
 
     def most_useful(correlation: Tensor, distance: Tensor, is_open: Tensor) -> int | None:
-        gain, place = torch.where(is_open & (distance > least), groups.energy(correlation) / distance, 0).max(0)
+        gain, place = torch.where(is_open & (distance > least), groups.energy(correlation) / distance, 0).max(
+            0
+        )
         return int(place) if float(gain) > bar else None
 
-    chosen, _ = _eliminate(gram, fit.correlation[pool.column[offered]] * pool.scale[offered], most_useful, most)
-    return fit.on(torch.cat([fit.places, offered[chosen]]), pad(fit.value, (0, len(chosen)))) if chosen else fit
+    chosen, _ = _eliminate(
+        gram, fit.correlation[pool.column[offered]] * pool.scale[offered], most_useful, most
+    )
+    return (
+        fit.on(torch.cat([fit.places, offered[chosen]]), pad(fit.value, (0, len(chosen)))) if chosen else fit
+    )
 
 
 def pruned(fit: PoolFit, groups: Groups, bar: float) -> PoolFit:
@@ -50,33 +55,6 @@ def pruned(fit: PoolFit, groups: Groups, bar: float) -> PoolFit:
             break
         kept = sorted(set(range(size)) - set(dropped))
         fit = fit.on(fit.places[kept], value[kept])
-    return fit
-
-
-def exchanged(fit: PoolFit, groups: Groups, offered: Tensor, bar: float) -> PoolFit:
-    """With each column replaced by the best of the `offered`, where that gains more than `bar`.
-
-    This moves a spike to its place. Without it, one that is off gathers neighbours until they imitate it.
-    """
-    pool, inverse = fit.pool, fit.whitener.mH @ fit.whitener
-    inside = fit.whitener @ pool.gram[fit.places.unsqueeze(-1), offered]
-    distance = (1 - squared(inside).sum(0)).relu()
-    deviation = inverse.diagonal().real.sqrt()
-    # What each offered column, and b, have along the direction that a fitted column alone provides
-    along, loss = (fit.whitener.mH / deviation.unsqueeze(-1)) @ inside, (fit.value / deviation).unsqueeze(-1)
-    correlation = torch.addcmul(fit.correlation[pool.column[offered]] * pool.scale[offered], along.conj(), loss)
-    distance = squared(along).add_(distance).clamp_(min=least_distance(loss.dtype))
-    gain, best = (groups.energy(correlation) / distance).max(-1)
-    gain, movers = (gain - squared(loss[:, 0])).sort(descending=True, stable=True)
-    movers = movers[gain > bar]
-    coupling = squared(inverse[movers.unsqueeze(-1), movers] / (deviation[movers].unsqueeze(-1) * deviation[movers]))
-    clashes = (coupling > _COUPLED) | (best[movers].unsqueeze(-1) == best[movers])
-    movers = movers[~clashes.tril(-1).any(-1)]
-    while len(movers):
-        trial = fit.on(fit.places.index_copy(0, movers, offered[best[movers]]), fit.value)
-        if trial.energy < fit.energy:
-            return trial
-        movers = movers[: len(movers) // 2]
     return fit
 
 

@@ -44,7 +44,9 @@ class Pool(NamedTuple):
         for some in batches(new.unsqueeze(-1), system.A):
             overlap = system.A.adjoint(system.columns(some)[:, 0])
             likeness, nearest = squared(overlap).topk(self.neighbours.shape[-1])
-            neighbours.append(torch.where(likeness > _NEAR**2 * squared(overlap.gather(-1, some)), nearest, some))
+            neighbours.append(
+                torch.where(likeness > _NEAR**2 * squared(overlap.gather(-1, some)), nearest, some)
+            )
             rows.append(overlap[:, column])
         overlaps = torch.cat(rows).mT
         lengths = overlaps[size:].diagonal().real.relu().sqrt()
@@ -68,7 +70,9 @@ class PoolFit(NamedTuple):
     @staticmethod
     def empty(system: System) -> "PoolFit":
         pool, b = Pool.empty(system), system.b
-        return PoolFit(system, pool, pool.column, b[0, :0], pool.gram, system.A.adjoint(b)[0], float(norm(b)) ** 2)
+        return PoolFit(
+            system, pool, pool.column, b[0, :0], pool.gram, system.A.adjoint(b)[0], float(norm(b)) ** 2
+        )
 
     @property
     def column(self) -> Tensor:
@@ -77,6 +81,18 @@ class PoolFit(NamedTuple):
     @property
     def scale(self) -> Tensor:
         return self.pool.scale[self.places]
+
+    def offering(self, columns: Tensor) -> tuple["PoolFit", Tensor]:
+        """The same fit with these columns in its pool, and the places of those that are not in use."""
+        wanted = torch.zeros_like(self.correlation, dtype=torch.bool).index_fill_(0, columns, True)
+        wanted.index_fill_(0, self.column, False)
+        pool = self.pool.extended(self.system, wanted.index_fill(0, self.pool.column, False).nonzero()[:, 0])
+        return self._replace(pool=pool), wanted[pool.column].nonzero()[:, 0]
+
+    def alone(self) -> "PoolFit":
+        """The same fit with nothing else in its pool."""
+        places = torch.arange(len(self.places), device=self.places.device)
+        return self._replace(pool=self.pool.only(self.places), places=places)
 
     def on(self, places: Tensor, start: Tensor) -> "PoolFit":
         """The fit on other places. Normal equations lose digits, which steps from the true residual win back."""
@@ -111,4 +127,6 @@ class PoolFit(NamedTuple):
         if len(self.places) == 0:
             return images
         A = self.system.A
-        return images - torch.cat([A.adjoint(self.measure(some)) for some in batches(self.coefficients(images), A)])
+        return images - torch.cat(
+            [A.adjoint(self.measure(some)) for some in batches(self.coefficients(images), A)]
+        )

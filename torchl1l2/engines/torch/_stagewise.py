@@ -128,10 +128,11 @@ def _bar(task: FitTask, false_entries: float) -> float:
 
 def _clearance(task: FitTask, support: Padded) -> tuple[Tensor, Tensor]:
     """`Fit.clearance` and `Fit.spare`, for fits that are exact to rounding."""
-    system, is_injective = task.system, _is_injective(task, support)
+    system = task.system
     if system.A._orthonormal_rows and system.sensing.column_scale.numel() == 1:
         # Thresholds treat copies of a column alike, so both are in the support. That spares these operators,
         # whose whole fit is a few dozen products, the projections below.
+        is_injective = _is_injective(task, support, _PROBE_TOL / math.sqrt(capacity(system)))
         is_unique = (is_injective & (2 * support.used.sum(-1, keepdim=True) <= task.rank)).to(task.rank.dtype)
         return is_unique, is_unique
     whole, outside, adjoint = [], [], system.sensing.unit.A.adjoint
@@ -140,17 +141,21 @@ def _clearance(task: FitTask, support: Padded) -> tuple[Tensor, Tensor]:
         inside = _measure(task, support, _least_squares(task, support, direction, _PROBE_STEPS, _SPAN_TOL))
         whole.append(adjoint(direction[:1]))
         outside.append(adjoint(direction - inside))
-    clearance, spare = clearance_and_spare(*distances(torch.stack(whole, 1), torch.stack(outside, 1)), support)
-    return clearance * is_injective, spare
+    clearance, spare = clearance_and_spare(
+        *distances(torch.stack(whole, 1), torch.stack(outside, 1)), support
+    )
+    return clearance * _is_injective(task, support, _SPAN_TOL), spare
 
 
-def _is_injective(task: FitTask, support: Padded) -> Tensor:
+def _is_injective(task: FitTask, support: Padded, tol: float) -> Tensor:
     """Whether a random signal on the support can be told from its measurements."""
     width = capacity(task.system)
-    draws = seeded_normal((width,), 0, _rough_dtype(task), support.used.device)  # the same whatever the padding
+    draws = seeded_normal(
+        (width,), 0, _rough_dtype(task), support.used.device
+    )  # the same whatever the padding
     probe = draws[: support.used.shape[-1]] * support.used
     b = _measure(task, support, probe)
-    found = _least_squares(task, support, b, _PROBE_STEPS, _PROBE_TOL / math.sqrt(width))
+    found = _least_squares(task, support, b, _PROBE_STEPS, tol)
     return norm(found - probe) < _PROBE_ERROR
 
 

@@ -1,7 +1,7 @@
 """Stepwise least squares without a matrix, for supports too ill-conditioned for conjugate gradients.
 
-Each round ranks all columns by what they would gain, and fetches the best few that are unlike one another,
-with the neighbours of those in use. Within that pool it exchanges columns, enters some and prunes others.
+Each round ranks all columns by what they would gain, and fetches the best few that are unlike one another.
+It enters the useful ones, regroups the clusters that this makes, and prunes.
 """
 
 import math
@@ -16,7 +16,7 @@ from ...core.linalg import Padded
 from ...core.probing import batches
 from ..fit import Fit, FitTask, capacity
 from ._clusters import regrouped
-from ._moves import entered, exchanged, least_distance, pruned
+from ._moves import entered, least_distance, pruned
 from ._pool import PoolFit
 from ._span import clearance_and_spare, distances
 
@@ -24,14 +24,14 @@ _DIRECTIONS = 12  # give each column's distance from the span to 20%, which is e
 _ALIKE = 0.8  # a squared cosine along those directions that unlike columns reach once in 30,000 times
 _BLOCKS = 32, 512  # new columns in a round: as many as are fitted, but enough to repay the directions
 _STRETCHES = 3  # for each of them
-_PRICE = 0.5
-_FALL = 0.1
-_SLIDES = 3
-_SWAP = 0.02
+# Of the threshold. While much of b is unexplained, true columns look weak: if they need half of it to enter,
+# spikes of about one size are missed. If they stay at a quarter, a search that fails takes 50 times as long.
+_ENTERS, _STAYS = 0.25, 0.5
+_SEED_PRICE = 0.01  # seeds may help only together
+_SPARE_COLUMNS = 1536  # that the pool may keep beside those in use, to save fetching them again
 _PROGRESS = 0.8  # a round counts as idle unless it brings the least ||r||^2 so far below this share
-_IDLE_ROUNDS = 4
-_MOST_ROUNDS = 100
-DEBUG = False
+_IDLE_ROUNDS = 3
+_MOST_ROUNDS = 60  # at a factor of 3 a round, enough to go from 1 to rounding in 64 bits
 
 
 def fit_by_working_set(task: FitTask, seeds: Tensor, largest: int) -> Fit:
@@ -40,7 +40,6 @@ def fit_by_working_set(task: FitTask, seeds: Tensor, largest: int) -> Fit:
     system = task.system
     directions = seeded_normal((_DIRECTIONS, system.m), 0, system.b.dtype, system.b.device)
     whole = torch.cat([system.A.adjoint(some) for some in batches(directions, system.A)])
-    largest = min(largest, capacity(system))
     fits = [_fit(take(task, slice(i, i + 1)), row[row >= 0], whole, largest) for i, row in enumerate(seeds)]
     return concatenate(fits)
 
@@ -48,54 +47,23 @@ def fit_by_working_set(task: FitTask, seeds: Tensor, largest: int) -> Fit:
 def _fit(task: FitTask, seeds: Tensor, whole: Tensor, largest: int) -> Fit:
     groups = task.groups
     best = fit = PoolFit.empty(task.system)
-    least, idle = fit.energy, 0
-    for number in range(_MOST_ROUNDS):
-        new = _candidates(task, fit, whole)
-        fit, offered = _offered(fit, new)
-        if len(offered) == 0:
-            break
-        top = _top_gain(task, fit, offered)
-        price = max(_bar(task, fit, _PRICE), _FALL * top)
-        fit = entered(fit, groups, offered, price, largest - len(fit.places))
-        for _ in range(_SLIDES):
-            fit, offered = _offered(fit, new)
-            before = fit
-            if len(offered) and len(fit.places):
-                fit = exchanged(fit, groups, offered, _bar(task, fit, _SWAP))
-            if fit is before:
-                break
-        fit = regrouped(_offered(fit, new)[0], groups, _bar(task, fit, _RP))
-        fit = pruned(fit, groups, max(_bar(task, fit, _PRICE * _STAY), min(price * _STAY, _HOLD*fit.energy)))
-        print(number, len(new), len(fit.pool.column), len(fit.places), fit.energy) if DEBUG else None
+    if len(seeds):
+        fit, offered = fit.offering(seeds)
+        fit = entered(fit, groups, offered, _bar(task, fit, _SEED_PRICE), largest)
+    least, idle = best.energy, 0
+    for _ in range(_MOST_ROUNDS):
+        if len(fit.pool.column) > len(fit.places) + _SPARE_COLUMNS:
+            fit = fit.alone()
+        neighbours = fit.pool.neighbours[fit.places[-_BLOCKS[1] :]].flatten()  # of the latest to enter
+        fit, offered = fit.offering(torch.cat([_candidates(task, fit, whole), neighbours]))
+        fit = entered(fit, groups, offered, _bar(task, fit, _ENTERS), largest - len(fit.places))
+        fit = regrouped(fit, groups, _bar(task, fit, 1.0))
+        fit = pruned(fit, groups, _bar(task, fit, _STAYS))
         idle, least = (0 if fit.energy < _PROGRESS * least else idle + 1), min(least, fit.energy)
-        best = fit if _cost(task, fit) < _cost(task, best) else best
-        if fit.energy <= task.rounding**2 or idle == _IDLE_ROUNDS:
+        best = fit.alone() if _cost(task, fit) < _cost(task, best) else best
+        if fit.energy <= task.rounding**2 or idle == _IDLE_ROUNDS or len(fit.places) == largest:
             break
     return _measured(task, pruned(best, groups, _bar(task, best, 1.0)), whole)
-
-_RP = 1.0
-_STAY = 0.9
-_HOLD = 0.1
-
-def _top_gain(task, fit, offered):
-    pool = fit.pool
-    d = 1 - squared(fit.whitener @ pool.gram[fit.places.unsqueeze(-1), offered]).sum(0)
-    g = task.groups.energy(fit.correlation[pool.column[offered]] * pool.scale[offered]) / d
-    return float(torch.where(d > least_distance(d.dtype), g, 0).max())
-
-
-def _offered(fit: PoolFit, new: Tensor) -> tuple[PoolFit, Tensor]:
-    """The fit with the `new` columns and its own neighbours in its pool, and the places of those not in use."""
-    pool, wanted = fit.pool, torch.zeros_like(fit.correlation, dtype=torch.bool)
-    wanted.index_fill_(0, torch.cat([new, pool.neighbours[fit.places].flatten()]), True)
-    wanted.index_fill_(0, fit.column, False)
-    offered = wanted[pool.column].nonzero()[:, 0]
-    size = len(fit.places)
-    if len(pool.column) > 2 * (size + len(offered)):
-        pool, everything = pool.only(torch.cat([fit.places, offered])), torch.arange(size + len(offered), device=new.device)
-        fit = fit._replace(places=everything[:size])
-    pool = pool.extended(fit.system, wanted.index_fill(0, pool.column, False).nonzero()[:, 0])
-    return fit._replace(pool=pool), wanted[pool.column].nonzero()[:, 0]
 
 
 def _cost(task: FitTask, fit: PoolFit) -> float:
@@ -120,7 +88,9 @@ def _candidates(task: FitTask, fit: PoolFit, whole: Tensor) -> Tensor:
 
     # The neighbours of one column can fill any shortlist, so each stretch of the signal sends its best too.
     width = math.ceil(n / (_STRETCHES * count))
-    local = pad(gain, (0, -n % width)).view(-1, width).argmax(-1) + torch.arange(0, n, width, device=gain.device)
+    local = pad(gain, (0, -n % width)).view(-1, width).argmax(-1) + torch.arange(
+        0, n, width, device=gain.device
+    )
     listed = torch.zeros_like(gain).index_fill_(0, torch.cat([local, gain.topk(min(n, count)).indices]), 1)
     ranked, shortlist = (gain * listed).topk(min(n, len(local) + count))
     shortlist = shortlist[ranked > 0]
@@ -141,4 +111,6 @@ def _measured(task: FitTask, fit: PoolFit, whole: Tensor) -> Fit:
         clearance = clearance.minimum(1 / variance.amax())
     fields = (fit.column, fit.value * fit.scale, variance * fit.scale.square())
     energy = torch.full_like(task.rank, fit.energy)
-    return Fit(*(field.unsqueeze(0) for field in fields), energy, clearance, spare).resized(capacity(task.system))
+    return Fit(*(field.unsqueeze(0) for field in fields), energy, clearance, spare).resized(
+        capacity(task.system)
+    )

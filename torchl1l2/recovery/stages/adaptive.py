@@ -16,7 +16,7 @@ from ..selection import better_of, select
 from ..shrinkage import cross_validated, suits_message_passing
 from .greedy import fit_from_largest, fit_from_nothing
 from .search import local_patience
-from .working_set import working_set_size
+from .working_set import is_settled
 
 
 def adaptive_ppga(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
@@ -26,7 +26,7 @@ def adaptive_ppga(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     fit = fit if best is None else better_of(problem, task, best.fit, fit)
     best = select(problem, task, fit, _thinned(problem, task, estimate))
     if problem.system.matrix is None:
-        return best, working_set_size(problem, task, best) == 0
+        return best, is_settled(problem, task, best)
     return best, (local_patience(problem, task, best) == 0) & (room_for_gain(problem, task, best) == 0)
 
 
@@ -53,7 +53,9 @@ def _by_message_passing(problem: Problem) -> _Found:
 
 def _by_cross_validation(problem: Problem) -> _Found:
     estimate = cross_validated(problem)
-    return _Found(estimate, squared(estimate.x) / (problem.threshold * estimate.risk).clamp(min=problem.rounding**2))
+    return _Found(
+        estimate, squared(estimate.x) / (problem.threshold * estimate.risk).clamp(min=problem.rounding**2)
+    )
 
 
 def _thinned(problem: Problem, task: FitTask, estimate: Estimate) -> Estimate:

@@ -12,6 +12,7 @@ from ..problem import Best, Problem
 from ..selection import better_of, select
 from .greedy import fit_from_largest
 from .search import restart_patience
+from .working_set import fit_on_working_set
 
 
 def ratio_fit(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
@@ -22,6 +23,10 @@ def ratio_fit(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     lam = lam.clamp(min=policy.least_lam * problem.rounding**0.25)
     model = Model(lam, damping=torch.full_like(lam, policy.damping), nonnegative=problem.groups.nonnegative)
     x = problem.solve(model, problem.system.zeros(), policy.solver_steps)
-    fit = better_of(problem, task, best.fit, fit_from_largest(problem, task, x.abs()))
-    best = select(problem, task, fit, best.estimate)
-    return best, restart_patience(problem, task, best) == 0
+    is_operator = problem.system.matrix is None
+    refit = fit_on_working_set if is_operator and problem.is_coherent.all() else fit_from_largest
+    best = select(
+        problem, task, better_of(problem, task, best.fit, refit(problem, task, x.abs())), best.estimate
+    )
+    # Restarts cost a pass over A for each column, which an operator cannot afford.
+    return best, torch.ones_like(best.exact) if is_operator else restart_patience(problem, task, best) == 0

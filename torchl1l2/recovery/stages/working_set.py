@@ -3,27 +3,55 @@
 import torch
 from torch import Tensor
 
-from ...common.tensors import norm, squared
 from ...core.batching import put, take
 from ...core.linalg import Padded
-from ...engines.fit import FitTask, capacity
+from ...engines.fit import Fit, FitTask, capacity
 from ...engines.torch import fit_by_working_set
+from ..evidence import is_natural, room_for_gain
 from ..problem import Best, Problem
 from ..selection import better_of, select
-
-
-def working_set_size(problem: Problem, task: FitTask, best: Best) -> Tensor:
-    assert best.estimate is not None
-    policy, x = problem.policy, best.estimate.x
-    import os
-    if os.environ.get("DBG") and not best.exact.all():
-        print(f"   size {int(best.fit.size)} E {float(best.fit.energy):.1e} risk*m {float(best.estimate.risk*task.rank):.1e} noise*m {float(best.estimate.noise_variance*task.rank):.1e} smear {float(norm(problem.system.sensing.unit.A(x))/norm(x))**2:.2f} like {float(problem.system.sensing.likeness.median()):.2f} err {float(best.estimate.error):.1e} clear {bool(best.clear)} meth {int(best.method)}")
-    return ~best.exact * int(os.environ.get("WS", 0))
 
 
 def working_set_search(problem: Problem, best: Best) -> tuple[Best, Tensor]:
     assert best.estimate is not None
     task = problem.task(with_rank=True)
-    fit = fit_by_working_set(task, best.fit.column[:, :0], problem.policy.largest_working_set)
-    best = select(problem, task, better_of(problem, task, best.fit, fit), best.estimate)
-    return best, torch.ones_like(best.exact)
+    some = _repays_working_set(problem, best).nonzero()[:, 0]
+    if len(some):
+        part, its_task, before = (take(value, some) for value in (problem, task, best))
+        fit = fit_on_working_set(part, its_task, part.system.b.real.new_zeros(len(some), 1))
+        fit = better_of(part, its_task, before.fit, fit)
+        best = put(best, some, select(part, its_task, fit, take(best.estimate, some)))
+    return best, ~_repays_ratio(problem, task, best)
+
+
+def fit_on_working_set(problem: Problem, task: FitTask, score: Tensor) -> Fit:
+    """A fit that starts from the columns with the largest positive scores."""
+    largest = min(problem.policy.largest_working_set, capacity(problem.system))
+    column, used = Padded.largest(score, round(problem.policy.seed_share * largest))
+    return fit_by_working_set(task, torch.where(used, column, -1), largest)
+
+
+def is_settled(problem: Problem, task: FitTask, best: Best) -> Tensor:
+    """Whether an operator's problem can do without the stages that follow the estimate."""
+    return ~(_repays_working_set(problem, best) | _repays_ratio(problem, task, best))
+
+
+def _repays_working_set(problem: Problem, best: Best) -> Tensor:
+    """Where conjugate gradients may have failed a sparse signal: among alike columns, or just short of exact."""
+    assert best.estimate is not None
+    policy = problem.policy
+    if problem.effort is not None:
+        return ~best.exact & (problem.is_coherent | ~best.clear) & (problem.effort > 0)
+    is_close = (best.fit.energy < policy.nearly_exact) & ~best.clear
+    is_close &= 2 * best.fit.size < policy.largest_working_set
+    return ~best.exact & (is_close | (problem.is_coherent & ~is_natural(problem, best.estimate.x)))
+
+
+def _repays_ratio(problem: Problem, task: FitTask, best: Best) -> Tensor:
+    """Where message passing has left room, as for a matrix, or no columns stood out to the working set."""
+    assert best.estimate is not None
+    has_failed = _repays_working_set(problem, best) & (best.fit.energy > problem.policy.largest_residual)
+    is_passed = best.estimate.error > 0  # cross-validation gives no error, and too rough a noise level
+    return (
+        has_failed | (is_passed & (room_for_gain(problem, task, best) > 0)) if is_passed.any() else has_failed
+    )

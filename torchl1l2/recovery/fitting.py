@@ -1,0 +1,35 @@
+"""Data that the caller calls exact is fitted by a large operator's answer, sparse or not."""
+
+import torch
+from torch import Tensor
+
+from ..common.tensors import norm
+from ..core.linalg import shortest_solution
+from ..core.model import Model
+from .problem import Draft, Method, Problem
+
+
+def with_exact_data_fitted(problem: Problem, draft: Draft) -> Draft:
+    """Move x to the nearest point that fits b. This comes last, as an ill-conditioned A makes it slow."""
+    if problem.noise_variance is None or problem.noise_variance.all():
+        return draft
+    policy, unit = problem.policy, problem.system.with_unit_columns()
+    misfit = -unit.residual(draft.x)
+    is_off = (problem.noise_variance == 0) & (norm(misfit) > problem.rounding) & ~draft.exact
+    if not is_off.any():
+        return draft
+    least, per_row = policy.fitting_steps
+    steps = max(least, min(policy.fitting_work // (unit.m + unit.n), per_row * min(unit.m, unit.n)))
+    if problem.groups.nonnegative:
+        x = _fitted_above_zero(problem, draft.x, steps)
+    else:
+        x = draft.x + shortest_solution(unit.A, unit.A.adjoint, misfit * is_off, steps, problem.rounding)
+    method = draft.method.masked_fill(is_off, Method.POSTERIOR_MEAN.value)
+    return draft._replace(x=torch.where(is_off, x, draft.x), clear=draft.clear & ~is_off, method=method)
+
+
+def _fitted_above_zero(problem: Problem, x: Tensor, steps: int) -> Tensor:
+    """The lasso at a lam on the level of rounding is non-negative least squares."""
+    lam = torch.full_like(x[:, :1], problem.rounding)
+    model = Model(lam, damping=torch.zeros_like(lam), nonnegative=True)
+    return problem.solve(model, x, min(steps, problem.policy.solver_steps))
