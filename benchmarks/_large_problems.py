@@ -71,7 +71,7 @@ def _rows(n: int, m: int, seed: int) -> Tensor:
 
 def _random(n: int, seed: int) -> Operator:
     """A Gaussian matrix or, where that would not fit in memory, a partial DCT with rows of random lengths."""
-    if n <= 5000:
+    if n <= 8192:
         return tl.operators.Dense(tl.problems.gaussian_matrix(n // 3, n, seed=seed))
     return _with_lengths(DCT(n, _rows(n, n // 3, seed)).H, (0.4 * _normal((n // 3,), seed)).exp()).H
 
@@ -118,18 +118,18 @@ def _two_bases(n: int, seed: int) -> Instance:
 
 
 def _oversampled(n: int, seed: int) -> Instance:
-    """Twice as many columns, as there are so few rows. The frequencies lie in the lowest fifth of a DCT."""
-    return _exact(DCT(2 * n, _rows(2 * n // 5, n // 8, seed)), n // 64, seed, decades=3)
+    """The frequencies lie in the lowest fifth of a DCT. There are few of them, so n is doubled."""
+    return _exact(DCT(2 * n, _rows(2 * n // 5, n // 8, seed)), min(n // 50, 500), seed, decades=3)
 
 
 def _running_sum(n: int, seed: int) -> Instance:
     A = Functions(lambda x: x.cumsum(-1), lambda y: y.flip(-1).cumsum(-1).flip(-1), (n, n))
-    return _exact(A, min(n // 25, 1000), seed)
+    return _exact(A, min(n // 25, 500), seed)
 
 
 def _spikes(n: int, seed: int) -> Instance:
     kernel = (-(torch.arange(-15.0, 16, dtype=torch.float64) ** 2) / 18).exp()
-    return _exact(Convolution(n, kernel), min(n // 40, 1000), seed, decades=1)
+    return _exact(Convolution(n, kernel, mode="circular"), min(n // 40, 500), seed, decades=1)
 
 
 EXACT: dict[str, Callable[[int, int], Instance]] = {

@@ -6,7 +6,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from benchmarks import ablation, accuracy, mismatch, noisy
+from benchmarks import ablation, accuracy, mismatch, noisy, operators
 from benchmarks.paper import settings
 from benchmarks.speed.__main__ import main as speed
 
@@ -67,6 +67,14 @@ def test_mismatch(tmp_path):
     )
     assert "| 0.0% | 0.0% |" in (tmp_path / "mismatch_right.md").read_text().split("**all**")[1]
     assert "antennas" in (tmp_path / "mismatch_few.md").read_text()
+
+
+@pytest.mark.usefixtures("_threads_restored")
+def test_operators(tmp_path):
+    CliRunner().invoke(operators.main, ["--quick", "--output", tmp_path], catch_exceptions=False)
+    ours, fista = map(float, re.findall(r"(\S+) dB", (tmp_path / "operators_images.md").read_text()))
+    assert ours > fista > 20
+    assert (tmp_path / "operators_exact.md").read_text().count("1 of 1") == 2
 
 
 @pytest.mark.usefixtures("_threads_restored")

@@ -120,8 +120,10 @@ def test_integers_become_the_widest_float_there_is():
         (torch.stack([real_A, real_A.flip(0), -real_A]).mT, real_x[:, :20], {"effort": 0}),
         (operators.Dense(complex_A.mT).H, complex_x, {}),
         (operators.DCT(32, kept), real_x, {}),
+        (operators.Dense(torch.ones(32, 32).triu()).H, real_x, {"noise": np.array([0, 0.01, 0])}),
+        (operators.Dense(torch.ones(32, 32).triu() * 1j).H, complex_x, {}),
     ],
-    ids=["real", "complex", "a tall matrix each", "matrix-free", "orthonormal"],
+    ids=["real", "complex", "a tall matrix each", "matrix-free", "orthonormal", "alike", "complex alike"],
 )
 def test_recover(A, x, options, monkeypatch):
     """Of exact data, of noisy data, and of a signal that is not sparse and so passes through every stage."""

@@ -167,7 +167,7 @@ def test_short_columns_in_a_shrinkage_estimate(in_large_units):
     assert relative_error(found, truth).mean() < 0.45
 
 
-def test_a_large_sparse_matrix_gets_lam_and_damping_from_the_data():
+def test_a_large_sparse_matrix_beats_the_lasso_at_its_best_lam():
     A = scipy.sparse.random(
         1500, 3000, density=0.01, random_state=0, data_rvs=lambda size: normal(size).sign().numpy()
     )
@@ -175,8 +175,8 @@ def test_a_large_sparse_matrix_gets_lam_and_damping_from_the_data():
     b = torch.from_numpy(A @ x.numpy()) + 0.01 * normal(1500, seed=3)
     lassos = tl.solve(A, b.expand(5, -1), 0.02 * 2.0 ** torch.arange(5), damping=0, tol=1e-2).x
     recovery = tl.recover(A, b, effort=0)
-    assert recovery.method == tl.Method.DAMPED_RATIO
-    assert relative_error(recovery.x, x) < 1.05 * relative_error(lassos, x).min()
+    assert recovery.method == tl.Method.POSTERIOR_MEAN
+    assert relative_error(recovery.x, x) < relative_error(lassos, x).min()
 
 
 @engines

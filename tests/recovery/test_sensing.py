@@ -5,6 +5,7 @@ from posed import lstsq, unit
 from reference import normal
 from torch.testing import assert_close
 
+import torchl1l2 as tl
 from torchl1l2.core.linalg import Padded
 from torchl1l2.core.sensing import Sensing
 from torchl1l2.operators import DCT, FFT, Dense, Functions
@@ -56,10 +57,44 @@ def test_column_scales_where_squares_leave_the_range():
 
 
 @pytest.mark.parametrize("name", OPERATORS)
-def test_an_operator_has_one_scale_for_all_columns(name):
+def test_an_operator_with_even_columns_has_one_scale_for_all(name):
     sensing, A, _ = case(name)
     assert sensing.column_scale.item() == pytest.approx(sensing.n**0.5 / A[0].norm().item(), rel=0.25)
     assert_close(sensing.explicit_if_small().matrix, A[0])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+def test_an_operator_with_uneven_columns_has_a_scale_for_each(dtype):
+    lengths = (10 ** normal(120, seed=1).clamp(-2, 2) * (torch.arange(120) % 7 > 0)).to(dtype)
+    sensing = Sensing.of(Dense((GENERAL.to(dtype) * lengths).mH).H, lengths)
+    found = sensing.unit.A.to_dense(dtype=dtype).norm(dim=0)
+    assert sensing.matrix is None
+    assert not sensing.column_scale[0, ::7].any()
+    assert ((found[lengths != 0] - 1).abs() < 0.6).all()
+
+
+def test_a_probed_spectrum_has_about_the_moments_of_the_matrix():
+    A = unit(normal(300, 600))
+    spectrum = Sensing.of(Dense(A.T).H, A).spectrum
+    for function in (torch.ones_like, torch.square, lambda values: 1 / (values + 0.1)):
+        expected = function(torch.linalg.eigvalsh(A @ A.T)).sum().item()
+        assert (spectrum.counts * function(spectrum.values)).sum() == pytest.approx(expected, rel=0.15)
+    b, variance, noise_variance = normal(2, 300, seed=1), torch.ones(2, 1), torch.full((2, 1), 0.1)
+    whitened = spectrum.whiten(b, variance, noise_variance)
+    assert ((whitened @ A @ A.T + 0.1 * whitened - b).norm(dim=-1) <= 0.1 * b.norm(dim=-1)).all()
+
+
+def test_probes_find_a_tight_frame_flat():
+    frame = torch.cat([torch.eye(64), DCT(64).to_dense(dtype=torch.float64)], 1)
+    spectrum = Sensing.of(Dense(frame.T).H, frame).spectrum
+    assert spectrum.is_known
+    assert spectrum.values.item() == pytest.approx(2)
+
+
+def test_an_operator_with_alike_columns_has_their_coherence():
+    A = unit(tl.problems.dct_matrix(200, 1000, oversampling=10))
+    expected = (A[:, 1:] * A[:, :-1]).sum(0).square().median().item()
+    assert Sensing.of(Dense(A.T).H, A).coherence.item() == pytest.approx(expected, abs=0.03)
 
 
 def test_a_large_operator_stays_one():
@@ -131,7 +166,7 @@ def test_least_norm(name):
     assert_close(spectrum.least_norm(spectrum.rotate(b)), torch.stack(list(map(lstsq, A, b))))
 
 
-@with_known_spectrum
+@every_form
 def test_energies_have_the_moments_of_the_matrix(name):
     sensing, A, b = case(name)
     spectrum, A = sensing.unit.spectrum, A * sensing.column_scale.unsqueeze(-2)
@@ -142,7 +177,7 @@ def test_energies_have_the_moments_of_the_matrix(name):
         assert_close((energies * values**power).sum(-1), expected, rtol=1e-9, atol=0)
 
 
-def test_only_an_operator_that_says_nothing_of_its_rows_has_an_unknown_spectrum():
+def test_only_an_operator_whose_rows_are_not_orthogonal_has_an_estimated_spectrum():
     assert [name for name in FORMS if not case(name)[0].unit.spectrum.is_known] == ["general"]
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.tensors import divide, dot, norm, squared
+from ..common.tensors import divide, dot, squared
 from ..engines.fit import Fit, FitTask
 from .policy import Policy
 from .problem import Best, Problem
@@ -74,12 +74,11 @@ def clustering(sizes: Tensor, apart: int = 1) -> Tensor:
     return divide(dot(sizes[:, apart:], sizes[:, :-apart]), dot(sizes, sizes))
 
 
-def is_natural(problem: Problem, x: Tensor) -> Tensor:
-    """Whether x's sizes are alike over long stretches, as a photograph's wavelets are, and not by smearing."""
-    policy, sizes = problem.policy, x.abs()
+def is_natural(policy: Policy, x: Tensor) -> Tensor:
+    """Whether x's sizes are alike over long stretches, as those of a photograph's wavelets are."""
+    sizes = x.abs()
     levels = divide(sizes, sizes + sizes.mean(-1, keepdim=True))  # so that the largest few do not decide
-    is_smeared = norm(problem.system.sensing.unit.A(x)) > policy.widest_spread**0.5 * norm(x)
-    return (clustering(levels, policy.long_stretch) > policy.clustered) & ~is_smeared
+    return clustering(levels, policy.long_stretch) > policy.natural_clustering
 
 
 def contrast(problem: Problem, task: FitTask, noise_variance: Tensor) -> Tensor:

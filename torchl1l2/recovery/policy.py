@@ -91,7 +91,7 @@ class Policy:
     given_units_favour: float = 2.0
     """Risks are noisy, and scaling short columns up does the greater harm, so it must win clearly."""
 
-    # The estimate for a large operator. `python -m benchmarks.operators` measures these, and takes `--set`.
+    # The estimate for a large operator. `python -m benchmarks.operators` measures the outcome.
     random_likeness: float = 1.6
     """In thresholds, m times the coherence. Random matrices and partial transforms stay near 1; Fourier masks
     on wavelets, on which message passing loses up to 2 dB, start at 2.5."""
@@ -122,7 +122,7 @@ class Policy:
     fitting_work: int = 2**28
     """Steps times m + n that may go into fitting exact data: some seconds of a fast transform."""
     fitting_steps: tuple[int, int] = (200, 20)
-    """At least the first, and at most the second for each row. A running sum needs about two for each."""
+    """At least the first, and at most the second for each row."""
 
     # The search of a large operator
     largest_working_set: int = 4096
@@ -130,9 +130,11 @@ class Policy:
     nearly_exact: float = 1e-6
     """A squared residual that real noise seldom goes below, and a refit that stalled often does."""
     long_stretch: int = 16
-    widest_spread: float = 8.0
-    """A spike spread over w alike columns has measurements sqrt(w) times its length. One that is spread over
-    fewer than 8 does not reach 16 places. By that measure photographs have 1 to 4, and a running sum hundreds."""
+    natural_clustering: float = 0.06
+    """Farther apart than the lasso spreads a spike, photographs' wavelets correlate by 0.1 or more."""
+    widest_spread: float = 1.8
+    """`||Ax||^2 / ||x||^2` is about how many alike columns share each spike: over 2 in deconvolution, and
+    under 1.4 for masked or blurred photographs."""
 
     # The choice of answer
     sparsity_price: float = 0.25

@@ -29,7 +29,7 @@ def review(problem: Problem, draft: Draft) -> Answer:
         if (
             fault.any()
         ):  # what a sparse fit leaves of a natural signal gathers in a few rows, such as its mean
-            fault = fault * ((draft.method == Method.LEAST_SQUARES) | ~is_natural(problem, draft.x))
+            fault = fault * ((draft.method == Method.LEAST_SQUARES) | ~is_natural(policy, draft.x))
     draft = draft._replace(clear=draft.clear & (fault == Fault.NONE))
     if problem.noise_variance is None and system.m == system.n and system.sensing.unit.spectrum.is_known:
         draft, is_ambiguous = or_exact_solution(problem, draft)

@@ -53,7 +53,10 @@ def select(problem: Problem, task: FitTask, fit: Fit, estimate: Estimate) -> Bes
     is_credible = is_small & (excess < policy.largest_excess)
     clear = is_clear(problem, task, fit)
     stands = (clear & is_credible) | is_as_good | is_resolved | predicts_better
-    stands = exact | (stands & ~leans_on_short_columns(problem, signal, estimate.x))
+    leans = leans_on_short_columns(problem, signal, estimate.x)
+    if system.matrix is None:  # its estimate may be far from converged, and is then nothing to judge by
+        leans &= policy.least_unexplained * fit.energy > task.rank * estimate.risk
+    stands = exact | (stands & ~leans)
     method = torch.where(stands, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
     return Best(fit, exact, clear, estimate, method)
 

@@ -63,7 +63,7 @@ def _clusters(fit: PoolFit) -> list[Tensor]:
     variance, clusters = squared(fit.whitener).sum(0), []
     is_open = torch.ones_like(variance, dtype=torch.bool)
     while len(variance) and float((crowded := (variance * is_open).max(0)).values) > _CROWDED:
-        covariance = fit.whitener[:, crowded.indices].conj() @ fit.whitener
+        covariance = fit.whitener.mH @ fit.whitener[:, crowded.indices]
         coupling = squared(covariance) / (variance * crowded.values) * is_open
         coupling, members = coupling.topk(min(_MEMBERS[1], len(coupling)))
         members = members[coupling > _COUPLED]

@@ -67,7 +67,7 @@ def _eliminate(matrix: Tensor, vector: Tensor, pick: _Pick, most: int) -> tuple[
     is_open, places = torch.ones_like(diagonal, dtype=torch.bool), list[int]()
     while len(places) < len(rows) and (place := pick(vector, diagonal, is_open)) is not None:
         earlier, per_pivot = rows[: len(places)], diagonal[place].rsqrt()
-        rows[len(places)] = row = (matrix[place].conj() - earlier[:, place].conj() @ earlier) * per_pivot
+        rows[len(places)] = row = (matrix[place].conj() - earlier.mT @ earlier[:, place].conj()) * per_pivot
         vector, diagonal = vector - row * (vector[place] * per_pivot), diagonal - squared(row)
         is_open[place] = False
         places.append(place)

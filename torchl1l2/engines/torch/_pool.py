@@ -108,7 +108,7 @@ class PoolFit(NamedTuple):
             before, energy = fit.energy, float(norm(residual)) ** 2
             fit = fit._replace(correlation=self.system.A.adjoint(residual)[0], energy=energy)
             step = fit.coefficients(fit.correlation.unsqueeze(0))[0]
-            gain = float(squared(step @ factor.conj()).sum())
+            gain = float(squared(factor.mH @ step).sum())
             if number == _REFINEMENTS or not (energy < before and gain > _SETTLED * energy):
                 break
             fit = fit._replace(value=fit.value + step)

@@ -16,6 +16,7 @@ _STEPS_PER_STAGE = 4  # of conjugate gradients; more are wasted while the suppor
 _FINAL_STEPS, _FINAL_TOL = 100, 1e-3  # of the last refits, which leave a thousandth of their start's error
 _MAX_STAGES = 40  # a residual that halves in each goes from 1 to rounding in 64 bits
 _STAGNATION = 0.7  # a stage must bring ||r||^2, and a thresholding step ||r||, below this share of the last
+_NEARLY_EXACT = 1e-8  # a squared residual that real noise seldom goes below
 _REFRESH = 8  # thresholding steps between two residuals in full precision, as 32 bits carry about as many
 _FALSE_ENTRIES = 0.01  # useless columns let in at each stage, as a fraction of m
 _FALSE_ENTRIES_THRESHOLDED = 0.002  # fewer, as no refit follows to shrink them
@@ -108,7 +109,22 @@ def _by_stages(task: FitTask, state: _State) -> _State:
     state = run_blocks(task, state, _stage, _MAX_STAGES)
     for _ in range(2):  # the second round removes what only the first refit shows to be useless
         state = _refit(task, state, _significant(task, state), _FINAL_STEPS, _FINAL_TOL)
-    return state
+    # So close to exact, what stalled the stages is more likely their short refits than noise.
+    energy = norm(state.residual).square()
+    is_close = (energy < _NEARLY_EXACT) & (energy > 2 * task.noise_energy)
+    return run_blocks(
+        task, state._replace(status=torch.where(is_close, RUNNING, 0)), _long_stage, _MAX_STAGES
+    )
+
+
+def _long_stage(task: FitTask, state: _State, stage: int, width: int) -> _State:
+    before = norm(state.residual)
+    state = _stage(task, state, stage, width, _FINAL_STEPS, _FINAL_TOL)
+    state = _refit(task, state, _significant(task, state), _FINAL_STEPS, _FINAL_TOL)
+    after = norm(state.residual)
+    return state._replace(
+        status=torch.where((after < _STAGNATION * before) & (after > task.rounding / 2), RUNNING, 0)
+    )
 
 
 def _significant(task: FitTask, state: _State) -> Padded:
@@ -167,12 +183,14 @@ def _largest(task: FitTask, score: Tensor) -> Padded:
     return Padded.largest(score, min(int((score > 0).sum(-1).max()), capacity(task.system)))
 
 
-def _stage(task: FitTask, state: _State, stage: int, width: int) -> _State:
+def _stage(
+    task: FitTask, state: _State, stage: int, width: int, steps: int = _STEPS_PER_STAGE, tol: float = 0.0
+) -> _State:
     system = task.system
     ahead = torch.addcmul(state.x, system.A.adjoint(state.residual), system.sensing.column_scale)
     support = _largest(task, task.groups.energy(ahead) - _bar(task, _FALSE_ENTRIES) * _variance(task, state))
     before = norm(state.residual).square()
-    state = _refit(task, state, support, _STEPS_PER_STAGE)
+    state = _refit(task, state, support, steps, tol)
     after = norm(state.residual).square()
     falling = (after > task.rounding**2 / 4) & (after < _STAGNATION * before)
     return state._replace(status=torch.where(falling, RUNNING, 0))

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+from ...common.tensors import norm
 from ...core.batching import put, take
 from ...core.linalg import Padded
 from ...engines.fit import Fit, FitTask, capacity
 from ...engines.torch import fit_by_working_set
 from ..evidence import is_natural, room_for_gain
-from ..problem import Best, Problem
+from ..problem import Best, Method, Problem
 from ..selection import better_of, select
 
 
@@ -42,9 +43,13 @@ def _repays_working_set(problem: Problem, best: Best) -> Tensor:
     policy = problem.policy
     if problem.effort is not None:
         return ~best.exact & (problem.is_coherent | ~best.clear) & (problem.effort > 0)
-    is_close = (best.fit.energy < policy.nearly_exact) & ~best.clear
-    is_close &= 2 * best.fit.size < policy.largest_working_set
-    return ~best.exact & (is_close | (problem.is_coherent & ~is_natural(problem, best.estimate.x)))
+    # A photograph has no sparse fit to find, and a search would take four times as long as its estimate.
+    x, energy = best.estimate.x, best.fit.energy
+    is_smeared = norm(problem.system.sensing.unit.A(x)).square() > policy.widest_spread * norm(x).square()
+    is_dense = (best.method != Method.LEAST_SQUARES) & (energy < policy.largest_residual)
+    is_dense &= is_natural(policy, x) & ~is_smeared
+    is_close = (energy < policy.nearly_exact) & ~best.clear & (2 * best.fit.size < policy.largest_working_set)
+    return ~best.exact & (is_close | (problem.is_coherent & ~is_dense))
 
 
 def _repays_ratio(problem: Problem, task: FitTask, best: Best) -> Tensor:
