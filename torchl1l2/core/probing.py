@@ -15,7 +15,7 @@ _LENGTH_PROBES = 32  # give each length to 12%
 _CHANCE_SPREAD = 5.0  # the longest estimate over the shortest, which a million equal columns stay below
 _EXCESS_KURTOSIS = 0.05  # relative: what lengths that vary by 11% give, which the probes could not improve on
 _ZERO_LENGTH = 8  # in machine epsilons of a typical column: what a transform's rounding leaves of a zero one
-_LANCZOS_STEPS = 16  # integrate 1 / (eigenvalue + c) to 1% up to a condition number near 150
+_LANCZOS_STEPS = 16  # give 32 moments; each step costs two products for every vector that is judged
 
 
 def batches(vectors: Tensor, A: Operator) -> tuple[Tensor, ...]:
@@ -29,23 +29,28 @@ def relative_lengths(A: Operator, typical: Tensor, dtype: torch.dtype) -> Tensor
     Entry j of `A^H g` is Gaussian for white g, and its deviation is the length of column j.
     """
 
-    def energies(seeds: Tensor) -> Tensor:
-        probes = [seeded_normal((A.shape[0],), seed, dtype, typical.device) for seed in seeds.tolist()]
-        return squared(A.adjoint(torch.stack(probes).div_(typical))).sum(0, keepdim=True)
-
-    seeds = _SEED + torch.arange(_LENGTH_PROBES, device="cpu")
-    total = energies(seeds[:1])
-    # Unequal lengths give the entries heavier tails than one Gaussian has. That misses a few odd columns, but
-    # spares a partial transform, whose whole recovery is a few dozen products, the other probes.
-    kurtosis = float(dot(total, total) / total.sum().square()) * A.shape[1] / (2 if dtype.is_complex else 3)
-    if A._orthonormal_rows and abs(kurtosis - 1) < _EXCESS_KURTOSIS:
+    if A._orthonormal_rows and _looks_even(A, typical.device):
         return torch.ones_like(typical)
-    for some in batches(seeds[1:], A):
-        total += energies(some)
+    total = typical.new_zeros(1, A.shape[1])
+    for seeds in batches(_SEED + torch.arange(_LENGTH_PROBES, device="cpu"), A):
+        probes = [seeded_normal((A.shape[0],), seed, dtype, typical.device) for seed in seeds.tolist()]
+        total += squared(A.adjoint(torch.stack(probes).div_(typical))).sum(0)
     lengths = total.div_(_LENGTH_PROBES).sqrt_()
     if lengths.amax() < _CHANCE_SPREAD * lengths.amin():
         return torch.ones_like(typical)
     return lengths * (lengths > _ZERO_LENGTH * torch.finfo(dtype).eps)
+
+
+def _looks_even(A: Operator, device: torch.device) -> bool:
+    """Unequal lengths give one probe's entries heavier tails than a Gaussian has.
+
+    That misses a few odd columns, but spares a partial transform, whose whole recovery is a few dozen
+    products, the other probes.
+    """
+    dtype, gaussian = (torch.complex64, 2) if A.is_complex else (torch.float32, 3)
+    energy = squared(A.adjoint(seeded_normal((1, A.shape[0]), _SEED, dtype, device)))
+    kurtosis = A.shape[1] * float(norm(energy) / energy.sum()) ** 2
+    return abs(kurtosis / gaussian - 1) < _EXCESS_KURTOSIS
 
 
 def spectral_density(A: Operator, like: Tensor) -> tuple[Tensor, Tensor]:

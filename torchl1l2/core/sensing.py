@@ -18,6 +18,7 @@ from .spectrum import ProbedSpectrum, RotatedSpectrum, Spectrum
 _SMALL_OPERATOR = 2**22  # entries: 32 MB, and a few thousand products, which one hard problem takes anyway
 _SAMPLED_COLUMNS = 32  # for the coherence; as one matrix product they cost about five passes over A
 _SAMPLED_OPERATOR_COLUMNS = 11  # each costs three products; a prime, so as to fall on no grid's edge
+_SAMPLED_PLAIN_COLUMNS = 2  # of a partial transform, whose columns are all much the same
 _COPY = 1 - 1e-5  # a squared cosine this high is the same column again, to single precision
 
 
@@ -134,8 +135,9 @@ class Sensing:
     @cached_property
     def coherence(self) -> Tensor:
         """The largest squared cosine between a sample of the columns and the others, but for exact copies."""
-        likeness = []
-        for index in batches(self._sample(_SAMPLED_OPERATOR_COLUMNS).mT, self.A):
+        is_plain = self.A._orthonormal_rows and self.column_scale.numel() == 1
+        likeness, wanted = [], _SAMPLED_PLAIN_COLUMNS if is_plain else _SAMPLED_OPERATOR_COLUMNS
+        for index in batches(self._sample(wanted).mT, self.A):
             # Estimated lengths will do to find the nearest column, but not to say how near it is.
             columns = self.columns(index)[:, 0]
             columns = divide(columns, norm(columns))

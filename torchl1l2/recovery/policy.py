@@ -93,13 +93,16 @@ class Policy:
 
     # The estimate for a large operator. `python -m benchmarks.operators` measures the outcome.
     random_likeness: float = 1.6
-    """In thresholds, m times the coherence. Random matrices and partial transforms stay near 1; Fourier masks
-    on wavelets, on which message passing loses up to 2 dB, start at 2.5."""
+    """In thresholds, m times the coherence. A random matrix has about 1. Fourier masks on wavelets, where
+    message passing loses up to 2 dB, had 2.7 and more."""
     clustered: float = 0.2
-    """The correlation between adjacent sizes. Photographs' wavelets have over 0.6, and independent entries 0."""
+    """The correlation between adjacent sizes, which is near 0 for independent entries."""
     longest_path: int = 30
     path_overshoot: float = 0.35
     """lam halves, down to a billionth, until two values in a row have not lowered the risk."""
+    path_sharpness: float = 10.0
+    """Solutions are averaged with this power of 1 / risk, as risks a few percent apart do not tell which is
+    nearer to x. Under a blur that gains up to 0.4 dB."""
     path_rise: float = 2.0
     """While little of b is explained, it takes this factor in the risk to end the path."""
     null_dimensions: int = 50
@@ -149,6 +152,9 @@ class Policy:
     smear: float = 2.0
     """An estimate that is this many times farther from the fit than their measurements are apart has spread
     spikes over their neighbours. From 1.5 to 2 it matters little."""
+    outdone: float = 6.0
+    """An operator's fit stands if it seems to predict this many times better than the cross-validated lasso.
+    Fits to photographs seem about as good or worse, and right fits among alike columns 30 times better."""
     luck_rarity: float = 5.0
     """A fit must beat what chance reaches once in 150 times. Without that, a fifth of noisy problems with 10
     rows got a fit on nearly 10 columns, and a noise level near 0."""

@@ -53,10 +53,10 @@ def select(problem: Problem, task: FitTask, fit: Fit, estimate: Estimate) -> Bes
     is_credible = is_small & (excess < policy.largest_excess)
     clear = is_clear(problem, task, fit)
     stands = (clear & is_credible) | is_as_good | is_resolved | predicts_better
-    leans = leans_on_short_columns(problem, signal, estimate.x)
-    if system.matrix is None:  # its estimate may be far from converged, and is then nothing to judge by
-        leans &= policy.least_unexplained * fit.energy > task.rank * estimate.risk
-    stands = exact | (stands & ~leans)
+    stands = exact | (stands & ~leans_on_short_columns(problem, signal, estimate.x))
+    if system.matrix is None:  # a lasso that has not converged, or has smeared, is nothing to judge a fit by
+        risk = task.residual_variance(fit.energy, fit.size) / (1 - fit.size / task.rank)
+        stands = stands | ((estimate.error == 0) & (policy.outdone * risk < estimate.risk))
     method = torch.where(stands, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
     return Best(fit, exact, clear, estimate, method)
 

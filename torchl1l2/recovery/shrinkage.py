@@ -1,7 +1,7 @@
 """The estimator for a large operator where message passing does not hold: a cross-validated lasso, smoothed.
 
-Message passing takes the error to be alike in all entries. Under a blur or a mask, with a wavelet basis, it is
-far from that, and the iteration ends 1 to 2 dB below the lasso while it reports almost no risk.
+Message passing takes the error to be alike in all entries. For wavelets under a blur or a mask it is far from
+that, and the iteration ends up to 2 dB below the lasso, while it may report almost no risk.
 """
 
 import math
@@ -30,42 +30,45 @@ class _Path(NamedTuple):
     x: Tensor
     lam: Tensor
     best: _Candidate
+    mean: _Candidate  # of those so far, weighted by their risks
+    log_weight: Tensor  # of them all
     status: Tensor
 
 
 def suits_message_passing(problem: Problem) -> Tensor:
-    """For an operator: it is as good as random, or else neither its columns nor x's entries come in clusters."""
+    """For an operator: it is as good as random, or neither its columns nor x's entries form clusters."""
     policy, unit = problem.policy, problem.system.with_unit_columns()
     is_random = problem.system.sensing.coherence * unit.m < policy.random_likeness * problem.threshold
     return is_random | (~problem.is_coherent & (clustering(unit.A.adjoint(unit.b).abs()) < policy.clustered))
 
 
 def cross_validated(problem: Problem) -> Estimate:
-    """Follow the lasso down in lam, for x in its given units, and smooth the best solution."""
+    """Follow the lasso down in lam, for x in its given units, and smooth a mean of the best solutions."""
     system = problem.system
     lam = system.sensing.uniform.A.adjoint(system.b).abs().amax(-1, keepdim=True)
     zero = _validated(problem, system.zeros(), lam)
-    path = _Path(zero.x, lam, zero, torch.where(lam > 0, RUNNING, 0))
-    best = run_blocks(problem, path, _lower_lam, problem.policy.longest_path).best
+    path = _Path(zero.x, lam, zero, zero, _log_weight(problem, zero), torch.where(lam > 0, RUNNING, 0))
+    path = run_blocks(problem, path, _lower_lam, problem.policy.longest_path)
+    best = path.best._replace(x=path.mean.x, lam=path.mean.lam)
     x = best.x if problem.groups.nonnegative else _smoothed(problem, best)
     weights = _weights(problem)
     x = problem.onto_exact_data(system.sensing.uniform, x * weights) / weights
     unknown = torch.zeros_like(best.risk)  # cross-validation says nothing of the error in x
     noise_variance = (
-        _noise_variance(problem, best) if problem.noise_variance is None else problem.noise_variance
+        _noise_variance(problem, path.best) if problem.noise_variance is None else problem.noise_variance
     )
     return Estimate(x, unknown, unknown, noise_variance, best.risk)
 
 
 def _noise_variance(problem: Problem, lasso: _Candidate) -> Tensor:
-    """The residual also holds the faint entries. Its part outside A's range, if there is one, is only noise."""
+    """The residual also holds the faint entries, but any part of it outside A's range is only noise."""
     spectrum = problem.system.sensing.uniform.spectrum
     values, energies = spectrum.energies(problem.residual(lasso.x))
     zero = spectrum.values[:, -1:] * math.sqrt(torch.finfo(values.dtype).eps)
     dimensions = (spectrum.counts * (spectrum.values < zero)).sum(-1, keepdim=True)
     outside = (energies * (values < zero)).sum(-1, keepdim=True)
-    can_tell = (dimensions > problem.policy.null_dimensions) & (values < zero).any(-1, keepdim=True)
-    return torch.where(can_tell, outside / dimensions, lasso.noise_variance)
+    measured = (outside / dimensions).clamp(min=problem.rounding**2 / problem.system.m)
+    return torch.where(dimensions > problem.policy.null_dimensions, measured, lasso.noise_variance)
 
 
 def _weights(problem: Problem) -> Tensor:
@@ -86,7 +89,19 @@ def _lower_lam(problem: Problem, path: _Path, number: int, width: int) -> _Path:
         candidate.risk < policy.path_rise * best.risk
     )
     goes_on = is_early | (lam > best.lam * policy.path_overshoot)
-    return _Path(candidate.x, lam, best, torch.where(goes_on, RUNNING, 0))
+    own = _log_weight(problem, candidate)
+    share = (own - path.log_weight).sigmoid()
+    mean = path.mean._replace(
+        x=path.mean.x + share * (candidate.x - path.mean.x), lam=path.mean.lam.pow(1 - share) * lam.pow(share)
+    )
+    return _Path(
+        candidate.x, lam, best, mean, torch.logaddexp(path.log_weight, own), torch.where(goes_on, RUNNING, 0)
+    )
+
+
+def _log_weight(problem: Problem, candidate: _Candidate) -> Tensor:
+    limits = torch.finfo(candidate.risk.dtype)
+    return -problem.policy.path_sharpness * candidate.risk.clamp(limits.tiny, limits.max).log()
 
 
 def _validated(problem: Problem, x: Tensor, lam: Tensor) -> _Candidate:

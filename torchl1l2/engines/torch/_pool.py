@@ -1,6 +1,6 @@
 """Some of an operator's columns, held through their Gram matrix, and least squares on a part of them.
 
-Everything here is for a single problem. No column is stored, so memory does not grow with m times their number.
+All of this is for a single problem. No column is stored, so the memory does not grow with m.
 """
 
 import math
@@ -95,7 +95,7 @@ class PoolFit(NamedTuple):
         return self._replace(pool=self.pool.only(self.places), places=places)
 
     def on(self, places: Tensor, start: Tensor) -> "PoolFit":
-        """The fit on other places. Normal equations lose digits, which steps from the true residual win back."""
+        """The fit on other places. Steps from the true residual win back what normal equations lose."""
         if len(places) == 0:
             return PoolFit.empty(self.system)._replace(pool=self.pool)
         gram = self.pool.gram[places.unsqueeze(-1), places].unsqueeze(0)

@@ -20,7 +20,7 @@ Patience = Callable[[Problem, FitTask, Best], Tensor]  # how many rounds without
 
 
 def local_search(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
-    """Shift, merge and split spikes among alike columns."""
+    """Shift, merge and split spikes among alike columns. An operator does that on a working set."""
     assert best is not None
     if problem.system.matrix is None:
         return working_set_search(problem, best)
