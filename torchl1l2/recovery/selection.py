@@ -57,6 +57,8 @@ def select(problem: Problem, task: FitTask, fit: Fit, estimate: Estimate) -> Bes
     if system.matrix is None:  # a lasso that has not converged, or has smeared, is nothing to judge a fit by
         risk = task.residual_variance(fit.energy, fit.size) / (1 - fit.size / task.rank)
         stands = stands | ((estimate.error == 0) & (policy.outdone * risk < estimate.risk))
+        # Exact data is fitted in the end, and the cancelling values of a fit that failed are a poor start.
+        stands = exact | (stands & (problem.may_err | (fit.weakest_gain > policy.sharp_edge * fit.energy)))
     method = torch.where(stands, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
     return Best(fit, exact, clear, estimate, method)
 

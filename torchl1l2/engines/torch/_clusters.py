@@ -18,18 +18,19 @@ from ._pool import PoolFit
 _CROWDED = 20.0  # times a lone column's variance; imitations reach it with their third column
 _COUPLED = 0.3  # the squared correlation of a member's value with that of the most crowded column
 _MEMBERS = 3, 14  # two may well be right; more imitate more spikes than the beam can find
-_HOPS = 2  # from neighbour to neighbour
+_HOPS = 2, 4  # from neighbour to neighbour
 _AROUND = 40  # columns that are tried
-_BEAM = 256  # a third of all pairs among those
+_BEAMS = 256, 4096  # a third of all pairs among those or, in a thorough search, of all triples
+_RESOLUTION = 4096  # in machine epsilons of what a cluster explains: a smaller gain is rounding
 
 
-def regrouped(fit: PoolFit, groups: Groups, price: float) -> PoolFit:
+def regrouped(fit: PoolFit, groups: Groups, price: float, *, thorough: bool) -> PoolFit:
     """With each cluster replaced by the subset that has the least `||r||^2 + price * size`."""
     clusters = _clusters(fit)
     if not clusters:
         return fit
     places = fit.places[torch.cat(clusters)]
-    for _ in range(_HOPS):
+    for _ in range(_HOPS[thorough]):
         fit, places = fit.offering(fit.pool.neighbours[places].flatten())
     pool = fit.pool
     kept, new = torch.ones_like(fit.places, dtype=torch.bool), []
@@ -47,8 +48,8 @@ def regrouped(fit: PoolFit, groups: Groups, price: float) -> PoolFit:
         gram = pool.gram[around.unsqueeze(-1), around] - inside.mH @ inside + along.mH @ along
         correlation = fit.correlation[pool.column[around]] * pool.scale[around] + along.mH @ lost
         loss = float(squared(lost).sum())
-        each = max(price, least_distance(gram.dtype) * loss)
-        subset, worth = _best_subset(gram, correlation, groups, len(members), each)
+        each = max(price, _RESOLUTION * torch.finfo(gram.dtype).eps * loss)
+        subset, worth = _best_subset(gram, correlation, groups, len(members), each, _BEAMS[thorough])
         if worth > loss - (len(members) - 0.5) * each:
             kept[members] = False
             is_free.index_fill_(0, around[subset], False)
@@ -74,7 +75,7 @@ def _clusters(fit: PoolFit) -> list[Tensor]:
 
 
 def _best_subset(
-    gram: Tensor, correlation: Tensor, groups: Groups, most: int, price: float
+    gram: Tensor, correlation: Tensor, groups: Groups, most: int, price: float, beam: int
 ) -> tuple[Tensor, float]:
     """The subset that a beam search finds worth most, and that worth: its gain less its price."""
     count, least = len(gram), least_distance(gram.dtype)
@@ -84,14 +85,14 @@ def _best_subset(
     for size in range(1, most + 1):
         is_open = (distance > least).scatter_(-1, subsets, False)
         gains = torch.where(is_open, gain + groups.energy(correlation) / distance, -1.0).flatten()
-        gain, choice = gains.topk(min(size * _BEAM, len(gains)))
+        gain, choice = gains.topk(min(size * beam, len(gains)))
         choice = choice[gain > 0]
         if len(choice) == 0:
             break
         grown = torch.cat([subsets[choice // count], (choice % count).unsqueeze(-1)], -1)
         # A subset turns up once for each order of its columns.
         keys, order = (2**grown).sum(-1).sort(stable=True)
-        first = order[keys.diff(prepend=keys[:1] - 1) != 0].sort().values[:_BEAM]
+        first = order[keys.diff(prepend=keys[:1] - 1) != 0].sort().values[:beam]
         subsets, gain, parent = grown[first], gain[first].unsqueeze(-1), choice[first] // count
         place, rows, distance, correlation = (
             subsets[:, -1:],

@@ -29,8 +29,12 @@ _STRETCHES = 3  # for each of them
 _ENTERS, _STAYS = 0.25, 0.5
 _SEED_PRICE = 0.01  # seeds may help only together
 _SPARE_COLUMNS = 1536  # that the pool may keep beside those in use, to save fetching them again
-_PROGRESS = 0.8  # a round counts as idle unless it brings the least ||r||^2 so far below this share
-_IDLE_ROUNDS = 3
+# A round is slow unless it brings the least ||r||^2 below the first share, or the size above the second. Exact
+# fits are reached with hardly any such rounds, while a signal that is not sparse has nothing else.
+_PROGRESS, _GROWTH = 0.3, 1.15
+_SLOW_ROUNDS = 5
+_STUCK = 0.9  # a round that leaves this share makes the next one search its clusters thoroughly
+_NOISE = 1e-8  # a squared residual above this, which two such rounds leave, is noise and no imitation
 _MOST_ROUNDS = 60  # at a factor of 3 a round, enough to go from 1 to rounding in 64 bits
 
 
@@ -50,19 +54,23 @@ def _fit(task: FitTask, seeds: Tensor, whole: Tensor, largest: int) -> Fit:
     if len(seeds):
         fit, offered = fit.offering(seeds)
         fit = entered(fit, groups, offered, _bar(task, fit, _SEED_PRICE), largest)
-    least, idle = best.energy, 0
+    least, most, slow, is_stuck = best.energy, 0, 0, False
     for _ in range(_MOST_ROUNDS):
         if len(fit.pool.column) > len(fit.places) + _SPARE_COLUMNS:
             fit = fit.alone()
         neighbours = fit.pool.neighbours[fit.places[-_BLOCKS[1] :]].flatten()  # of the latest to enter
         fit, offered = fit.offering(torch.cat([_candidates(task, fit, whole), neighbours]))
         fit = entered(fit, groups, offered, _bar(task, fit, _ENTERS), largest - len(fit.places))
-        fit = regrouped(fit, groups, _bar(task, fit, 1.0))
+        fit = regrouped(fit, groups, _bar(task, fit, 1.0), thorough=is_stuck)
         fit = pruned(fit, groups, _bar(task, fit, _STAYS))
-        idle, least = (0 if fit.energy < _PROGRESS * least else idle + 1), min(least, fit.energy)
-        best = fit.alone() if _cost(task, fit) < _cost(task, best) else best
-        if fit.energy <= task.rounding**2 or idle == _IDLE_ROUNDS or len(fit.places) == largest:
+        best, size = fit.alone() if _cost(task, fit) < _cost(task, best) else best, len(fit.places)
+        slow += fit.energy > _PROGRESS * least and size <= _GROWTH * most
+        was_stuck, is_stuck = is_stuck, fit.energy > _STUCK * least and size <= _GROWTH * most
+        if fit.energy <= task.rounding**2 or slow == _SLOW_ROUNDS or size == largest:
             break
+        if was_stuck and is_stuck and least > _NOISE:
+            break
+        least, most = min(least, fit.energy), max(most, size)
     return _measured(task, pruned(best, groups, _bar(task, best, 1.0)), whole)
 
 
