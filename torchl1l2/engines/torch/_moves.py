@@ -11,7 +11,7 @@ from ...core.groups import Groups
 from ..fit import INDEPENDENT
 from ._pool import PoolFit
 
-_RESOLUTION = 1000  # in machine epsilons, the squared distance from the span that stands clear of the ridge
+_RESOLUTION = 100  # in machine epsilons, the least squared distance that stands clear of a factor's ridge
 
 _Pick = Callable[[Tensor, Tensor, Tensor], int | None]
 

@@ -29,8 +29,8 @@ _STRETCHES = 3  # for each of them
 _ENTERS, _STAYS = 0.25, 0.5
 _SEED_PRICE = 0.01  # seeds may help only together
 _SPARE_COLUMNS = 1536  # that the pool may keep beside those in use, to save fetching them again
-# A round is slow unless it brings the least ||r||^2 below the first share, or the size above the second. Exact
-# fits are reached with hardly any such rounds, while a signal that is not sparse has nothing else.
+# A round is slow unless it brings the least ||r||^2 below the first share, or the size above the second. An
+# exact fit is reached with hardly any such rounds, while a signal that is not sparse soon has nothing else.
 _PROGRESS, _GROWTH = 0.3, 1.15
 _SLOW_ROUNDS = 5
 _STUCK = 0.9  # a round that leaves this share makes the next one search its clusters thoroughly
@@ -117,8 +117,7 @@ def _measured(task: FitTask, fit: PoolFit, whole: Tensor) -> Fit:
         support = Padded(fit.column.unsqueeze(0), (variance > 0).unsqueeze(0))
         clearance, spare = clearance_and_spare(*distances(whole[None], outside[None]), support)
         clearance = clearance.minimum(1 / variance.amax())
-    fields = (fit.column, fit.value * fit.scale, variance * fit.scale.square())
+    value, variance = fit.value * fit.scale, variance * fit.scale.square()
     energy = torch.full_like(task.rank, fit.energy)
-    return Fit(*(field.unsqueeze(0) for field in fields), energy, clearance, spare).resized(
-        capacity(task.system)
-    )
+    found = Fit(fit.column[None], value[None], variance[None], energy, clearance, spare)
+    return found.resized(capacity(task.system))

@@ -18,7 +18,7 @@ def working_set_search(problem: Problem, best: Best) -> tuple[Best, Tensor]:
     task = problem.task(with_rank=True)
     some = _repays_working_set(problem, best).nonzero()[:, 0]
     if len(some):
-        part, its_task, before = (take(value, some) for value in (problem, task, best))
+        part, its_task, before = take(problem, some), take(task, some), take(best, some)
         fit = fit_on_working_set(part, its_task, part.system.b.real.new_zeros(len(some), 1))
         fit = better_of(part, its_task, before.fit, fit)
         best = put(best, some, select(part, its_task, fit, take(best.estimate, some)))
