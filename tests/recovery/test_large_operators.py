@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 import pywt.data
 import torch
+from posed import pose
 from reference import normal, relative_error
 from torch.testing import assert_close
 
 import torchl1l2 as tl
 from torchl1l2.core import sensing
 from torchl1l2.operators import DCT, FFT, Convolution, Functions, Mask, Wavelet
+from torchl1l2.recovery.shrinkage import suits_message_passing
 
 
 @pytest.fixture(autouse=True)
@@ -133,3 +135,12 @@ def test_a_photograph_beats_the_lasso_at_its_best_lam(name):
     found = tl.recover(A, b, real=True)
     assert relative_error(found.x, x) < relative_error(lassos, x).min()
     assert name == "pixels" or found.noise == pytest.approx(0.02, rel=0.2)  # a mask hides it among the detail
+
+
+def test_each_problem_of_a_batch_gets_the_estimate_that_suits_it():
+    A = hidden(torch.eye(400).double() + 0.5 * torch.eye(400)[normal(400, seed=3).argsort()])
+    sizes = (1 + torch.arange(400).double()).rsqrt()
+    x = torch.stack([sizes, sizes[normal(400, seed=5).argsort()], sizes.flip(0)])
+    assert suits_message_passing(pose(A, A(x)))[:, 0].tolist() == [False, True, False]
+    together = tl.recover(A, A(x), noise=0.01)
+    assert_close(together.x, torch.stack([tl.recover(A, one, noise=0.01).x for one in A(x)]))

@@ -114,12 +114,11 @@ class Policy:
     neighbourhood: int = 2
     neighbours_share: float = 0.5
     """Half of a variance comes from two entries on either side. Eight gain more on inpainting, and lose on
-    Fourier samples of sharp edges; so does a larger share."""
+    Fourier samples of sharp edges; so does a larger share. A share of 0.35 loses 0.1 dB on inpainting."""
     least_variance: float = 0.01
     """Of the mean, so that no entry is ruled out."""
     smoothing_steps: int = 30
-    caution: float = 4.0
-    """Standard errors added to a risk, so that its own noise does not favour overfitting."""
+    """Of conjugate gradients, from the lasso's solution: about a tenth of the path's products."""
 
     # Exact data that is not sparse, under a large operator
     fitting_work: int = 2**28

@@ -50,13 +50,17 @@ def cross_validated(problem: Problem) -> Estimate:
     path = _Path(zero.x, lam, zero, zero, _log_weight(problem, zero), torch.where(lam > 0, RUNNING, 0))
     path = run_blocks(problem, path, _lower_lam, problem.policy.longest_path)
     best = path.best._replace(x=path.mean.x, lam=path.mean.lam)
+    if problem.noise_variance is not None:
+        # Cross-validation cannot follow a dense support, which may well leave more than the known noise.
+        path = path._replace(x=best.x, lam=best.lam, status=_while_above_noise(problem, best.x, best.lam))
+        path = run_blocks(problem, path, _towards_noise, problem.policy.longest_path)
+        best = best._replace(x=path.x, lam=path.lam)
     x = best.x if problem.groups.nonnegative else _smoothed(problem, best)
     weights = _weights(problem)
     x = problem.onto_exact_data(system.sensing.uniform, x * weights) / weights
     unknown = torch.zeros_like(best.risk)  # cross-validation says nothing of the error in x
-    noise_variance = (
-        _noise_variance(problem, path.best) if problem.noise_variance is None else problem.noise_variance
-    )
+    known = problem.noise_variance
+    noise_variance = _noise_variance(problem, path.best) if known is None else known
     return Estimate(x, unknown, unknown, noise_variance, best.risk)
 
 
@@ -64,7 +68,7 @@ def _noise_variance(problem: Problem, lasso: _Candidate) -> Tensor:
     """The residual also holds the faint entries, but any part of it outside A's range is only noise."""
     spectrum = problem.system.sensing.uniform.spectrum
     values, energies = spectrum.energies(problem.residual(lasso.x))
-    zero = spectrum.values[:, -1:] * math.sqrt(torch.finfo(values.dtype).eps)
+    zero = spectrum.values[:, -1:] * torch.finfo(values.dtype).eps ** problem.policy.rounding_exponent
     dimensions = (spectrum.counts * (spectrum.values < zero)).sum(-1, keepdim=True)
     outside = (energies * (values < zero)).sum(-1, keepdim=True)
     measured = (outside / dimensions).clamp(min=problem.rounding**2 / problem.system.m)
@@ -78,25 +82,37 @@ def _weights(problem: Problem) -> Tensor:
     return torch.where(weights > 0, weights, 1.0)
 
 
+def _solved(problem: Problem, start: Tensor, lam: Tensor) -> Tensor:
+    weights = _weights(problem).expand_as(start)
+    model = Model(lam, damping=torch.zeros_like(lam), weights=weights, nonnegative=problem.groups.nonnegative)
+    return problem.solve(model, start, problem.policy.path_steps)
+
+
+def _towards_noise(problem: Problem, path: _Path, number: int, width: int) -> _Path:
+    lam = path.lam / 2
+    x = _solved(problem, path.x, lam)
+    return path._replace(x=x, lam=lam, status=_while_above_noise(problem, x, lam))
+
+
+def _while_above_noise(problem: Problem, x: Tensor, lam: Tensor) -> Tensor:
+    """A status. Exact data is left to a projection."""
+    assert problem.noise_variance is not None
+    allowed = problem.policy.largest_excess * problem.system.m * problem.noise_variance
+    return torch.where((norm(problem.residual(x)).square() > allowed) & (allowed > 0) & (lam > 0), RUNNING, 0)
+
+
 def _lower_lam(problem: Problem, path: _Path, number: int, width: int) -> _Path:
     policy, lam = problem.policy, path.lam / 2
-    weights = _weights(problem).expand_as(path.x)
-    model = Model(lam, damping=torch.zeros_like(lam), weights=weights, nonnegative=problem.groups.nonnegative)
-    candidate = _validated(problem, problem.solve(model, path.x, policy.path_steps), lam)
+    candidate = _validated(problem, _solved(problem, path.x, lam), lam)
     best = choose(candidate.risk < path.best.risk, candidate, path.best)
     # Among many entries of one size the risk stays level, or rises a little, until most have entered.
-    is_early = (best.risk * problem.system.m > policy.largest_residual) & (
-        candidate.risk < policy.path_rise * best.risk
-    )
-    goes_on = is_early | (lam > best.lam * policy.path_overshoot)
-    own = _log_weight(problem, candidate)
+    is_early = best.risk * problem.system.m > policy.largest_residual
+    is_level = candidate.risk < policy.path_rise * best.risk
+    status = torch.where((is_early & is_level) | (lam > best.lam * policy.path_overshoot), RUNNING, 0)
+    own, mean = _log_weight(problem, candidate), path.mean
     share = (own - path.log_weight).sigmoid()
-    mean = path.mean._replace(
-        x=path.mean.x + share * (candidate.x - path.mean.x), lam=path.mean.lam.pow(1 - share) * lam.pow(share)
-    )
-    return _Path(
-        candidate.x, lam, best, mean, torch.logaddexp(path.log_weight, own), torch.where(goes_on, RUNNING, 0)
-    )
+    mean = mean._replace(x=mean.x + share * (candidate.x - mean.x), lam=mean.lam ** (1 - share) * lam**share)
+    return _Path(candidate.x, lam, best, mean, torch.logaddexp(path.log_weight, own), status)
 
 
 def _log_weight(problem: Problem, candidate: _Candidate) -> Tensor:
@@ -113,7 +129,7 @@ def _validated(problem: Problem, x: Tensor, lam: Tensor) -> _Candidate:
         pull = lam * _weights(problem)
         freedom = freedom - ((x != 0) * divide(pull, x.abs() + pull)).sum(-1, keepdim=True) / 2
     spare = (m - freedom).clamp(min=1)
-    risk = energy * m / spare.square() * (problem.policy.caution * (2 / spare).sqrt()).exp()
+    risk = energy * m / spare.square()
     is_full = freedom > problem.policy.fullest_path * m
     return _Candidate(x, lam, risk.masked_fill(is_full, math.inf), energy / spare)
 
