@@ -64,7 +64,7 @@ def quadrature(A: Operator, vectors: Tensor) -> tuple[Tensor, Tensor]:
     This is Lanczos's iteration, whose q steps give the first 2 q moments exactly. It ends early where there
     are few distinct eigenvalues, as for a tight frame or a real signal under a Fourier mask.
     """
-    length = norm(vectors)
+    length = dot(vectors, vectors).sqrt()  # `norm` sums long float32 vectors less accurately
     vector, previous, coupling = divide(vectors, length), torch.zeros_like(vectors), torch.zeros_like(length)
     resolution = math.sqrt(torch.finfo(length.dtype).eps)
     diagonal, off_diagonal, largest = [], [], coupling
@@ -72,7 +72,7 @@ def quadrature(A: Operator, vectors: Tensor) -> tuple[Tensor, Tensor]:
         image = A(A.adjoint(vector))
         diagonal.append(dot(vector, image))
         image = image - diagonal[-1] * vector - coupling * previous
-        coupling, largest = norm(image), torch.maximum(largest, diagonal[-1])
+        coupling, largest = dot(image, image).sqrt(), torch.maximum(largest, diagonal[-1])
         coupling = coupling * (coupling > resolution * largest)
         off_diagonal.append(coupling)
         if not coupling.any():

@@ -106,7 +106,9 @@ class Policy:
     path_rise: float = 2.0
     """While little of b is explained, it takes this factor in the risk to end the path."""
     null_dimensions: int = 50
-    """Outside A's range, these give the noise level to about 15%."""
+    null_gap: float = 0.01
+    """Outside A's range, so many give the noise level to about 15%. Unless the other eigenvalues are above
+    this share of the largest, a few Lanczos steps cannot tell small ones from 0."""
     fullest_path: float = 0.9
     """With more columns than this share of m, too little residual is left to cross-validate with."""
     path_steps: int = 20

@@ -72,7 +72,11 @@ def _noise_variance(problem: Problem, lasso: _Candidate) -> Tensor:
     dimensions = (spectrum.counts * (spectrum.values < zero)).sum(-1, keepdim=True)
     outside = (energies * (values < zero)).sum(-1, keepdim=True)
     measured = (outside / dimensions).clamp(min=problem.rounding**2 / problem.system.m)
-    return torch.where(dimensions > problem.policy.null_dimensions, measured, lasso.noise_variance)
+    smallest = torch.where(spectrum.values < zero, torch.inf, spectrum.values).amin(-1, keepdim=True)
+    has_gap = smallest > problem.policy.null_gap * spectrum.values[:, -1:]
+    return torch.where(
+        has_gap & (dimensions > problem.policy.null_dimensions), measured, lasso.noise_variance
+    )
 
 
 def _weights(problem: Problem) -> Tensor:
