@@ -6,7 +6,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from benchmarks import ablation, accuracy, images, mismatch, noisy
+from benchmarks import ablation, accuracy, images, mismatch, noisy, operators
 from benchmarks.paper import settings
 from benchmarks.speed.__main__ import main as speed
 
@@ -76,6 +76,14 @@ def test_images(tmp_path):
     CliRunner().invoke(images.main, [*parts, "--quick", "--output", tmp_path], catch_exceptions=False)
     assert len(list(tmp_path.glob("images_*.md"))) == len(parts)
     assert "| no |" not in (tmp_path / "images_lines.md").read_text().splitlines()[3]
+
+
+@pytest.mark.usefixtures("_threads_restored")
+def test_operators(tmp_path):
+    CliRunner().invoke(operators.main, ["--quick", "--output", tmp_path], catch_exceptions=False)
+    ours, fista = map(float, re.findall(r"(\S+) dB", (tmp_path / "operators_images.md").read_text()))
+    assert ours > fista > 20
+    assert (tmp_path / "operators_exact.md").read_text().count("1 of 1") == 2
 
 
 @pytest.mark.usefixtures("_threads_restored")

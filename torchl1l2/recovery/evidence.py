@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.tensors import squared
+from ..common.tensors import divide, dot, squared
 from ..engines.fit import Fit, FitTask
 from .policy import Policy
 from .problem import Best, Problem
@@ -66,6 +66,19 @@ def median_of_fitted(fit: Fit, values: Tensor) -> Tensor:
 
 def is_crowded(policy: Policy, fit: Fit) -> Tensor:
     return (fit.variance * fit.support.used).amax(-1, keepdim=True) > policy.crowded
+
+
+def clustering(sizes: Tensor, apart: int = 1) -> Tensor:
+    """The correlation between the sizes of entries that are so far apart."""
+    sizes = sizes - sizes.mean(-1, keepdim=True)
+    return divide(dot(sizes[:, apart:], sizes[:, :-apart]), dot(sizes, sizes))
+
+
+def is_natural(policy: Policy, x: Tensor) -> Tensor:
+    """Whether x's sizes are alike over long stretches, as those of a photograph's wavelets are."""
+    sizes = x.abs()
+    levels = divide(sizes, sizes + sizes.mean(-1, keepdim=True))  # so that the largest few do not decide
+    return clustering(levels, policy.long_stretch) > policy.natural_clustering
 
 
 def contrast(problem: Problem, task: FitTask, noise_variance: Tensor) -> Tensor:

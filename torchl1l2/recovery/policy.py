@@ -91,23 +91,54 @@ class Policy:
     given_units_favour: float = 2.0
     """Risks are noisy, and scaling short columns up does the greater harm, so it must win clearly."""
 
-    # The damped model, for operators whose spectrum is unknown
+    # The estimate for a large operator. `python -m benchmarks.operators` measures the outcome.
+    random_likeness: float = 1.6
+    """In thresholds, m times the coherence. A random matrix has about 1. Fourier masks on wavelets, where
+    message passing loses up to 2 dB, had 2.7 and more."""
+    clustered: float = 0.2
+    """The correlation between adjacent sizes, which is near 0 for independent entries."""
     longest_path: int = 30
-    path_overshoot: float = 0.18
-    """lam halves, down to a billionth, until three values in a row have not lowered the risk."""
+    path_overshoot: float = 0.35
+    """lam halves, down to a billionth, until two values in a row have not lowered the risk."""
+    path_sharpness: float = 10.0
+    """Solutions are averaged with this power of 1 / risk, as risks a few percent apart do not tell which is
+    nearer to x. Under a blur that gains up to 0.4 dB."""
+    path_rise: float = 2.0
+    """While little of b is explained, it takes this factor in the risk to end the path."""
+    null_dimensions: int = 50
+    null_gap: float = 0.01
+    """Outside A's range, so many give the noise level to about 15%. Unless the other eigenvalues are above
+    this share of the largest, a few Lanczos steps cannot tell small ones from 0."""
     fullest_path: float = 0.9
     """With more columns than this share of m, too little residual is left to cross-validate with."""
-    path_steps: int = 160
-    probe_steps: int = 20
-    """Eight blocks of the torch engine from a warm start, and one block of conjugate gradients."""
-    dampings: tuple[float, ...] = (0.25, 0.5, 1.0)
-    lam_factors: tuple[float, ...] = (1.0, 2.0)
-    """Each solve starts the next. Both go in the path's own steps of 2."""
-    plausible_freedom: tuple[float, float] = (0.4, 0.3)
-    """A strong ratio makes the solution jump, which no derivative shows. So the probe must find this share of
-    the support's size, and exceed that size by no more than this share of the rows that it leaves."""
-    caution: float = 4.0
-    """Standard errors added to a risk, so that its own noise does not favour overfitting."""
+    path_steps: int = 20
+    """One block of the torch engine. On unit columns that keeps up with 100 steps of FISTA."""
+    neighbourhood: int = 2
+    neighbours_share: float = 0.5
+    """Half of a variance comes from two entries on either side. Eight gain more on inpainting, and lose on
+    Fourier samples of sharp edges; so does a larger share. A share of 0.35 loses 0.1 dB on inpainting."""
+    least_variance: float = 0.01
+    """Of the mean, so that no entry is ruled out."""
+    smoothing_steps: int = 30
+    """Of conjugate gradients, from the lasso's solution: about a tenth of the path's products."""
+
+    # Exact data that is not sparse, under a large operator
+    fitting_work: int = 2**28
+    """Steps times m + n that may go into fitting exact data: some seconds of a fast transform."""
+    fitting_steps: tuple[int, int] = (200, 20)
+    """At least the first, and at most the second for each row."""
+
+    # The search of a large operator
+    largest_working_set: int = 4096
+    """Its Gram matrix takes 128 MB, and seconds to factor."""
+    nearly_exact: float = 1e-6
+    """A squared residual that real noise seldom goes below, and a refit that stalled often does."""
+    long_stretch: int = 16
+    natural_clustering: float = 0.06
+    """Farther apart than the lasso spreads a spike, photographs' wavelets correlate by 0.1 or more."""
+    widest_spread: float = 1.8
+    """`||Ax||^2 / ||x||^2` is about how many alike columns share each spike: over 2 in deconvolution, and
+    under 1.4 for masked or blurred photographs."""
 
     # The choice of answer
     sparsity_price: float = 0.25
@@ -122,6 +153,9 @@ class Policy:
     smear: float = 2.0
     """An estimate that is this many times farther from the fit than their measurements are apart has spread
     spikes over their neighbours. From 1.5 to 2 it matters little."""
+    outdone: float = 6.0
+    """An operator's fit stands if it seems to predict this many times better than the cross-validated lasso.
+    Fits to photographs seem about as good or worse, and right fits among alike columns 30 times better."""
     luck_rarity: float = 5.0
     """A fit must beat what chance reaches once in 150 times. Without that, a fifth of noisy problems with 10
     rows got a fit on nearly 10 columns, and a noise level near 0."""

@@ -54,8 +54,13 @@ def select(problem: Problem, task: FitTask, fit: Fit, estimate: Estimate) -> Bes
     clear = is_clear(problem, task, fit)
     stands = (clear & is_credible) | is_as_good | is_resolved | predicts_better
     stands = exact | (stands & ~leans_on_short_columns(problem, signal, estimate.x))
-    otherwise = Method.POSTERIOR_MEAN if system.sensing.unit.spectrum.is_known else Method.DAMPED_RATIO
-    return Best(fit, exact, clear, estimate, torch.where(stands, Method.LEAST_SQUARES.value, otherwise.value))
+    if system.matrix is None:  # a lasso that has not converged, or has smeared, is nothing to judge a fit by
+        risk = task.residual_variance(fit.energy, fit.size) / (1 - fit.size / task.rank)
+        stands = stands | ((estimate.error == 0) & (policy.outdone * risk < estimate.risk))
+        # Exact data is fitted in the end, and the cancelling values of a fit that failed are a poor start.
+        stands = exact | (stands & (problem.may_err | (fit.weakest_gain > policy.sharp_edge * fit.energy)))
+    method = torch.where(stands, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
+    return Best(fit, exact, clear, estimate, method)
 
 
 def leans_on_short_columns(problem: Problem, x: Tensor, other: Tensor) -> Tensor:

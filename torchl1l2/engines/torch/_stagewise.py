@@ -9,18 +9,21 @@ from torch import Tensor
 from ...common.tensors import norm, real_dtype, seeded_normal
 from ...core.batching import RUNNING, choose, put, run_blocks, take
 from ...core.linalg import Padded, conjugate_gradients
-from ..fit import Fit, FitTask, capacity
+from ..fit import Fit, FitTask, capacity, probes
+from ._span import clearance_and_spare, distances
 
 _STEPS_PER_STAGE = 4  # of conjugate gradients; more are wasted while the support still changes
 _FINAL_STEPS, _FINAL_TOL = 100, 1e-3  # of the last refits, which leave a thousandth of their start's error
 _MAX_STAGES = 40  # a residual that halves in each goes from 1 to rounding in 64 bits
 _STAGNATION = 0.7  # a stage must bring ||r||^2, and a thresholding step ||r||, below this share of the last
+_NEARLY_EXACT = 1e-8  # a squared residual that real noise seldom goes below
 _REFRESH = 8  # thresholding steps between two residuals in full precision, as 32 bits carry about as many
 _FALSE_ENTRIES = 0.01  # useless columns let in at each stage, as a fraction of m
 _FALSE_ENTRIES_THRESHOLDED = 0.002  # fewer, as no refit follows to shrink them
 _BELOW_NOISE = 1 / 16  # the lowest share of the known noise energy that thresholding adapts to
 _PROBE_ERROR = 0.01  # a null vector on the support would leave an error near 1
 _PROBE_STEPS, _PROBE_TOL = 200, 2e-3  # reach that error up to a condition number of a few thousand
+_SPAN_TOL = 1e-8  # of a projection, so that a column in the span shows less than the least clearance
 
 
 class _State(NamedTuple):
@@ -46,11 +49,11 @@ def fit_stagewise(task: FitTask, seeds: Tensor) -> Fit:
     support = _significant(task, state)
     value = support.gather(state.x)
     energy = norm(system.b - _measure(task, support, value)).square()
-    clearance = (energy <= task.rounding**2).to(energy.dtype)
+    clearance = spare = (energy <= task.rounding**2).to(energy.dtype)
     if clearance.any():
-        clearance = clearance * _is_injective(task, support)
+        clearance, spare = (part * spare for part in _clearance(task, support))
     column = torch.where(support.used, support.column, -1)
-    fit = Fit(column, value, torch.ones_like(value.real), energy, clearance, clearance)
+    fit = Fit(column, value, torch.ones_like(value.real), energy, clearance, spare)
     return Fit(*(field.unflatten(0, (count, chains)) for field in fit.resized(capacity(system))))
 
 
@@ -106,7 +109,22 @@ def _by_stages(task: FitTask, state: _State) -> _State:
     state = run_blocks(task, state, _stage, _MAX_STAGES)
     for _ in range(2):  # the second round removes what only the first refit shows to be useless
         state = _refit(task, state, _significant(task, state), _FINAL_STEPS, _FINAL_TOL)
-    return state
+    # So close to exact, what stalled the stages is more likely their short refits than noise.
+    energy = norm(state.residual).square()
+    is_close = (energy < _NEARLY_EXACT) & (energy > 2 * task.noise_energy)
+    return run_blocks(
+        task, state._replace(status=torch.where(is_close, RUNNING, 0)), _long_stage, _MAX_STAGES
+    )
+
+
+def _long_stage(task: FitTask, state: _State, stage: int, width: int) -> _State:
+    before = norm(state.residual)
+    state = _stage(task, state, stage, width, _FINAL_STEPS, _FINAL_TOL)
+    state = _refit(task, state, _significant(task, state), _FINAL_STEPS, _FINAL_TOL)
+    after = norm(state.residual)
+    return state._replace(
+        status=torch.where((after < _STAGNATION * before) & (after > task.rounding / 2), RUNNING, 0)
+    )
 
 
 def _significant(task: FitTask, state: _State) -> Padded:
@@ -124,14 +142,37 @@ def _bar(task: FitTask, false_entries: float) -> float:
     return log_rarity * (1.3 if task.groups.is_complex else 2)
 
 
-def _is_injective(task: FitTask, support: Padded) -> Tensor:
-    """Whether a random signal on the support, of at most m / 2 columns, can be told from its measurements."""
-    width, size = capacity(task.system), support.used.sum(-1, keepdim=True)
-    draws = seeded_normal((width,), 0, _rough_dtype(task), size.device)  # the same whatever the padding
+def _clearance(task: FitTask, support: Padded) -> tuple[Tensor, Tensor]:
+    """`Fit.clearance` and `Fit.spare`, for fits that are exact to rounding."""
+    system = task.system
+    if system.A._orthonormal_rows and system.sensing.column_scale.numel() == 1:
+        # Thresholds treat copies of a column alike, so both are in the support. That spares these operators,
+        # whose whole fit is a few dozen products, the projections below.
+        is_injective = _is_injective(task, support, _PROBE_TOL / math.sqrt(capacity(system)))
+        is_unique = (is_injective & (2 * support.used.sum(-1, keepdim=True) <= task.rank)).to(task.rank.dtype)
+        return is_unique, is_unique
+    whole, outside, adjoint = [], [], system.sensing.unit.A.adjoint
+    for direction in probes(system.m, system.b.dtype, task.rounding, system.b.device):
+        direction = direction.expand_as(system.b)
+        inside = _measure(task, support, _least_squares(task, support, direction, _PROBE_STEPS, _SPAN_TOL))
+        whole.append(adjoint(direction[:1]))
+        outside.append(adjoint(direction - inside))
+    clearance, spare = clearance_and_spare(
+        *distances(torch.stack(whole, 1), torch.stack(outside, 1)), support
+    )
+    return clearance * _is_injective(task, support, _SPAN_TOL), spare
+
+
+def _is_injective(task: FitTask, support: Padded, tol: float) -> Tensor:
+    """Whether a random signal on the support can be told from its measurements."""
+    width = capacity(task.system)
+    draws = seeded_normal(
+        (width,), 0, _rough_dtype(task), support.used.device
+    )  # the same whatever the padding
     probe = draws[: support.used.shape[-1]] * support.used
     b = _measure(task, support, probe)
-    found = _least_squares(task, support, b, _PROBE_STEPS, _PROBE_TOL / math.sqrt(width))
-    return (norm(found - probe) < _PROBE_ERROR) & (2 * size <= task.rank)
+    found = _least_squares(task, support, b, _PROBE_STEPS, tol)
+    return norm(found - probe) < _PROBE_ERROR
 
 
 def _variance(task: FitTask, state: _State) -> Tensor:
@@ -142,12 +183,14 @@ def _largest(task: FitTask, score: Tensor) -> Padded:
     return Padded.largest(score, min(int((score > 0).sum(-1).max()), capacity(task.system)))
 
 
-def _stage(task: FitTask, state: _State, stage: int, width: int) -> _State:
+def _stage(
+    task: FitTask, state: _State, stage: int, width: int, steps: int = _STEPS_PER_STAGE, tol: float = 0.0
+) -> _State:
     system = task.system
     ahead = torch.addcmul(state.x, system.A.adjoint(state.residual), system.sensing.column_scale)
     support = _largest(task, task.groups.energy(ahead) - _bar(task, _FALSE_ENTRIES) * _variance(task, state))
     before = norm(state.residual).square()
-    state = _refit(task, state, support, _STEPS_PER_STAGE)
+    state = _refit(task, state, support, steps, tol)
     after = norm(state.residual).square()
     falling = (after > task.rounding**2 / 4) & (after < _STAGNATION * before)
     return state._replace(status=torch.where(falling, RUNNING, 0))
