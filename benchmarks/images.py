@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from importlib.util import find_spec
@@ -42,8 +43,7 @@ LAMS = [0.2 / 2 ** (step / 1.5) for step in range(16)]
 PENALTIES: dict[str, dict[str, float]] = {
     "total variation": {"edge_knee": math.inf, "damping": 0.0},
     "L1/L2": {"edge_knee": math.inf, "damping": 1.0, "edge_threshold": 0.15},
-    "reweighted L1": {"damping": 0.0},
-    "**default**": {},
+    "**reweighted L1**, the default": {},
 }
 
 
@@ -124,10 +124,10 @@ def scaling(plan: Plan) -> str:
 
 def lines(plan: Plan) -> str:
     rows, x = [], phantom(plan.size)
-    masks = [(16, False)] if plan.quick else [(10, False), (9, False), (8, False), (7, True), (7, False)]
+    masks = [(16, False)] if plan.quick else [(10, False), (8, False), (7, True), (7, False)]
     for count, thick in masks:
         A = radial_lines(plan.size, count, thick)
-        for high in (None, 1):
+        for high in (None, 1) if count in (16, 8, 7) else (None,):
             cells = []
             for changes in PENALTIES.values():
                 seconds, found = timed(
@@ -195,7 +195,8 @@ def main(
     """Measure the named PARTS, or all of them."""
     plan = Plan(48 if quick else 256, seed, with_changes(DEFAULT_POLICY, changes), quick)
     torch.set_num_threads(1)
-    with threadpool_limits(1):
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # sigpy's, and those on the search's raw iterates
         for name in parts or PARTS:
             publish(f"images_{name}", PARTS[name](plan), output)
 

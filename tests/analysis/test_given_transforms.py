@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import pywt.data
+import scipy.sparse
 import torch
 
 import torchl1l2 as tl
@@ -48,6 +49,13 @@ def test_steps_are_exact(transform, phase):
     found = tl.recover(A, phase * (A @ BLOCKS), shape=300, transform=transform)
     assert found.exact
     assert error(found, phase * BLOCKS) < 1e-10
+
+
+def test_a_sparse_transform_follows_the_precision_of_the_data():
+    T = scipy.sparse.diags([-1.0, 1.0], [0, 1], shape=(299, 300))
+    found = tl.recover(A.float(), (A @ BLOCKS).float(), transform=T)
+    assert found.x.dtype == torch.float32
+    assert error(found, BLOCKS) < 0.01
 
 
 def test_kinks_under_second_differences():

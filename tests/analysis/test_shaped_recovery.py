@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import pywt.data
+import scipy.ndimage
 import torch
 
 import torchl1l2 as tl
@@ -210,6 +211,31 @@ def test_too_low_a_noise_level_is_overruled_and_reported():
     with pytest.warns(tl.ConvergenceWarning, match="raise noise"):
         found = tl.recover(A, b, shape=SHAPE, noise=1e-3)
     assert psnr(found.x, ASCENT) > psnr(tl.recover(A, b, shape=SHAPE, noise=0.01).x, ASCENT) - 0.5
+
+
+@pytest.mark.parametrize(("width", "mode"), [(1.5, "same"), (2.0, "valid")], ids=["borders", "width"])
+def test_a_wrong_blur_is_reported_and_does_not_ring(width, mode):
+    blurred = torch.tensor(scipy.ndimage.gaussian_filter(ASCENT.view(SHAPE), 1.5) * 255).round() / 255
+    bell = torch.exp(-0.5 * (torch.arange(-6, 7) / width) ** 2)
+    A = Convolution(SHAPE, bell.outer(bell) / bell.sum() ** 2, mode=mode)
+    with pytest.warns(tl.ConvergenceWarning, match="strong ringing"):
+        found = tl.recover(A, (blurred if mode == "same" else blurred[6:-6, 6:-6]).flatten(), shape=SHAPE)
+    inside = (x.view(SHAPE)[8:-8, 8:-8] for x in (found.x, blurred, ASCENT))
+    ours, theirs, truth = inside
+    assert psnr(ours, truth) > psnr(theirs, truth) - 3  # the close fit is over 10 dB worse
+
+
+def test_bounds_in_other_units_are_reported():
+    A, b = HALF.measure(255 * ASCENT, 0)
+    with pytest.warns(tl.ConvergenceWarning, match="outside the bounds"):
+        assert tl.recover(A, b, shape=SHAPE, bounds=np.array([0, 1])).status == tl.Status.POOR_FIT
+
+
+def test_a_noisy_recording_gets_its_noise_level():
+    x = torch.sin(torch.arange(2048) / 200)
+    found = tl.recover(Identity(2048), x + 0.5 * normal(x), shape=2048)
+    assert 0.4 < found.noise < 0.6
+    assert error(found.x, x) < 0.2
 
 
 def test_bounds_hold_and_help():

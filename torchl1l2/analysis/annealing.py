@@ -32,7 +32,7 @@ class _Twins:
         self.problem = both._replace(
             system=System(both.system.sensing, torch.cat([b, b + self.nudge * self.probe]))
         )
-        self.most_noise = mean_square(system.residual(start))
+        self.most_noise = problem.policy.start_slack * mean_square(system.residual(start))
 
     def judge(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Two estimates of the noise variance, and the risk by generalised cross-validation.
@@ -74,7 +74,7 @@ def anneal(
     removed, done = torch.zeros_like(x), torch.zeros_like(problem.gain)  # the share of the cooling
     noise = cautious = torch.minimum(twins.most_noise, schedule.hottest**2 * problem.gain)
     reach = (1 + schedule.momentum).repeat(2, 1).to(x.dtype)
-    found, told = Estimate(start, noise, noise, done.bool()), 0.0
+    found, told = Estimate(start, noise, noise, done.bool(), done.bool()), 0.0
     while told < 1:
         coldest = schedule.hottest * (schedule.coldest / schedule.hottest) ** done
         variance = schedule.strength * _in_use(problem, torch.maximum(cautious, policy.guard * noise), noise)
@@ -88,7 +88,7 @@ def anneal(
             removed = y.sub_(x)
         before, mean = mean, (x + previous) / 2
         noise, cautious, risk = twins.judge(mean)
-        found = choose(done < 1, Estimate(mean[:count], noise, risk, found.exact), found)
+        found = choose(done < 1, found._replace(x=mean[:count], noise_variance=noise, risk=risk), found)
 
         # The cooling waits for an iterate that is still on its way.
         speed = mean_square(mean[:count] - before[:count]).sqrt() / temperature

@@ -15,6 +15,7 @@ from .annealing import Prior, anneal
 from .exact import can_search, search
 from .frames import Frame, FramePrior, long_axes
 from .problem import Estimate, Problem, Progress, tiny
+from .ringing import without_ringing
 from .schedule import Schedule, for_flat_signals, for_second_opinion, schedule_for
 from .start import in_units, smooth_start
 from .transform_prior import TransformPrior
@@ -34,12 +35,20 @@ def reconstruct(problem: Problem, T: Operator | None, progress: Progress) -> Est
     parts = []
     for chunk in problem.system.chunks():
         part, unit, level = in_units(take(problem, chunk))
-        schedule = schedule_for(part)
-        found = _first_estimate(part, T, level, schedule, _scaled(progress, _FIRST_SHARE * len(unit)))
-        found = _sharpened(part, T, found, schedule)
+        found = _reconstruct(part, T, level, _scaled(progress, _FIRST_SHARE * len(unit)))
         progress((1 - _FIRST_SHARE) * len(unit))
         parts.append(found._replace(x=found.x * unit, noise_variance=found.noise_variance * unit.square()))
     return concatenate(parts)
+
+
+def _reconstruct(problem: Problem, T: Operator | None, level: Tensor, progress: Progress) -> Estimate:
+    schedule = schedule_for(problem)
+
+    def again(some: Problem, which: Tensor) -> Estimate:
+        return _first_estimate(some, T, level[which], take(schedule, which), lambda share: None)
+
+    found = _sharpened(problem, T, _first_estimate(problem, T, level, schedule, progress), schedule)
+    return without_ringing(problem, found, again)
 
 
 def _first_estimate(
@@ -50,9 +59,11 @@ def _first_estimate(
     if len(found) == 1:
         return found[0]
     # Risks from few measurements are rough, so candidates that come close are averaged.
-    x, noise_variance, risk, exact = (torch.stack(field) for field in zip(*found, strict=True))
+    x, noise_variance, risk, *_ = (torch.stack(field) for field in zip(*found, strict=True))
     weights = (-problem.policy.risk_sharpness * risk.clamp(min=tiny(risk)).log()).softmax(0)
-    return Estimate((weights * x).sum(0), (weights * noise_variance).sum(0), risk.amin(0), exact[0])
+    return found[0]._replace(
+        x=(weights * x).sum(0), noise_variance=(weights * noise_variance).sum(0), risk=risk.amin(0)
+    )
 
 
 def _priors(problem: Problem, T: Operator | None) -> list[Callable[[Problem], Prior]]:
@@ -65,6 +76,8 @@ def _priors(problem: Problem, T: Operator | None) -> list[Callable[[Problem], Pr
 
 def _sharpened(problem: Problem, given: Operator | None, best: Estimate, schedule: Schedule) -> Estimate:
     """Where `T x` looks truly sparse, try for the exact signal, or else for a far stronger prior."""
+    if type(given) is UndecimatedWavelet:
+        return best
     T = Gradient(problem.grid, axes=long_axes(problem)) if given is None else given
     sparsity = _sparsity(T, best.x)
     is_sparse = (sparsity > 0) & (sparsity < problem.policy.sparse_share)
@@ -72,7 +85,7 @@ def _sharpened(problem: Problem, given: Operator | None, best: Estimate, schedul
     rounds = _rounds(problem, best, is_sparse | is_said_to_be) * (sparsity > 0) * can_search(T)
     best = _for_some(rounds > 0, search, problem, T, best, rounds)
     # Along one axis Haar's frame does about as well, and the risks are too rough to choose by.
-    if type(T) is UndecimatedWavelet or (given is None and len(long_axes(problem)) == 1):
+    if given is None and len(long_axes(problem)) == 1:
         return best
     if given is None:
         sees_little = schedule.fullness < problem.policy.low_fullness
@@ -93,7 +106,8 @@ def _blended(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) 
     """Where A sees little, as under a blur, the gradient keeps edges sharper than frames do."""
     prior = partial(TransformPrior, T=T)
     other = anneal(problem, prior, best.x, for_second_opinion(problem, schedule), lambda share: None)
-    return best._replace(x=torch.lerp(best.x, other.x, problem.policy.blend))
+    is_sound = other.risk < problem.policy.worst_blended * best.risk
+    return best._replace(x=torch.where(is_sound, torch.lerp(best.x, other.x, problem.policy.blend), best.x))
 
 
 def _or_flatter(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) -> Estimate:

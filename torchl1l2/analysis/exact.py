@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.devices import anywhere
-from ..common.tensors import norm, seeded_normal, squared
+from ..common.tensors import in_precision, norm, seeded_normal, squared
 from ..core.batching import put, take
 from ..core.linalg import conjugate_gradients
 from ..operators import Dense, Diagonal, Gradient, Mask, Operator
@@ -16,7 +15,7 @@ from .data_step import DataStep
 from .problem import Estimate, Problem
 from .transform_prior import EdgePrior
 
-_LARGEST_NULL_SPACE = 2048  # samples; beyond it, an eigendecomposition in each round would dwarf the round
+_LARGEST_NULL_SPACE = 2**20  # entries of T; beyond it, an eigendecomposition in each round dwarfs the round
 _REFINEMENTS = 3  # normal equations lose half the digits, and each repeat wins most of them back
 _VIEWS = 3  # random combinations of A's rows; a column that is not 0 all but never vanishes in so many
 _REFIT_BLOCK = 20  # steps between two looks from the host
@@ -24,7 +23,7 @@ _PROBE_ERROR = 0.01  # a null vector in the subspace would leave an error of its
 
 
 def can_search(T: Operator) -> bool:
-    return isinstance(T, Gradient) or T.shape[1] <= _LARGEST_NULL_SPACE
+    return isinstance(T, Gradient) or max(T.shape) * T.shape[1] <= _LARGEST_NULL_SPACE
 
 
 def search(problem: Problem, T: Operator, start: Estimate, rounds: Tensor) -> Estimate:
@@ -37,7 +36,7 @@ def search(problem: Problem, T: Operator, start: Estimate, rounds: Tensor) -> Es
             left[place] = left[place] - 1 if refitted is None else 0
             if refitted is not None:
                 zero = torch.zeros_like(start.risk[:1])
-                found = put(found, one, Estimate(refitted, zero, zero, zero == 0))
+                found = put(found, one, Estimate(refitted, zero, zero, zero == 0, zero != 0))
         if not any(left):
             break
     return found
@@ -119,8 +118,9 @@ def _regions(T: Gradient, is_zero: Tensor, like: Tensor) -> Operator:
 
 
 def _null_space(T: Operator, is_zero: Tensor, like: Tensor) -> Operator | None:
-    rows = T.to_dense(dtype=like.dtype, device=like.device)[is_zero]
+    rows = T.to_dense(dtype=like.dtype, device=like.device)[is_zero].cpu()
+    rows = in_precision(rows, torch.float64)  # the Gram matrix loses half the digits
     gram = rows.mH @ rows
-    values, vectors = anywhere(torch.linalg.eigh, gram if like.is_complex() else gram.real)
+    values, vectors = torch.linalg.eigh(gram if like.is_complex() else gram.real)
     is_null = values <= len(values) ** 0.5 * torch.finfo(values.dtype).eps * values[-1]
-    return Dense(vectors[:, is_null]) if is_null.any() else None
+    return Dense(vectors[:, is_null].to(like.dtype).to(like.device)) if is_null.any() else None

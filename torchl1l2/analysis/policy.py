@@ -41,6 +41,8 @@ class Policy:
     costs up to 4 dB; at 1 texture is lost."""
     guard: float = 1.05
     """MacKay's estimate passes the cautious one only when noise is being fitted, and then takes over."""
+    start_slack: float = 4.0
+    """The noise is at most this many times what the smooth start leaves, which in 1-D is about 0.4 of it."""
     fine_trust: float = 0.85
     """Of the finest scale's noise level, which still holds some texture. It gains 1.4 dB on grass."""
     nudge: float = 1e-2
@@ -76,6 +78,8 @@ class Policy:
     blend: float = 0.3
     """Where A sees under a fifth of x well, a run of half the length in the gradient counts for this share.
     It gains up to 0.7 dB on sharp edges. Weights from the risks lose up to 1.6 dB on smooth images."""
+    worst_blended: float = 1.5
+    """Times the first risk. Sound runs differ by a few percent; rough data steps can unsettle this one."""
     sparse_share: float = 0.08
     """Estimates of cartoons have 0.02 to 0.07 of their differences non-zero, and of photographs mostly over
     0.1. A smooth photograph below it only costs time."""
@@ -83,6 +87,17 @@ class Policy:
     flat_length: float = 2.0
     flat_strength: float = 3.0
     """A cartoon's run ends three times as cold, after twice the steps. It gains 2 to 5 dB over frames."""
+
+    # A model that is wrong
+    ringing_size: float = 0.3
+    ringing_seen: float = 0.4
+    """Fine detail is suspect with this share of the smooth part's variance, if A sees less than this much of
+    it beside white noise. Under the right blur it sees 0.6 to 2, and under a wrong one 0.05 to 0.3."""
+    cautious_noises: tuple[float, ...] = (0.1, 0.3)
+    left_of_ringing: float = 0.3
+    """The noise levels to try then. Detail that the prior has filled in, and not the data, outlasts them."""
+    outside_bounds: float = 0.5
+    """The share of the residual, and of b, that is a constant beyond the bounds when they are wrong."""
 
     # A data step by conjugate gradients
     linear_steps: int = 4

@@ -46,6 +46,7 @@ class Estimate(NamedTuple):
     noise_variance: Tensor  # as estimated
     risk: Tensor  # the expected squared error in predicting a measurement that was left out
     exact: Tensor
+    is_cautious: Tensor  # as the model seems to be wrong
 
 
 def mean_square(x: Tensor) -> Tensor:

@@ -146,6 +146,6 @@ def _progress(total: int, shown: bool) -> Iterator[Progress]:
         return
     from tqdm.auto import tqdm
 
-    layout = "{l_bar}{bar}| {n:.0f}/{total} [{elapsed}<{remaining}]"  # an image advances in fractions
+    layout = "{l_bar}{bar}| {n:.1f}/{total} [{elapsed}<{remaining}]"  # an image advances in fractions
     with tqdm(total=total, desc="recover", bar_format=layout, delay=0.5) as bar:
         yield lambda problems: bar.update(min(problems, total - bar.n))

@@ -22,6 +22,8 @@ class Fault(IntFlag):
     OFFSET = 8
     OUTLIERS = 16
     AMBIGUOUS = 32
+    RINGING = 64
+    OUT_OF_BOUNDS = 128
 
 
 _REMEDIES = {
@@ -33,6 +35,11 @@ _REMEDIES = {
     ),
     Fault.OFFSET: "had an offset in b, or a drift: append a column of ones to A, and ramps for a drift",
     Fault.OUTLIERS: "had outliers in b: drop those rows, or append an identity matrix to A",
+    Fault.RINGING: (
+        "could be fitted closely only with strong ringing, and got a cautious answer: check the blur's width, "
+        "and use mode='valid' if the surroundings are unknown"
+    ),
+    Fault.OUT_OF_BOUNDS: "had a mean level outside the bounds: widen them, or check the units",
     Fault.AMBIGUOUS: (
         "could be signal or noise, which the data cannot tell apart: give noise, as 0 if b is exact"
     ),

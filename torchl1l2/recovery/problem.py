@@ -23,12 +23,10 @@ class Method(IntEnum):
     """The least-squares fit on a few columns, with exact zeros elsewhere."""
     POSTERIOR_MEAN = 1
     """A shrinkage estimate under a prior learned from b. It aims at the least error, not at sparsity."""
-    DAMPED_RATIO = 2
-    """No longer returned: large operators get `POSTERIOR_MEAN` too."""
-    LASSO = 3
+    LASSO = 2
     """A cautious answer where the model seems a little wrong: the lasso at a large `lam`, averaged with the
     fit on the strongest columns if the two disagree."""
-    SHRINKAGE = 4
+    SHRINKAGE = 3
     """With `shape` or `transform`: the coefficients are shrunk as far as the data's noise calls for."""
 
 

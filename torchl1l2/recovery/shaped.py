@@ -7,7 +7,7 @@ from ..analysis.driver import reconstruct
 from ..analysis.gram import approximate
 from ..analysis.policy import Policy
 from ..analysis.problem import Box, Problem, Progress
-from ..common.tensors import norm
+from ..common.tensors import divide, dot, norm
 from ..core.sensing import Sensing
 from ..core.system import System
 from .diagnosis import Fault
@@ -34,10 +34,15 @@ def shaped_answer(
         system, structure.grid, approximation, zero, box, noise_variance, rounding, effort, policy
     )
     found = reconstruct(problem, structure.transform, progress)
-    residual_norm, fault = norm(system.residual(found.x)), zero.long()
+    residual = system.residual(found.x)
+    residual_norm, fault = norm(residual), found.is_cautious * int(Fault.RINGING)
+    if structure.is_bounded:
+        flat = system.A(torch.ones_like(found.x))
+        offset = divide(dot(flat, residual).abs(), norm(flat))
+        fault |= (offset > policy.outside_bounds * residual_norm.clamp(min=1)) * int(Fault.OUT_OF_BOUNDS)
     if noise_variance is not None:
         allowed = policy.poor_fit * (system.m * noise_variance).sqrt() + policy.unexplained_share
-        fault = (residual_norm > allowed) * int(Fault.NOISE_TOO_LOW)
+        fault |= ((residual_norm > allowed) & ~fault.bool()) * int(Fault.NOISE_TOO_LOW)
     method = torch.where(found.exact, Method.LEAST_SQUARES.value, Method.SHRINKAGE.value)
     return Answer(found.x, found.exact, residual_norm, found.noise_variance.sqrt(), method, fault)
 

@@ -1,14 +1,16 @@
 """`shape`, `transform` and `bounds`: what the caller says of a signal, checked."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..analysis.problem import Box
 from ..common.checks import check_broadcasts
-from ..common.tensors import as_tensor, in_precision, norm, seeded_normal
+from ..common.tensors import as_tensor, in_precision, norm, real_dtype, seeded_normal
 from ..core.entry import Form, Layout, prepare_operator
 from ..operators import Gradient, Operator, UndecimatedWavelet, as_operator
 from ..operators.transform import as_grid
@@ -34,7 +36,7 @@ def structure_of(A: Operator, shape: Any, transform: Any, bounds: Any, nonnegati
         return None
     n, T = A.shape[1], None if transform is None else _as_transform(transform, A)
     own_grid = T.grid if isinstance(T, (Gradient, UndecimatedWavelet)) else None
-    grid = (own_grid or (n,)) if shape is None else as_grid(shape)
+    grid = (own_grid or (n,)) if shape is None else as_grid(_listed(shape))
     if math.prod(grid) != n:
         raise ValueError(f"shape {grid} has {math.prod(grid)} samples, but A of shape {A.shape} measures {n}")
     if own_grid not in (None, grid):
@@ -48,12 +50,18 @@ def structure_of(A: Operator, shape: Any, transform: Any, bounds: Any, nonnegati
     return Structure(grid, T, low, high)
 
 
+def _listed(value: Any) -> Any:
+    return value.tolist() if isinstance(value, (np.ndarray, Tensor)) and value.ndim < 2 else value
+
+
 def _as_transform(transform: Any, A: Operator) -> Operator:
-    if isinstance(transform, str):
+    try:
+        T = as_operator(transform)
+    except (TypeError, ValueError) as error:
         raise TypeError(
-            f"transform must be an operator, such as operators.Gradient(shape), got {transform!r}"
-        )
-    T = as_operator(transform)
+            "transform must be an operator, such as operators.Gradient(shape), or a matrix, "
+            f"got {type(transform).__name__}"
+        ) from error
     if T.shape[1] != A.shape[1] or T.batch_shape:
         hint = "; for a synthesis, pass its adjoint .H" if T.shape[0] == A.shape[1] != T.shape[1] else ""
         raise ValueError(
@@ -66,6 +74,7 @@ def _as_transform(transform: Any, A: Operator) -> Operator:
 def _as_bounds(bounds: Any, grid: tuple[int, ...]) -> list[Tensor | None]:
     if bounds is None:
         return [None, None]
+    bounds = _listed(bounds)
     if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (low, high), either of which may be None, got {bounds!r}")
     pair = [None if bound is None else as_tensor(bound, "bounds").detach() for bound in bounds]
@@ -77,7 +86,11 @@ def _as_bounds(bounds: Any, grid: tuple[int, ...]) -> list[Tensor | None]:
         if (bound.isnan() | (bound == impossible)).any():
             raise ValueError(f"bounds must leave room for x, but one holds NaN or {impossible}")
         bound = bound.flatten(-len(grid)) if bound.shape[-len(grid) :] == grid else bound
-        check_broadcasts(bound, (*bound.shape[:-1], math.prod(grid)), "bounds")
+        if bound.shape[-1:] not in ((), (1,), (math.prod(grid),)):
+            raise ValueError(
+                f"bounds must broadcast to x or have shape {grid}, got shape {tuple(bound.shape)}; "
+                "for one bound a problem, add a last axis of length 1"
+            )
         pair[place] = bound
     return pair
 
@@ -101,6 +114,8 @@ def prepare_transform(T: Operator, form: Form) -> Operator:
     like = torch.empty(0, dtype=form.dtype, device=form.device)
     like = like.real if form.splits else like
     dtype = torch.promote_types(like.dtype, torch.complex64) if T.is_complex else like.dtype
+    if T.dtype is not None and real_dtype(T.dtype) != real_dtype(dtype):  # a sparse matrix would promote x
+        T = copy.deepcopy(T).to(real_dtype(dtype))
     prepared = prepare_operator(T, Form(dtype, form.device, (), splits=False))
     if not 0 < norm(prepared(seeded_normal((1, T.shape[1]), 0, dtype, form.device))) < math.inf:
         raise ValueError("transform must be finite and not all zero")
