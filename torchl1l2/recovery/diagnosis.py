@@ -36,8 +36,8 @@ _REMEDIES = {
     Fault.OFFSET: "had an offset in b, or a drift: append a column of ones to A, and ramps for a drift",
     Fault.OUTLIERS: "had outliers in b: drop those rows, or append an identity matrix to A",
     Fault.RINGING: (
-        "could be fitted closely only with strong ringing, and got a cautious answer: check the blur's width, "
-        "and use mode='valid' if the surroundings are unknown"
+        "could be fitted closely only with strong ringing, and got a cautious answer: check the blur's "
+        "width, and use mode='valid' if the surroundings are unknown"
     ),
     Fault.OUT_OF_BOUNDS: "had a mean level outside the bounds: widen them, or check the units",
     Fault.AMBIGUOUS: (
