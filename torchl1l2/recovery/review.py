@@ -26,9 +26,7 @@ def review(problem: Problem, draft: Draft) -> Answer:
     fault, is_hinted = pattern_in(problem, problem.residual(fit.signal(system.n)), fit.size, draft.clear)
     if system.matrix is None:
         draft = with_exact_data_fitted(problem, draft)
-        if (
-            fault.any()
-        ):  # what a sparse fit leaves of a natural signal gathers in a few rows, such as its mean
+        if fault.any():  # what a sparse fit leaves of a natural signal gathers in a few rows
             fault = fault * ((draft.method == Method.LEAST_SQUARES) | ~is_natural(policy, draft.x))
     draft = draft._replace(clear=draft.clear & (fault == Fault.NONE))
     if problem.noise_variance is None and system.m == system.n and system.sensing.unit.spectrum.is_known:
