@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..common.checks import check_broadcasts
 from ..common.tensors import as_tensor, seeded_normal
-from ..operators import Operator, as_operator
+from ..operators import Gradient, Operator, as_operator
 from ..recovery import recover
 from ..solvers import solve
 from ._choice import recover_either
@@ -190,6 +190,8 @@ def _for_all_channels(operator: Operator, physics: FlatPhysics, name: str, axis:
             f"{name} must have one {('row', 'column')[axis]} per entry of an image, or of a channel, of "
             f"shape {physics.image_shape}, got shape {operator.shape}"
         )
+    if axis == 1 and type(operator) is Gradient and len(operator.grid) < 3:  # `recover` knows its regions
+        return Gradient((physics.channels, *operator.grid), axes=[1 + along for along in operator.axes])
     return EachChannel(operator, physics.channels)
 
 
