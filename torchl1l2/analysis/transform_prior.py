@@ -24,7 +24,7 @@ class _Dual:
     def __init__(self, problem: Problem, T: Operator) -> None:
         self.problem, self.T, self.step = problem, T, float(T.norm()) ** -2
         self.correction = problem.system.zeros()
-        self.dual = torch.zeros_like(T(self.correction))
+        self.dual = torch.zeros_like(T(self.correction), memory_format=torch.contiguous_format)
         noise = seeded_normal((1, T.shape[1]), 0, self.correction.dtype, self.correction.device)
         self.row_energy = mean_square(T(noise))
 
@@ -46,16 +46,24 @@ class TransformPrior(_Dual):
         shape = self.T.coefficient_shape if isinstance(self.T, Gradient) else (1, self.T.shape[0])
         variance, height = (value.view(-1, *[1] * len(shape)) for value in (variance, height))
         for _ in range(policy.inner_steps):
-            coefficients = self.T(self.signal(y))
-            energy = squared(coefficients).unflatten(1, shape).mean(1, keepdim=True)
+            coefficients = self.T(self.signal(y)).unflatten(1, shape)
+            energy = _group_energy(coefficients).div_(shape[0])
             if isinstance(self.T, Gradient):
                 axes = tuple(range(-len(self.T.grid), 0))
-                energy = neighbourhood_sum(mirrored(energy, axes, 1), axes) / 3 ** len(axes)
+                energy = neighbourhood_sum(mirrored(energy, axes, 1), axes).div_(3 ** len(axes))
             threshold = thresholds(energy, variance, 1.0, policy.transform_knee).mul_(height)
-            ahead = (self.dual + coefficients).unflatten(1, shape)
-            magnitude = squared(ahead).sum(1, keepdim=True).sqrt_()
-            self.update((ahead - shrink(ahead, threshold, magnitude)).flatten(1))
+            # The dual is what the prox removes. It is found in place, as large temporaries are slow to get.
+            ahead = self.dual.unflatten(1, shape).add_(coefficients)
+            self.update(ahead.mul_(threshold.mul_(_group_energy(ahead).rsqrt_()).clamp_(max=1)).flatten(1))
         return self.signal(y)
+
+
+def _group_energy(x: Tensor) -> Tensor:
+    first, *others = x.split(1, 1)
+    energy = squared(first)
+    for other in others:
+        energy = energy.add_(squared(other)) if x.is_complex() else energy.addcmul_(other, other)
+    return energy
 
 
 class EdgePrior(_Dual):

@@ -43,11 +43,12 @@ class Gradient(Transform):
         return torch.tensor(math.sqrt(energy) * (1 + torch.finfo(torch.float32).eps))
 
     def _forward(self, x: Tensor) -> Tensor:
-        x, parts = x.unflatten(1, self.grid), []
-        for axis in self.axes:
-            size = self.grid[axis]
-            parts.append(torch.cat([x.narrow(1 + axis, 1, size - 1), x.narrow(1 + axis, -1, 1)], 1 + axis))
-        return torch.stack(parts, 1).sub_(x.unsqueeze(1))
+        x, y = x.unflatten(1, self.grid), x.new_zeros(len(x), *self.coefficient_shape)
+        for place, axis in enumerate(self.axes):
+            count = self.grid[axis] - 1
+            differences = y[:, place].narrow(1 + axis, 0, count)
+            differences.copy_(x.narrow(1 + axis, 1, count)).sub_(x.narrow(1 + axis, 0, count))
+        return y
 
     def _adjoint(self, y: Tensor) -> Tensor:
         y, x = y.unflatten(1, self.coefficient_shape), y.new_zeros(len(y), *self.grid)
