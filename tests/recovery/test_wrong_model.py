@@ -8,6 +8,7 @@ from numpy.linalg import norm
 
 import torchl1l2 as tl
 from benchmarks._mismatches import instance, well_specified
+from benchmarks.paper.settings import TABLE_1
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
 engines = pytest.mark.parametrize("engine", ["numba", "torch"])
@@ -89,6 +90,11 @@ def test_a_sharp_fit_on_correlated_regressors_is_trusted():
     found = tl.recover(A, b)
     assert found.converged
     assert error(found, x) < 1e-2
+
+
+def test_a_sharp_fit_among_very_alike_columns_is_trusted():
+    A, b, x = TABLE_1[-1].problem(5034)
+    assert error(tl.recover(A, b), x.numpy()) < 1e-3
 
 
 def test_a_dense_tail_that_spreads_over_the_spectrum_is_signal():

@@ -189,9 +189,11 @@ class Policy:
     neighbourly_overlap: float = 0.25
     """A clear fit is trusted if its median column's variance is below 3 times a lone column's, or below a
     quarter of that in a pair of neighbours. Imitations of a wrong kernel consist of neighbours."""
-    sharp_edge: float = 100.0
+    trusted_edge: float = 30.0
     """Or if its weakest column explains this many times the whole residual. An imitation fades into the
-    noise; at 10, some pass."""
+    noise; at 10 some pass, and at 100 a right fit among very alike columns can be overruled."""
+    sharp_edge: float = 100.0
+    """The same margin for an operator's fit of exact data, where neither rank nor review backs it up."""
     core_level: float = 0.14
     """Of `max |A^H b|`. At 0.1 the model's error gets into the core, and at 0.2 true spikes drop out."""
     steepest_decay: float = 3.0
