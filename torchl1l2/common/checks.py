@@ -68,7 +68,7 @@ def check_last_axis(value: Tensor, length: int, name: str, shape: tuple[int, int
         )
 
 
-def check_finite(value: Tensor, name: str) -> None:
+def check_finite(value: Tensor, name: str, hint: str = "") -> None:
     # A finite sum settles it in one pass; only an overflow needs the slower test.
     if not math.isfinite(abs(value.detach().sum().item())) and not value.isfinite().all():
-        raise ValueError(f"{name} must be finite, but it holds NaN or inf, or a value is missing")
+        raise ValueError(f"{name} must be finite, but it holds NaN or inf, or a value is missing{hint}")

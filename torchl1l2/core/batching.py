@@ -43,7 +43,9 @@ def choose(condition: Tensor, chosen: State, other: State) -> State:
     def either(first: Any, second: Any) -> Any:
         if first is second:
             return first
-        return (choose if isinstance(first, tuple) else torch.where)(condition, first, second)
+        if isinstance(first, tuple):
+            return choose(condition, first, second)
+        return torch.where(condition.unsqueeze(-1) if first.ndim == 3 else condition, first, second)
 
     return type(chosen)(*(either(*pair) for pair in zip(chosen, other, strict=True)))
 

@@ -87,7 +87,8 @@ def prepare(A: Any, b: Any, *, real: bool) -> tuple[System, Layout]:
     return System(prepare_operator(operator, form), b), layout
 
 
-def prepare_measurements(A: Operator, b: Any, *, real: bool) -> tuple[Tensor, Layout, Form]:
+def prepare_measurements(A: Operator, b: Any, *, real: bool, hint: str = "") -> tuple[Tensor, Layout, Form]:
+    """`hint` ends the refusal of a b that is not finite."""
     b = as_tensor(b, "b")
     if b.layout != torch.strided:
         b = b.to_dense()
@@ -95,7 +96,7 @@ def prepare_measurements(A: Operator, b: Any, *, real: bool) -> tuple[Tensor, La
     device, dtype = A.device, torch.promote_types(A.dtype or b.dtype, b.dtype)
     if device is not None and device != b.device:
         raise ValueError(f"A and b must be on the same device, got {device} and {b.device}")
-    check_finite(b, "b")
+    check_finite(b, "b", hint)
     working = torch.promote_types(dtype, torch.complex64 if A.is_complex else torch.float32)
     dtype = working if working.is_complex else dtype
 

@@ -5,29 +5,34 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..common.partition import as_labels
 from ..common.tensors import Scalar
 from ..core.entry import outside_compiled_graphs
 from ..core.preparation import Preparation
 from ..operators import Operator, as_operator
 from ..solution import Status
-from .call import Options, answer_call
+from .call import answer_call
 from .diagnosis import Fault, warn_of_faults
-from .problem import Answer
+from .options import Options
+from .rewriting import Kept, rewritten_call
 from .structure import structure_of
 
 
 @dataclass(frozen=True)
 class Recovery:
-    """The result of `recover`. Every tensor but `x` has the batch shape.
+    """The result of `recover`. Every tensor but `x` and `outliers` has the batch shape.
 
     Attributes:
         x: The signal, `(..., n)`.
         exact: True only if `x` is sparse, fits `b` to rounding, and no column can be exchanged for another.
-        residual_norm: `||Ax - b||`.
+        residual_norm: `||Ax + intercept - b||`, with any `row_weights`, and without the outliers.
         noise: The noise's standard deviation per measurement: as given, or else estimated (0 for exact data).
+            With `row_weights`, it is that of the weighted measurements.
         status: `Status.CONVERGED`; `POOR_FIT` where the data contradicts the model or exceeds the noise; or
             `AMBIGUOUS` where it cannot tell signal from noise. The warning names the cause.
         method: A `Method` value, the kind of answer. None only in a result that was stored without it.
+        intercept: The offset c in `b = A x + c`, if `intercept` was set.
+        outliers: Which measurements were left out as wild, `(..., m)`, if `robust` was set.
     """
 
     x: Tensor
@@ -36,6 +41,8 @@ class Recovery:
     noise: Tensor
     status: Tensor
     method: Tensor | None = None
+    intercept: Tensor | None = None
+    outliers: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:
@@ -57,6 +64,12 @@ def recover(
     shape: int | tuple[int, ...] | None = None,
     transform: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    intercept: bool = False,
+    row_weights: Any = None,
+    robust: bool = False,
+    joint: bool = False,
+    groups: Any = None,
+    max_nonzeros: int | None = None,
 ) -> Recovery:
     """Recover a sparse or compressible signal from `b = A x + noise`, with nothing to tune.
 
@@ -86,6 +99,15 @@ def recover(
         transform: An operator or matrix T for which `T x` is sparse, in place of the library's choice.
         bounds: `(low, high)` for a real `x`, with `shape` or `transform`. Each is None, a number, or an array
             of the shape of `x` or of `shape`.
+        intercept: Fit `b = A x + c`, where the offset c is free of penalty and of any sign constraint.
+        row_weights: Factors of the residual, `(..., m)`: `1 / sigma` for uneven noise, and 0 or False for a
+            missing measurement, whose entry of `b` may be NaN. `noise` is then that of the weighted `b`.
+        robust: Find wild measurements, and leave them out.
+        joint: The signals along axis -2 of `b` share one support.
+        groups: Integer labels, `(n,)`. The entries of a group are zero or non-zero together.
+        max_nonzeros: Return the best fit with at most this many entries, or groups. Given `noise`, those
+            that it explains are left out. With an orthonormal `transform`, this and the last two options
+            concern the coefficients.
 
     Returns:
         A `Recovery`.
@@ -103,10 +125,14 @@ def recover(
     """
     A = as_operator(A)
     structure = structure_of(A, shape, transform, bounds, bool(nonnegative))
-    options = Options(bool(nonnegative), bool(real), engine, effort, bool(progress), structure)
-    answer, _ = answer_call(A, b, noise, options, None, keep=False)
-    warn_of_faults(answer.fault)
-    return _as_recovery(answer)
+    labels = None if groups is None else as_labels(groups, A.shape[1])
+    options = Options(
+        bool(nonnegative), bool(real), engine, effort, bool(progress), structure, max_nonzeros,
+        bool(intercept), bool(robust), bool(joint), labels,
+    )  # fmt: skip
+    recovery, fault, _ = _recover(A, b, noise, row_weights, options, None, keep=False)
+    warn_of_faults(fault)
+    return recovery
 
 
 class Recoverer(nn.Module):
@@ -128,6 +154,12 @@ class Recoverer(nn.Module):
         shape: As in `recover`.
         transform: As in `recover`. It is kept as `recoverer.transform`.
         bounds: As in `recover`.
+        intercept: As in `recover`.
+        row_weights: The weights for calls that give none.
+        robust: As in `recover`.
+        joint: As in `recover`.
+        groups: As in `recover`.
+        max_nonzeros: As in `recover`.
 
     Examples:
         >>> import torchl1l2 as tl
@@ -136,6 +168,9 @@ class Recoverer(nn.Module):
         >>> [bool((recoverer(b).x - truth).norm() < 0.1) for b, truth in zip(frames, x)]
         [True, True, True]
     """
+
+    _noise: Scalar | None
+    _row_weights: Any
 
     def __init__(
         self,
@@ -150,34 +185,63 @@ class Recoverer(nn.Module):
         shape: int | tuple[int, ...] | None = None,
         transform: Any = None,
         bounds: tuple[Any, Any] | None = None,
+        intercept: bool = False,
+        row_weights: Any = None,
+        robust: bool = False,
+        joint: bool = False,
+        groups: Any = None,
+        max_nonzeros: int | None = None,
     ) -> None:
         super().__init__()
         self.A: Operator = as_operator(A)
         structure = structure_of(self.A, shape, transform, bounds, bool(nonnegative))
         self.transform = None if structure is None else structure.transform
-        self._options = Options(bool(nonnegative), bool(real), engine, effort, bool(progress), structure)
-        self._noise: Scalar | None
-        if isinstance(noise, Tensor):  # as a buffer, it follows the module to its device
-            self.register_buffer("_noise", noise, persistent=False)
-        else:
-            self._noise = noise
-        self._preparation: Preparation | None = None
+        labels = None if groups is None else as_labels(groups, self.A.shape[1]).cpu().clone()
+        self._options = Options(
+            bool(nonnegative), bool(real), engine, effort, bool(progress), structure, max_nonzeros,
+            bool(intercept), bool(robust), bool(joint), labels,
+        )  # fmt: skip
+        for name, value in (("_noise", noise), ("_row_weights", row_weights)):
+            if isinstance(value, Tensor):  # as a buffer, it follows the module to its device
+                self.register_buffer(name, value, persistent=False)
+            else:
+                setattr(self, name, value)
+        self._preparation: Preparation | Kept | None = None
 
     @outside_compiled_graphs
-    def forward(self, b: Any, noise: Scalar | None = None) -> Recovery:
-        """Recover signals from the measurements `b`, `(..., m)`. `noise` is as in `recover`."""
+    def forward(self, b: Any, noise: Scalar | None = None, *, row_weights: Any = None) -> Recovery:
+        """Recover signals from the measurements `b`, `(..., m)`. The rest is as in `recover`."""
         noise = self._noise if noise is None else noise
-        answer, self._preparation = answer_call(self.A, b, noise, self._options, self._preparation, keep=True)
-        warn_of_faults(answer.fault)
-        return _as_recovery(answer)
+        row_weights = self._row_weights if row_weights is None else row_weights
+        recovery, fault, self._preparation = _recover(
+            self.A, b, noise, row_weights, self._options, self._preparation, keep=True
+        )
+        warn_of_faults(fault)
+        return recovery
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_preparation": None}
 
 
-def _as_recovery(answer: Answer) -> Recovery:
+def _recover(
+    A: Operator,
+    b: Any,
+    noise: Scalar | None,
+    row_weights: Any,
+    options: Options,
+    kept: Preparation | Kept | None,
+    keep: bool,
+) -> tuple[Recovery, Tensor, Preparation | Kept | None]:
+    """The result, its faults, and what may be kept for the next call."""
+    intercept = outliers = None
+    if options.intercept or options.robust or row_weights is not None:
+        before = kept if isinstance(kept, Kept) else None
+        (answer, intercept, outliers), kept = rewritten_call(A, b, noise, row_weights, options, before, keep)
+    else:
+        answer, kept = answer_call(A, b, noise, options, kept if isinstance(kept, Preparation) else None, keep)
     fault = answer.fault & ~int(Fault.NOISE_TOO_HIGH)  # the answer does fit b to within that noise
     status = (fault.bool() * int(Status.POOR_FIT)).masked_fill_(
         fault == Fault.AMBIGUOUS, int(Status.AMBIGUOUS)
     )
-    return Recovery(answer.x, answer.exact, answer.residual_norm, answer.noise, status, answer.method)
+    fields = answer.x, answer.exact, answer.residual_norm, answer.noise, status, answer.method
+    return Recovery(*fields, intercept, outliers), answer.fault, kept

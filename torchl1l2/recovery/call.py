@@ -1,18 +1,17 @@
 """One call of `recover`: validate, remove the units, take the sparse or the shaped way, restore the units."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis import policy as analysis
 from ..analysis.problem import Progress
-from ..common.checks import check_choice, check_integer
+from ..common.partition import Partition
 from ..common.tensors import Scalar, as_tensor, in_precision, norm
 from ..core.arguments import scalar_rows
 from ..core.entry import Layout, full_precision, prepare_measurements, requires_grad
@@ -21,52 +20,29 @@ from ..core.preparation import Preparation, prepare_sensing
 from ..core.sensing import Sensing
 from ..core.system import System
 from ..core.transforms import refuse_tangents
-from ..engines.choice import ENGINES, choose_engine
+from ..engines.choice import choose_engine
 from ..operators import Operator
-from .driver import Stage, run
-from .policy import DEFAULT_POLICY, Policy
+from .driver import run
+from .grouped.driver import grouped_answer
+from .grouped.sets import Task
+from .options import Options
 from .problem import Answer, Problem
-from .review import review
+from .progress import progress_bar
+from .review import bare_fit, review
 from .shaped import as_matrix_if_better, shaped_answer
-from .stages import STAGES
 from .structure import Structure, box_of, is_basis, prepare_transform
 
-
-@dataclass(frozen=True)
-class Options:
-    """The caller's choices, and what only tests and the ablation change."""
-
-    nonnegative: bool
-    real: bool
-    engine: str
-    effort: int | None
-    progress: bool
-    structure: Structure | None = None
-    policy: Policy = DEFAULT_POLICY
-    analysis_policy: analysis.Policy = analysis.DEFAULT_POLICY
-    stages: Sequence[Stage] = STAGES
-
-    def __post_init__(self) -> None:
-        check_choice(self.engine, "engine", ENGINES)
-        if self.effort is not None:
-            check_integer(self.effort, "effort")
-        if self.structure is not None and self.engine == "numba":
-            raise ValueError(
-                "engine='numba' cannot be combined with shape or transform; use 'auto' or 'torch'"
-            )
+MISSING_HINT = "; to leave such measurements out, give them a weight of 0: row_weights=b.isfinite()"
 
 
 def answer_call(
     A: Operator, b: Any, noise: Scalar | None, options: Options, kept: Preparation | None, keep: bool
 ) -> tuple[Answer, Preparation | None]:
     """The answer in the caller's units and shapes, and what may be kept of A for the next call."""
-    policy, structure, given = options.policy, options.structure, as_tensor(b, "b")
+    structure, given, real = options.structure, as_measurements(b), options.is_real
     refuse_tangents("recover", given, noise, A=A)
-    # The data is only as precise as the coarser of its two types.
-    epsilon = max(torch.finfo(dtype).eps for dtype in (A.dtype or given.dtype, given.dtype))
-    rounding = min(epsilon**policy.rounding_exponent, policy.coarsest_rounding)
-    real = options.real or options.nonnegative or (structure is not None and structure.is_bounded)
-    b, layout, form = prepare_measurements(A, given, real=real)
+    rounding = rounding_of(options.epsilon or coarsest_epsilon(A, given), options)
+    b, layout, form = prepare_measurements(A, given, real=real, hint=MISSING_HINT)
     is_recording = torch.is_grad_enabled()
     with full_precision(b.device), torch.no_grad():
         explicit: Callable[[Sensing], Sensing] = Sensing.explicit_if_small
@@ -76,11 +52,7 @@ def answer_call(
                 structure = structure._replace(transform=prepare_transform(structure.transform, form))
         preparation = prepare_sensing(A, form, kept, keep, explicit)
         with torch.set_grad_enabled(is_recording):
-            if requires_grad(A, b, form.dtype):
-                raise ValueError(
-                    "A or b requires grad, but recover is not differentiable: use L1L2Layer or solve for "
-                    "gradients, or call recover under torch.no_grad()"
-                )
+            refuse_gradients(A, b, form.dtype)
         if structure is not None and is_basis(structure.transform, form):
             return _in_basis(A, given, noise, replace(options, real=real), structure, layout), preparation
         length = _length(b)
@@ -90,11 +62,13 @@ def answer_call(
         if noise is not None:
             noise = scalar_rows(noise, "noise", system, layout).detach()
             variance = (noise / noise_unit).clamp(max=1).square()  # more would explain all of b anyway
-        with _progress(len(system), options.progress) as progress:
+        with progress_bar(len(system), options.progress) as progress:
             if structure is None:
-                answer = _sparse_answer(system, variance, rounding, options, progress)
+                channels = channels_of(layout, options)
+                answer = _sparse_answer(system, length, channels, variance, rounding, options, progress)
                 x = answer.x.mul_(length)
             else:
+                options.refuse_support()
                 box = box_of(structure, b, layout)
                 settings = variance, rounding, options.effort, options.analysis_policy
                 answer = shaped_answer(system, structure, box.divided(length), *settings, progress)
@@ -105,7 +79,7 @@ def answer_call(
 
 
 def _sparse_answer(
-    system: System, variance: Tensor | None, rounding: float, options: Options, progress: Progress
+    system: System, length: Tensor, channels: int, variance: Tensor | None, rounding: float, options: Options, progress: Progress
 ) -> Answer:
     def count(settled: Tensor) -> None:
         if options.progress:  # counting makes a GPU wait
@@ -114,8 +88,20 @@ def _sparse_answer(
     engine, scale = choose_engine(options.engine, system), system.sensing.column_scale
     groups = Groups(system.n, system.b.is_complex(), options.nonnegative)
     problem = Problem(system, groups, variance, rounding, options.effort, engine, options.policy)
-    answer = run(problem, options.stages, review, count)
+    if (partition := _partition(system, channels, options.groups)) is not None:
+        task = Task(problem, partition, channels, options.max_nonzeros, options.grouped_policy)
+        answer = grouped_answer(task, length, options.fit_only, progress)
+    else:
+        answer = run(problem, options.stages, bare_fit if options.fit_only else review, count)
     return answer._replace(x=answer.x.mul_(scale))
+
+
+def _partition(system: System, channels: int, labels: Tensor | None) -> Partition | None:
+    """None where every entry is on its own after all."""
+    if len(system) == 0 or (labels is None and channels == 1):
+        return None
+    partition = Partition(torch.arange(system.n, device="cpu") if labels is None else labels, system.b.device)
+    return None if partition.count == system.n and channels == 1 else partition
 
 
 def _in_basis(
@@ -139,13 +125,32 @@ def _length(b: Tensor) -> Tensor:
     return norm(b / peak).clamp_(min=1).mul_(peak)
 
 
-@contextmanager
-def _progress(total: int, shown: bool) -> Iterator[Progress]:
-    if not shown:
-        yield lambda problems: None
-        return
-    from tqdm.auto import tqdm
+def as_measurements(b: Any) -> Tensor:
+    if np.ma.is_masked(b):
+        raise ValueError("b has masked entries: pass b.filled(0), with row_weights=~b.mask")
+    b = as_tensor(b, "b")
+    return b if b.layout == torch.strided else b.to_dense()
 
-    layout = "{l_bar}{bar}| {n:.1f}/{total} [{elapsed}<{remaining}]"  # an image advances in fractions
-    with tqdm(total=total, desc="recover", bar_format=layout, delay=0.5) as bar:
-        yield lambda problems: bar.update(min(problems, total - bar.n))
+
+def coarsest_epsilon(A: Operator, b: Tensor) -> float:
+    """The data is only as precise as the coarser of its two types."""
+    return max(torch.finfo(dtype).eps for dtype in (A.dtype or b.dtype, b.dtype))
+
+
+def rounding_of(epsilon: float, options: Options) -> float:
+    return min(epsilon**options.policy.rounding_exponent, options.policy.coarsest_rounding)
+
+
+def refuse_gradients(A: Operator, b: Tensor, dtype: torch.dtype) -> None:
+    if requires_grad(A, b, dtype):
+        raise ValueError(
+            "A or b requires grad, but recover is not differentiable: use L1L2Layer or solve for "
+            "gradients, or call recover under torch.no_grad()"
+        )
+
+
+def channels_of(layout: Layout, options: Options) -> int:
+    """How many consecutive problems share a support."""
+    if options.joint and not layout.batch_shape:
+        raise ValueError("joint needs b of shape (..., channels, m), but b is a single vector")
+    return max(1, layout.batch_shape[-1]) if options.joint else 1

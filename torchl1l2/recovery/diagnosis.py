@@ -24,6 +24,8 @@ class Fault(IntFlag):
     AMBIGUOUS = 32
     RINGING = 64
     OUT_OF_BOUNDS = 128
+    DRIFT = 256
+    HEAVY_TAILS = 512
 
 
 _REMEDIES = {
@@ -33,8 +35,10 @@ _REMEDIES = {
         "could be fitted closely only by entries that cancel, and got a cautious answer: check A, whiten "
         "coloured noise, or set noise to 0 to fit b closely anyway"
     ),
-    Fault.OFFSET: "had an offset in b, or a drift: append a column of ones to A, and ramps for a drift",
-    Fault.OUTLIERS: "had outliers in b: drop those rows, or append an identity matrix to A",
+    Fault.OFFSET: "had an offset in b, or a drift: set intercept=True, and append ramps to A for a drift",
+    Fault.DRIFT: "had a drift in b: append ramps to A",
+    Fault.OUTLIERS: "had outliers in b: set robust=True, or give those rows row_weights of 0",
+    Fault.HEAVY_TAILS: "had wild measurements that could not be singled out: give uneven noise as row_weights",
     Fault.RINGING: (
         "could be fitted closely only with strong ringing, and got a cautious answer: check the blur's "
         "width, and use mode='valid' if the surroundings are unknown"

@@ -30,7 +30,7 @@ def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Estimate, Tensor
     )
     state = problem.engine.adapt(task, _first_state(problem, task, least_noise_variance))
 
-    x = state.x * (squared(state.x) > policy.negligible**2 * state.spread)
+    x = state.x * (problem.groups.pooled(squared(state.x) - policy.negligible**2 * state.spread) > 0)
     x = problem.onto_exact_data(sensing, _towards_data(problem, task, x, state))
     # Short of a fixed point, the risk seen at the start of a step says nothing of x.
     risk = torch.maximum(state.risk, norm(spectrum.A(x) - b).square() / m)

@@ -44,6 +44,12 @@ def review(problem: Problem, draft: Draft) -> Answer:
     return _revised(_or_decontaminated, is_suspect, answer, problem, draft)
 
 
+def bare_fit(problem: Problem, draft: Draft) -> Answer:
+    """In place of the review: the best sparse fit, even where an estimate would come closer."""
+    fit = draft._replace(x=draft.fit.signal(problem.system.n))
+    return _answer(problem, fit, torch.zeros_like(draft.method))
+
+
 def _revised(step: Callable[..., Answer], where: Tensor, answer: Answer, *context: Any) -> Answer:
     """`step(answer, *context)` for some of the problems."""
     which = where.nonzero()[:, 0]

@@ -18,7 +18,10 @@ def _block(task: AdaptiveTask, state: AdaptiveState, block: int, width: int) -> 
     state = adaptive_steps(task, state, range(block * tuning.block, (block + 1) * tuning.block))
     moving = norm(state.x - before).square() > tuning.tolerance * state.uncertainty
     unresolved = task.system.n * state.uncertainty > tuning.resolved
-    return state._replace(status=torch.where(moving & unresolved, RUNNING, 0))
+    goes_on = moving & unresolved
+    if task.groups.channels > 1:  # they stop together
+        goes_on = task.groups.mean_over_channels(goes_on.float()) > 0
+    return state._replace(status=torch.where(goes_on, RUNNING, 0))
 
 
 def adaptive_steps(task: AdaptiveTask, state: AdaptiveState, numbers: range) -> AdaptiveState:

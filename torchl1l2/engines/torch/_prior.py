@@ -1,6 +1,8 @@
 """The adaptive iteration's prior: posterior means under it, and fitting it to the data."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,6 +10,8 @@ from torch.nn.functional import pad
 
 from ...common.tensors import squared
 from ..adaptive import AdaptiveTask, Prior
+
+Posterior = Callable[[Tensor], Tensor]  # from logits to each component's chance
 
 _DEEPEST = -10.0  # a standard score whose Gaussian tail, 1e-23, is still far from underflow in 32 bits
 
@@ -41,14 +45,16 @@ def denoise(
     variances = pad(torch.maximum(prior.variances, tuning.faintest * uncertainty), (1, 0))
     total = variances + uncertainty
     losses = uncertainty / total  # the share of an entry that each component shrinks away
+    log_prior = prior.counts.log()
     logits = torch.addcmul(
-        (prior.counts.log() - half * total.log()).unsqueeze(-1),
+        (log_prior - half * total.log()).unsqueeze(-1),
         energy.unsqueeze(-2),
         total.reciprocal().unsqueeze(-1),
         value=-half,
     )
     moments = _half_gaussian_moments if task.groups.nonnegative else _gaussian_moments
-    shares, shrinkage, variance = moments(logits, losses, observed, energy, uncertainty)
+    posterior = partial(task.groups.posterior, log_prior=log_prior)
+    shares, shrinkage, variance = moments(posterior, logits, losses, observed, energy, uncertainty)
 
     # A fraction of an entry on each rung of the ladder keeps every component alive and apart.
     extra = tuning.pseudo_count / tuning.components
@@ -59,16 +65,16 @@ def denoise(
 
 
 def _gaussian_moments(
-    logits: Tensor, losses: Tensor, observed: Tensor, energy: Tensor, uncertainty: Tensor
+    posterior: Posterior, logits: Tensor, losses: Tensor, observed: Tensor, energy: Tensor, uncertainty: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    shares = logits.softmax(-2)
+    shares = posterior(logits)
     loss, squared_loss = (torch.stack([losses, losses.square()], -2) @ shares).unbind(-2)
     doubt = (torch.addcmul(squared_loss, loss, loss, value=-1) * energy).mean(-1, keepdim=True)
     return shares, loss * observed.abs(), torch.addcmul(doubt, 1 - loss.mean(-1, keepdim=True), uncertainty)
 
 
 def _half_gaussian_moments(
-    logits: Tensor, losses: Tensor, observed: Tensor, energy: Tensor, uncertainty: Tensor
+    posterior: Posterior, logits: Tensor, losses: Tensor, observed: Tensor, energy: Tensor, uncertainty: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each component's posterior is a Gaussian cut off at 0."""
     observed, gains = observed.unsqueeze(-2), 1 - losses
@@ -76,7 +82,7 @@ def _half_gaussian_moments(
     score = observed * (gains / uncertainty).sqrt().unsqueeze(-1)
     capped = score.clamp(min=_DEEPEST)
     mass = torch.erfc(capped / -math.sqrt(2))
-    shares = (logits + mass.log() + (capped.square() - score.square()) / 2).softmax(-2)
+    shares = posterior(logits + mass.log() + (capped.square() - score.square()) / 2)
     hazard = math.sqrt(2 / math.pi) * (capped.square() / -2).exp() / mass
     means = width * (capped + hazard)
     mean = (shares * means).sum(-2, keepdim=True)

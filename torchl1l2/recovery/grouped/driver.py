@@ -1,0 +1,73 @@
+"""Run the stages for groups, each on the sets that need it, and give each set its answer."""
+
+import torch
+from torch import Tensor
+
+from ...analysis.problem import Progress
+from ...common.tensors import norm
+from ...core.batching import concatenate, put, take
+from ...core.linalg import Padded
+from ...engines.choice import TORCH
+from ...engines.fit import capacity
+from ..diagnosis import noise_level_fault, pattern_in
+from ..exactness import is_exact
+from ..problem import Answer, Estimate, Method
+from .fits import GroupFit, fit_on
+from .selection import Best, fits_to_rounding, is_clear, stands
+from .sets import Sets, Task
+from .stages import STAGES
+
+
+def grouped_answer(task: Task, length: Tensor, fit_only: bool, progress: Progress) -> Answer:
+    """`length` is that of each channel's b in the caller's units."""
+    sets, answers = Sets.of(task, length), []
+    for chunk in sets.chunks():
+        some = take(sets, chunk)
+        best = _run_stages(some)
+        answers.append(_answer(some, best, stands(some, best) | (fit_only or task.is_limited)))
+        progress(some.place.numel())
+    return concatenate(answers)
+
+
+def _run_stages(sets: Sets) -> Best:
+    fit = fit_on(sets, sets.place.new_zeros(len(sets.b), sets.task.partition.count, dtype=torch.bool))
+    unknown = torch.full_like(fit.energy, torch.inf)
+    best = Best(fit, Estimate(fit.x, unknown, unknown, unknown, unknown))
+    for stage in STAGES:
+        which = stage.is_needed(sets, best).nonzero()[:, 0]
+        if len(which):
+            best = put(best, which, stage.run(take(sets, which), take(best, which)))
+    return best
+
+
+def _answer(sets: Sets, best: Best, is_fit: Tensor) -> Answer:
+    (fit, estimate), problem = best, sets.channels()
+
+    def rows(values: Tensor) -> Tensor:
+        """From `(sets, 1)` or `(sets, channels, ...)` to a row for each channel."""
+        return (values if values.ndim == 3 else values.unsqueeze(1).expand_as(fit.energy)).flatten(0, 1)
+
+    is_fit, energy, size = rows(is_fit), rows(fit.energy), rows(fit.x.count_nonzero(-1).unsqueeze(-1))
+    x = torch.where(is_fit, rows(fit.x), rows(estimate.x))
+    variance = torch.where(is_fit, rows(fit.variance) * (energy > sets.rounding**2), rows(estimate.noise_variance))
+    method = torch.where(is_fit, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
+    residual_norm, fault = norm(problem.residual(x)), torch.zeros_like(method)
+    if not sets.task.is_limited:  # or else the residual holds whatever the terms have no room for
+        fault, _ = pattern_in(problem, problem.residual(rows(fit.x)), size, rows(is_clear(sets, best)))
+        if problem.noise_variance is not None:
+            fault |= noise_level_fault(problem, residual_norm, energy, size)
+    exact = rows(_is_exact(sets, fit))
+    return Answer(x, exact, residual_norm, variance.sqrt(), method, fault * ~exact)
+
+
+def _is_exact(sets: Sets, fit: GroupFit) -> Tensor:
+    """Every channel must pass the ordinary check, on the columns that its set has chosen."""
+    is_close = fits_to_rounding(sets, fit)
+    which = is_close.nonzero()[:, 0]
+    if len(which) == 0:
+        return is_close
+    some = take(sets, which)
+    problem = some.channels()
+    column, used = Padded.largest(fit.x[which].flatten(0, 1).abs(), capacity(problem.system))
+    refit = TORCH.fit(problem.task(with_rank=True), torch.where(used, column, -1), [0.0])
+    return is_close.index_copy(0, which, some.by_set(is_exact(problem, refit)).all(1))

@@ -1,0 +1,84 @@
+"""The stages for groups. Each maps `(sets, best so far)` to the new best, and has a test of who needs it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...common.tensors import squared
+from ...core.batching import choose
+from ...engines.choice import TORCH
+from .. import driver
+from ..posterior import posterior_mean
+from ..problem import Estimate
+from ..review import review
+from ..shrinkage import suits_message_passing
+from ..stages import STAGES as UNGROUPED_STAGES
+from .bayes import relevance
+from .search import better_of, descend, exchange, largest
+from .selection import Best, fits_to_rounding, has_estimate, is_confirmed, needs_no_estimate
+from .sets import Sets
+
+
+class Stage(NamedTuple):
+    is_needed: Callable[[Sets, Best], Tensor]
+    run: Callable[[Sets, Best], Best]
+
+
+def by_bayes(sets: Sets, best: Best) -> Best:
+    fit = descend(sets, largest(sets, relevance(sets) - sets.task.policy.least_relevance))
+    return best._replace(fit=exchange(sets, better_of(best.fit, fit)))
+
+
+def by_message_passing(sets: Sets, best: Best) -> Best:
+    task = sets.task
+    problem = sets.channels()._replace(groups=task.groups, engine=TORCH)
+    estimate, strength = posterior_mean(problem, problem.system.sensing.unit)
+    score = task.partition.sum(sets.by_set(strength).mean(1)) / task.size
+    fit = descend(sets, largest(sets, score - task.policy.least_strength))
+    return Best(better_of(best.fit, fit), Estimate(*map(sets.by_set, estimate)))
+
+
+def entry_by_entry(sets: Sets, best: Best) -> Best:
+    """The ordinary stages, which know no groups, but search among the alike columns of any A."""
+    answer = driver.run(sets.channels(), UNGROUPED_STAGES, review, lambda settled: None)
+    x, variance = sets.by_set(answer.x), sets.by_set(answer.noise.square())
+    fit = better_of(best.fit, descend(sets, largest(sets, sets.task.partition.sum(squared(x).sum(1)))))
+    if sets.matrix is not None:
+        return best._replace(fit=fit)
+    unknown = torch.zeros_like(variance)
+    return Best(fit, choose(has_estimate(best), best.estimate, Estimate(x, unknown, unknown, variance, variance)))
+
+
+def _may_search(sets: Sets, best: Best) -> Tensor:
+    return ~fits_to_rounding(sets, best.fit) & (sets.matrix is not None and sets.task.ungrouped.effort != 0)
+
+
+def _needs_bayes_first(sets: Sets, best: Best) -> Tensor:
+    return sets.is_coherent() & _may_search(sets, best)
+
+
+def _needs_message_passing(sets: Sets, best: Best) -> Tensor:
+    problem = sets.channels()
+    if problem.system.matrix is None:
+        return sets.by_set(suits_message_passing(problem)).all(1)
+    return ~needs_no_estimate(sets, best.fit)
+
+
+def _needs_bayes(sets: Sets, best: Best) -> Tensor:
+    return ~sets.is_coherent() & _may_search(sets, best) & ~is_confirmed(sets, best)
+
+
+def _needs_entries(sets: Sets, best: Best) -> Tensor:
+    if sets.matrix is None:
+        return ~fits_to_rounding(sets, best.fit) & (sets.is_coherent() | ~has_estimate(best))
+    return sets.is_coherent() & _may_search(sets, best) & (sets.b.shape[1] <= sets.task.policy.few_channels)
+
+
+STAGES = (
+    Stage(_needs_bayes_first, by_bayes),
+    Stage(_needs_message_passing, by_message_passing),
+    Stage(_needs_bayes, by_bayes),
+    Stage(_needs_entries, entry_by_entry),
+)

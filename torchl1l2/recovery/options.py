@@ -1,0 +1,65 @@
+"""The caller's choices, and the combinations of them that make no sense."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..analysis import policy as analysis
+from ..common.checks import check_choice, check_integer
+from ..engines.choice import ENGINES
+from .driver import Stage
+from .grouped import policy as grouped
+from .policy import DEFAULT_POLICY, Policy
+from .stages import STAGES
+from .structure import Structure
+
+
+@dataclass(frozen=True)
+class Options:
+    """The caller's choices, and then what only the library, its tests and the ablation change."""
+
+    nonnegative: bool
+    real: bool
+    engine: str
+    effort: int | None
+    progress: bool
+    structure: Structure | None = None
+    max_nonzeros: int | None = None
+    intercept: bool = False
+    robust: bool = False
+    joint: bool = False
+    groups: Tensor | None = None
+    epsilon: float | None = None  # of the caller's data, where the call is for a rewritten copy of it
+    fit_only: bool = False  # the best sparse fit, whether or not it is the best answer
+    policy: Policy = DEFAULT_POLICY
+    analysis_policy: analysis.Policy = analysis.DEFAULT_POLICY
+    grouped_policy: grouped.Policy = grouped.DEFAULT_POLICY
+    stages: Sequence[Stage] = STAGES
+
+    def __post_init__(self) -> None:
+        check_choice(self.engine, "engine", ENGINES)
+        if self.effort is not None:
+            check_integer(self.effort, "effort")
+        if self.max_nonzeros is not None:
+            check_integer(self.max_nonzeros, "max_nonzeros", at_least=1)
+        if self.structure is not None and self.engine == "numba":
+            raise ValueError(
+                "engine='numba' cannot be combined with shape or transform; use 'auto' or 'torch'"
+            )
+        if self.structure is not None and self.structure.transform is None:
+            self.refuse_support()
+
+    @property
+    def is_real(self) -> bool:
+        return self.real or self.nonnegative or (self.structure is not None and self.structure.is_bounded)
+
+    def refuse_support(self) -> None:
+        """For a signal that is sparse neither itself nor in a basis."""
+        given = {"joint": self.joint, "groups": self.groups is not None, "max_nonzeros": self.max_nonzeros}
+        if names := [name for name, is_given in given.items() if is_given]:
+            raise ValueError(
+                f"{' and '.join(names)} cannot be combined with shape, or with a transform that is not an "
+                "orthonormal basis, as such a signal has no support; give a basis as transform, such as "
+                "operators.Wavelet(shape).H, to constrain its coefficients"
+            )

@@ -1,0 +1,105 @@
+"""One call with `intercept`, `row_weights` or `robust`: lay the data out, answer it, and restore the shapes."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...analysis.problem import Box
+from ...common.checks import check_broadcasts, check_last_axis
+from ...common.tensors import Scalar, real_dtype
+from ...core.arguments import scalar_rows
+from ...core.entry import Layout, full_precision, prepare_measurements
+from ...core.preparation import Preparation, prepare_sensing
+from ...core.sensing import Sensing
+from ...core.system import System
+from ...core.transforms import refuse_tangents
+from ...operators import Dense, Operator
+from ..call import MISSING_HINT, as_measurements, channels_of, coarsest_epsilon, refuse_gradients
+from ..diagnosis import Fault
+from ..options import Options
+from ..problem import Answer
+from ..structure import box_of
+from .data import Data, checked_weights, spread_weights
+from .outliers import answer_without_outliers
+from .parts import Shared, answer_on_rows
+
+
+class Kept(NamedTuple):
+    """What a `Recoverer` keeps: A as given, on the call's rows, and with columns for outliers too."""
+
+    source: Preparation
+    plain: Shared
+    widened: Shared
+
+
+class Rewritten(NamedTuple):
+    answer: Answer
+    intercept: Tensor | None
+    outliers: Tensor | None
+
+
+def rewritten_call(
+    A: Operator, b: Any, noise: Scalar | None, row_weights: Any, options: Options, kept: Kept | None, keep: bool
+) -> tuple[Rewritten, Kept | None]:
+    """As `answer_call`."""
+    given = as_measurements(b)
+    refuse_tangents("recover", given, noise, row_weights, A=A)
+    check_last_axis(given, A.shape[0], "b", A.shape)
+    options = replace(options, epsilon=coarsest_epsilon(A, given))
+    weights = given.real.new_ones(A.shape[0])
+    if row_weights is not None:
+        weights = checked_weights(row_weights, A, given)
+        check_broadcasts(weights, torch.broadcast_shapes(given.shape, (*A.batch_shape, 1)), "row_weights")
+        given = torch.where(weights > 0, given, 0)
+    b, layout, form = prepare_measurements(A, given, real=False, hint=MISSING_HINT)
+    weights = spread_weights(weights.to(real_dtype(b.dtype)), layout.batch_shape, options.intercept)
+    refuse_gradients(A, b, form.dtype)
+
+    with full_precision(b.device), torch.no_grad():
+        # A shape is better served by an operator, whose products are cheap.
+        is_sparse = options.structure is None
+        explicit = Sensing.explicit_if_small if is_sparse else lambda sensing: sensing
+        source = prepare_sensing(A, form, kept and kept.source, keep, explicit)
+        data = _laid_out(System(source.sensing, b), weights, noise, options, layout)
+        if keep and len(b):
+            first = data.weights[0, 0]
+            if kept is None or kept.source is not source or not first.equal(kept.plain.weights):
+                kept = Kept(source, Shared(first.clone()), Shared(first.clone()))
+        plain, widened = (kept.plain, kept.widened) if kept and kept.source is source else (None, None)
+        if options.robust:
+            found, outliers = answer_without_outliers(data, options, plain, widened)
+        else:
+            found, outliers = answer_on_rows(data, options, plain), None
+
+    signals = layout._replace(dtype=real_dtype(layout.dtype)) if options.is_real else layout
+    answer = Answer(signals.signals(found.answer.x), *map(layout.scalars, found.answer[1:]))
+    intercept = found.intercept.reshape(layout.batch_shape).to(layout.dtype) if options.intercept else None
+    outliers = None if outliers is None else outliers.reshape(*layout.batch_shape, A.shape[0])
+    return Rewritten(answer._replace(fault=_still_open(answer.fault, options)), intercept, outliers), kept
+
+
+def _laid_out(system: System, weights: Tensor, noise: Scalar | None, options: Options, layout: Layout) -> Data:
+    channels = channels_of(layout, options)
+    sets = len(system) // channels
+
+    def by_set(rows: Tensor) -> Tensor:
+        return rows.unflatten(0, (sets, channels))
+
+    A = system.A if system.sensing.is_shared else Dense(by_set(system.A.to_dense()))
+    noise = None if noise is None else by_set(scalar_rows(noise, "noise", system, layout).detach()[:, 0])
+    box = Box(None, None) if options.structure is None else box_of(options.structure, system.b, layout)
+    box = Box(*(None if bound is None else by_set(bound) for bound in box))
+    return Data(A, by_set(system.b), by_set(weights.reshape(-1, system.m)), noise, box)
+
+
+def _still_open(fault: Tensor, options: Options) -> Tensor:
+    """No warning may advise an option that is already set."""
+    is_wild = (fault & int(Fault.OUTLIERS)).bool()
+    if options.intercept:  # the reflection gives each outlier a faint offset
+        is_offset = (fault & int(Fault.OFFSET)).bool()
+        fault = fault & ~int(Fault.OFFSET) | (is_offset & ~is_wild) * int(Fault.DRIFT)
+    if options.robust:
+        fault = fault & ~int(Fault.OUTLIERS) | is_wild * int(Fault.HEAVY_TAILS)
+    return fault
