@@ -128,7 +128,7 @@ def test_integers_become_the_widest_float_there_is():
 )
 def test_recover(A, x, options, monkeypatch):
     """Of exact data, of noisy data, and of a signal that is not sparse and so passes through every stage."""
-    monkeypatch.setattr(sensing, "_SMALL_OPERATOR", 0)
+    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
     signals = torch.cat([x, normal(1, x.shape[-1]).float()])
     b = measured(A, signals, torch.tensor([[0.0], [0.01], [0.0]]))
     check(lambda A, b: tl.recover(A, b, engine="torch", **{"effort": 1, **options}).x[:2], A, b, tol=0.02)
@@ -146,7 +146,7 @@ def test_recover(A, x, options, monkeypatch):
     ids=["matrix", "gradient", "any transform", "complex channels", "conjugate gradients"],
 )
 def test_recover_in_a_transform(A, x, options, monkeypatch):
-    monkeypatch.setattr(sensing, "_SMALL_OPERATOR", 0)
+    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
     for name, value in {
         "steps": 2,
         "longest": 1,

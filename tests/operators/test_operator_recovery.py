@@ -13,7 +13,7 @@ from torchl1l2.operators import DCT, FFT, Diagonal, HStack, Identity, Mask, VSta
 @pytest.fixture(autouse=True, params=["as a matrix", "matrix-free"])
 def _either_form(request, monkeypatch):
     if request.param == "matrix-free":
-        monkeypatch.setattr(sensing, "_SMALL_OPERATOR", 0)
+        monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
 
 
 def sparse(n, count, seed=0):

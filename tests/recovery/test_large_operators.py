@@ -16,7 +16,7 @@ from torchl1l2.recovery.shrinkage import suits_message_passing
 
 @pytest.fixture(autouse=True)
 def _never_formed(monkeypatch):
-    monkeypatch.setattr(sensing, "_SMALL_OPERATOR", 0)
+    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
 
 
 def hidden(A):

@@ -15,7 +15,7 @@ from .linalg import Padded, cholesky, cholesky_solve
 from .probing import batches, relative_lengths
 from .spectrum import ProbedSpectrum, RotatedSpectrum, Spectrum
 
-_SMALL_OPERATOR = 2**22  # entries: 32 MB, and a few thousand products, which one hard problem takes anyway
+SMALL_OPERATOR = 2**22  # entries: 32 MB, and a few thousand products, which one hard problem takes anyway
 _SAMPLED_COLUMNS = 32  # for the coherence; as one matrix product they cost about five passes over A
 _SAMPLED_OPERATOR_COLUMNS = 11  # each costs three products; a prime, so as to fall on no grid's edge
 _SAMPLED_PLAIN_COLUMNS = 2  # of a partial transform, whose columns are all much the same
@@ -46,7 +46,7 @@ class Sensing:
 
     def explicit_if_small(self) -> "Sensing":
         """The same A as a matrix, unless it is an operator too large for that."""
-        if self.matrix is not None or self.m * self.n > _SMALL_OPERATOR:
+        if self.matrix is not None or self.m * self.n > SMALL_OPERATOR:
             return self
         return MatrixSensing(Dense(self.A.to_dense(dtype=self.dtype, device=self.device).detach()))
 

@@ -67,7 +67,7 @@ def pattern_in(
     spare, energies = (m - size).clamp(min=0).to(residual.real.dtype), squared(residual)
     # Judged by a quantile, several outliers cannot hide one another.
     largest, rows = energies.topk(min(m, 1 + math.ceil(policy.most_outliers * m)))
-    level = _noise_quantile(largest.shape[-1] / (m + 1), problem.groups.freedom)
+    level = noise_quantile(largest.shape[-1] / (m + 1), problem.groups.freedom)
     variance = (largest[:, -1:] / level * m / spare).clamp(min=problem.rounding**2)
     spike = evidence_of(problem, largest[:, :1] / variance, policy.quantile_efficiency * spare) - math.log(m)
     mean = residual.mean(-1, keepdim=True)
@@ -97,7 +97,7 @@ def noise_level_fault(problem: Problem, answer_residual: Tensor, energy: Tensor,
     )
 
 
-def _noise_quantile(share: float, freedom: int) -> float:
+def noise_quantile(share: float, freedom: int) -> float:
     """The energy that this share of the entries of unit white noise exceeds."""
     return -math.log(share) if freedom == 2 else NormalDist().inv_cdf(share / 2) ** 2
 

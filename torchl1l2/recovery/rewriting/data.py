@@ -28,6 +28,9 @@ class Data(NamedTuple):
         noise, low, high = (None if field is None else field[sets] for field in (self.noise, *self.box))
         return Data(A, self.b[sets], self.weights[sets], noise, Box(low, high))
 
+    def without(self, rows: Tensor) -> "Data":
+        return self._replace(weights=self.weights * ~rows)
+
     def bounded(self, options: Options) -> Options:
         """The options, with the bounds of just these sets."""
         if options.structure is None:

@@ -95,26 +95,19 @@ def _rows(weights: Tensor, options: Options) -> Rows:
 def _answer_stacked(data: Data, options: Options) -> Answer:
     """Channels with rows of their own under a large operator: one long signal, whose groups span them."""
     (sets, channels, _), n = data.b.shape, data.A.shape[1]
+    if options.structure is not None:
+        raise ValueError(
+            "joint with transform needs the same rows in every channel, unless A is a matrix: compose A with "
+            "the transform's adjoint instead"
+        )
     rows = [_rows(weights, options) for weights in data.weights[0]]
     A = BlockDiagonal([own.compose(data.A) for own in rows])
     b = torch.cat([own.apply(b) for own, b in zip(rows, data.b.unbind(1), strict=True)], -1)
-    answer, _ = answer_call(A, b, end_to_end_noise(data), end_to_end(options, n, channels), None, keep=False)
-    return Answer(answer.x.view(sets, channels, n), *(f[:, None].repeat(1, channels) for f in answer[1:]))
-
-
-def end_to_end(options: Options, n: int, channels: int) -> Options:
-    """The options for a set's signals laid end to end."""
-    if options.structure is not None:
-        raise ValueError(
-            "joint with transform needs the same rows in every channel, unless A is small enough to form: "
-            "compose A with the transform's adjoint instead"
-        )
+    noise = None if data.noise is None else data.noise.square().mean(-1).sqrt()
     labels = torch.arange(n, device="cpu") if options.groups is None else options.groups
-    return replace(options, joint=False, groups=labels.repeat(channels))
-
-
-def end_to_end_noise(data: Data) -> Tensor | None:
-    return None if data.noise is None else data.noise.square().mean(-1).sqrt()
+    options = replace(options, joint=False, groups=labels.repeat(channels))
+    answer, _ = answer_call(A, b, noise, options, None, keep=False)
+    return Answer(answer.x.view(sets, channels, n), *(f[:, None].repeat(1, channels) for f in answer[1:]))
 
 
 def _with_intercept(data: Data, options: Options, answer: Answer) -> Found:

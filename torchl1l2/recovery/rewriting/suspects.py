@@ -1,0 +1,88 @@
+"""The rows to leave out at first, where a fit to all of them would imitate the outliers and so hide them."""
+
+from dataclasses import replace
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from ...common.tensors import divide, norm, seeded_normal
+from ...core.sensing import SMALL_OPERATOR, Sensing
+from ...operators import Dense, HStack, Identity, Operator
+from ..options import Options
+from .data import Data
+from .parts import Shared, answer_on_rows
+
+# With more rows than this for each column, any fit leaves three quarters of an outlier in its residual.
+_ROWS_PER_COLUMN = 4
+# Hampel's test, in median deviations of a sample's neighbours and of the whole signal. Larger factors lose less
+# of a photograph's detail and miss more salt and pepper: 1 dB for each, at 4 and 6.
+_LOCAL_DEVIATIONS, _GLOBAL_DEVIATIONS = 3, 6
+_REACH = {1: 2, 2: 2, 3: 1}  # by the number of axes: enough neighbours for a median with half of them missing
+
+
+def first_suspects(data: Data, options: Options, widened: Shared | None) -> Tensor:
+    m, n = data.A.shape
+    if len(data.b) and options.structure is None and m <= _ROWS_PER_COLUMN * n:
+        return _with_own_columns(data, options, widened)
+    if len(data.b) and options.structure is not None and _takes_samples(data):
+        return _unlike_neighbours(data, options.structure.grid)
+    return torch.zeros_like(data.weights, dtype=torch.bool)
+
+
+def median_of(values: Tensor, present: Tensor) -> Tensor:
+    """Along the last axis; infinite if nothing is present. CUDA's deterministic mode refuses `nanmedian`."""
+    ordered = torch.where(present, values, torch.inf).sort().values
+    return ordered.gather(-1, present.sum(-1, keepdim=True) // 2)
+
+
+def _with_own_columns(data: Data, options: Options, widened: Shared | None) -> Tensor:
+    """The rows whose column is taken by a sparse fit that is offered one for each row."""
+    m, n = data.A.shape
+    signs: list[complex] = [1, -1] if options.nonnegative else [1]
+    if options.is_real and data.b.is_complex():
+        signs += [1j * sign for sign in signs]
+    A, labels = _widened(data, signs), options.groups
+    if labels is not None:
+        labels = labels.unique(return_inverse=True)[1]
+        labels = torch.cat([labels, torch.arange(n, A.shape[1], device=labels.device)])
+    # Channels seldom share their outliers. A limit on the terms is not meant for these columns.
+    options = replace(options, joint=False, groups=labels, max_nonzeros=None, fit_only=True)
+    x = answer_on_rows(data._replace(A=A), options, widened).answer.x
+    return (x[..., n:] != 0).unflatten(-1, (len(signs), m)).any(-2) & (data.weights > 0)
+
+
+def _widened(data: Data, signs: list[complex]) -> Operator:
+    A, m = data.A, data.A.shape[0]
+    length = Sensing.of(A, data.b).column_norm
+    if type(A) is not Dense or m * m > max(SMALL_OPERATOR, m * A.shape[1]):
+        return HStack(A, *(sign * float(length.mean()) * Identity(m) for sign in signs))
+    spikes = length.view(*A.batch_shape, 1, 1) * torch.eye(m, dtype=data.b.dtype, device=data.b.device)
+    return Dense(torch.cat([A.matrix, *(sign * spikes for sign in signs)], -1))
+
+
+def _takes_samples(data: Data) -> bool:
+    """Whether each row sees a single entry of x. Only then do products pass through A."""
+    probe = seeded_normal((1, data.A.shape[1]), 0, data.b.real.dtype, data.b.device)
+    one, first, second = (data.A(probe.pow(power).to(data.b.dtype)).flatten() for power in range(3))
+    return bool(norm(one * second - first * first) <= torch.finfo(probe.dtype).eps ** 0.5 * norm(first * first))
+
+
+def _unlike_neighbours(data: Data, grid: tuple[int, ...]) -> Tensor:
+    """The shrinkage would keep a wild sample as fine detail, so it is compared with those around it."""
+    A, precision = data.A, data.weights.square().to(data.b.dtype)
+    coverage = A.adjoint(precision * A(data.b.new_ones(*data.b.shape[:2], A.shape[1]))).real
+    values, seen = divide(A.adjoint(precision * data.b), coverage), coverage > 0
+    reach, axes = _REACH[len(grid)], tuple(range(-len(grid), 0))
+    shifts = [shift for shift in product(range(-reach, reach + 1), repeat=len(grid)) if any(shift)]
+
+    def around(x: Tensor) -> Tensor:
+        return torch.stack([x.unflatten(-1, grid).roll(shift, axes).flatten(axes[0]) for shift in shifts], -1)
+
+    is_there, is_wild = around(seen), torch.zeros_like(seen)
+    for part in (values.real, values.imag) if values.is_complex() else (values,):
+        neighbours = around(part)
+        level = median_of(neighbours, is_there)
+        local, apart = median_of((neighbours - level).abs(), is_there)[..., 0], (part - level[..., 0]).abs()
+        is_wild |= apart > _LOCAL_DEVIATIONS * local + _GLOBAL_DEVIATIONS * median_of(apart, seen)
+    return (A(is_wild.to(data.b.dtype)) != 0) & (data.weights > 0)
