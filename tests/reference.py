@@ -15,6 +15,11 @@ def relative_error(found, truth):
     return (found - truth).norm(dim=-1) / truth.norm(dim=-1)
 
 
+def total_error(found, truth):
+    """Of a whole batch."""
+    return (found - truth).norm() / truth.norm()
+
+
 def normal(*shape, seed=0, dtype=torch.float64):
     return torch.randn(*shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
 

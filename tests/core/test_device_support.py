@@ -16,6 +16,7 @@ import torchl1l2 as tl
 from torchl1l2 import operators
 from torchl1l2.analysis import policy as analysis_policy
 from torchl1l2.core import sensing
+from torchl1l2.recovery.grouped import policy as grouped_policy
 from torchl1l2.recovery.policy import DEFAULT_POLICY
 
 pytestmark = [
@@ -132,6 +133,34 @@ def test_recover(A, x, options, monkeypatch):
     signals = torch.cat([x, normal(1, x.shape[-1]).float()])
     b = measured(A, signals, torch.tensor([[0.0], [0.01], [0.0]]))
     check(lambda A, b: tl.recover(A, b, engine="torch", **{"effort": 1, **options}).x[:2], A, b, tol=0.02)
+
+
+uneven = np.random.default_rng(0).integers(0, 8, (2, 20)) / 4
+ON_ROWS = {"intercept": True, "row_weights": uneven, "robust": True}
+IN_GROUPS = {"joint": True, "groups": np.arange(32) ** 2 // 50}
+alike = tl.problems.dct_matrix(20, 32, oversampling=3).float()
+
+
+@pytest.mark.parametrize(
+    ("A", "x", "options"),
+    [
+        (complex_A, real_x, {**ON_ROWS, "real": True}),
+        (operators.DCT(32, kept), real_x[0], {**ON_ROWS, "row_weights": uneven[0] > 0, "effort": 0}),
+        (operators.Mask(32, kept), real_x.cumsum(-1), {"robust": True, "shape": 32, "effort": 0}),
+        (complex_A, complex_x, IN_GROUPS),
+        (alike, real_x.abs(), {**IN_GROUPS, "nonnegative": True, "max_nonzeros": 2}),
+        (real_A, real_x, {"joint": True, "row_weights": uneven, "noise": 0.0}),
+        (operators.DCT(32, kept), real_x, {"joint": True, "row_weights": uneven}),
+        (real_A.mT, real_x[:, :20], {"joint": True, "max_nonzeros": 2}),
+    ],
+    ids=["rows", "operator's rows", "samples", "groups", "alike", "own rows", "stacked", "tall"],
+)
+def test_recover_with_options(A, x, options, monkeypatch):
+    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    monkeypatch.setitem(vars(grouped_policy.DEFAULT_POLICY), "bayes_steps", 2)
+    monkeypatch.setitem(vars(analysis_policy.DEFAULT_POLICY), "steps", 2)
+    options, b = {"effort": 1, "engine": "torch", **options}, measured(A, x, options.get("noise", 0.01))
+    check(lambda A, b: tl.recover(A, b, **options).x, A, b, tol=0.02)
 
 
 @pytest.mark.parametrize(

@@ -70,8 +70,8 @@ def run_blocks(
 
     `state` has the fields `x` and `status`. Each block costs one transfer to the host.
     """
-    whole, block = state, 0
-    current: Any = state
+    whole: Any = state
+    current, block = whole, 0
     problems = torch.arange(len(current.x), device=current.x.device)
     while blocks is None or block < blocks:
         sizes = torch.where(current.status[:, 0] == RUNNING, current.x.count_nonzero(-1), -1).tolist()
@@ -84,4 +84,4 @@ def run_blocks(
             problem, current, problems = take(problem, keep), take(current, keep), problems[keep]
         current = advance(problem, current, block, max(sizes))
         block += 1
-    return current if len(problems) == len(whole[0]) else put(whole, problems, current)
+    return current if len(problems) == len(whole.status) else put(whole, problems, current)

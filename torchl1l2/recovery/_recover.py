@@ -238,7 +238,9 @@ def _recover(
         before = kept if isinstance(kept, Kept) else None
         (answer, intercept, outliers), kept = rewritten_call(A, b, noise, row_weights, options, before, keep)
     else:
-        answer, kept = answer_call(A, b, noise, options, kept if isinstance(kept, Preparation) else None, keep)
+        answer, kept = answer_call(
+            A, b, noise, options, kept if isinstance(kept, Preparation) else None, keep
+        )
     fault = answer.fault & ~int(Fault.NOISE_TOO_HIGH)  # the answer does fit b to within that noise
     status = (fault.bool() * int(Status.POOR_FIT)).masked_fill_(
         fault == Fault.AMBIGUOUS, int(Status.AMBIGUOUS)

@@ -79,7 +79,13 @@ def answer_call(
 
 
 def _sparse_answer(
-    system: System, length: Tensor, channels: int, variance: Tensor | None, rounding: float, options: Options, progress: Progress
+    system: System,
+    length: Tensor,
+    channels: int,
+    variance: Tensor | None,
+    rounding: float,
+    options: Options,
+    progress: Progress,
 ) -> Answer:
     def count(settled: Tensor) -> None:
         if options.progress:  # counting makes a GPU wait

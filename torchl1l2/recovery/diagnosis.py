@@ -38,7 +38,7 @@ _REMEDIES = {
     Fault.OFFSET: "had an offset in b, or a drift: set intercept=True, and append ramps to A for a drift",
     Fault.DRIFT: "had a drift in b: append ramps to A",
     Fault.OUTLIERS: "had outliers in b: set robust=True, or give those rows row_weights of 0",
-    Fault.HEAVY_TAILS: "had wild measurements that could not be singled out: give uneven noise as row_weights",
+    Fault.HEAVY_TAILS: "had wild measurements that could not be singled out: give the row_weights",
     Fault.RINGING: (
         "could be fitted closely only with strong ringing, and got a cautious answer: check the blur's "
         "width, and use mode='valid' if the surroundings are unknown"

@@ -65,7 +65,12 @@ def denoise(
 
 
 def _gaussian_moments(
-    posterior: Posterior, logits: Tensor, losses: Tensor, observed: Tensor, energy: Tensor, uncertainty: Tensor
+    posterior: Posterior,
+    logits: Tensor,
+    losses: Tensor,
+    observed: Tensor,
+    energy: Tensor,
+    uncertainty: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     shares = posterior(logits)
     loss, squared_loss = (torch.stack([losses, losses.square()], -2) @ shares).unbind(-2)
@@ -74,7 +79,12 @@ def _gaussian_moments(
 
 
 def _half_gaussian_moments(
-    posterior: Posterior, logits: Tensor, losses: Tensor, observed: Tensor, energy: Tensor, uncertainty: Tensor
+    posterior: Posterior,
+    logits: Tensor,
+    losses: Tensor,
+    observed: Tensor,
+    energy: Tensor,
+    uncertainty: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each component's posterior is a Gaussian cut off at 0."""
     observed, gains = observed.unsqueeze(-2), 1 - losses

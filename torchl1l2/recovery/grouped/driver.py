@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from ...analysis.problem import Progress
-from ...common.tensors import norm
+from ...common.tensors import divide, norm, squared
 from ...core.batching import concatenate, put, take
 from ...core.linalg import Padded
 from ...engines.choice import TORCH
 from ...engines.fit import capacity
-from ..diagnosis import noise_level_fault, pattern_in
+from ..diagnosis import Fault, evidence_of, is_foreign, noise_level_fault, pattern_in
 from ..exactness import is_exact
-from ..problem import Answer, Estimate, Method
+from ..problem import Answer, Estimate, Method, Problem
 from .fits import GroupFit, fit_on
 from .selection import Best, fits_to_rounding, is_clear, stands
 from .sets import Sets, Task
@@ -49,15 +49,30 @@ def _answer(sets: Sets, best: Best, is_fit: Tensor) -> Answer:
 
     is_fit, energy, size = rows(is_fit), rows(fit.energy), rows(fit.x.count_nonzero(-1).unsqueeze(-1))
     x = torch.where(is_fit, rows(fit.x), rows(estimate.x))
-    variance = torch.where(is_fit, rows(fit.variance) * (energy > sets.rounding**2), rows(estimate.noise_variance))
+    variance = torch.where(
+        is_fit, rows(fit.variance) * (energy > sets.rounding**2), rows(estimate.noise_variance)
+    )
     method = torch.where(is_fit, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
     residual_norm, fault = norm(problem.residual(x)), torch.zeros_like(method)
     if not sets.task.is_limited:  # or else the residual holds whatever the terms have no room for
         fault, _ = pattern_in(problem, problem.residual(rows(fit.x)), size, rows(is_clear(sets, best)))
+        fault |= _has_offset(sets, fit, problem) * int(Fault.OFFSET)
         if problem.noise_variance is not None:
             fault |= noise_level_fault(problem, residual_norm, energy, size)
     exact = rows(_is_exact(sets, fit))
     return Answer(x, exact, residual_norm, variance.sqrt(), method, fault * ~exact)
+
+
+def _has_offset(sets: Sets, fit: GroupFit, problem: Problem) -> Tensor:
+    """Whether a column of ones would be significant. Groups can imitate most of it, which hides the mean."""
+    ones = (sets.b != 0).to(sets.b.dtype) / sets.rank.sqrt()
+    rest = ones - sets.measure(fit_on(sets._replace(b=ones), fit.chosen).x)
+    residual, novelty = sets.b - sets.measure(fit.x), norm(rest).square()
+    gain = divide(squared((rest.conj() * residual).sum(-1, keepdim=True)), novelty)
+    spare = (sets.rank - sets.task.totals(fit.chosen)[0] - 1).relu()
+    significance = spare * gain / (fit.energy - gain).clamp(min=sets.rounding**2)
+    is_evident = evidence_of(problem, significance, spare).flatten(0, 1) > problem.policy.fault_evidence
+    return is_evident & is_foreign(problem, is_evident.long() * 0, is_evident)
 
 
 def _is_exact(sets: Sets, fit: GroupFit) -> Tensor:

@@ -10,52 +10,61 @@ from ...common.tensors import norm, squared
 from ...core.linalg import Padded, cholesky, shortest_solution, solve_triangular
 from .sets import Sets, times
 
-_RIDGE_EXPONENT = 2 / 3
-_REFINEMENTS = 3
-_SIGN_ROUNDS = 12
-_STEPS = 200
+# A ridge of eps^(2/3) keeps rounding errors out of dependent columns, such as a full set of dummies.
+# Refinement takes its bias out again.
+_RIDGE_EXPONENT, _REFINEMENTS = 2 / 3, 3
+_SIGN_ROUNDS = 12  # at most; the exchange of signs can cycle, and usually ends in three
+_STEPS = 200  # of conjugate gradients: they reach rounding up to a condition number near 10
 
 
 class GroupFit(NamedTuple):
     chosen: Tensor  # (sets, groups)
-    x: Tensor
-    energy: Tensor  # (sets, channels, 1)
-    variance: Tensor  # of the noise, as the residual suggests
-    margin: Tensor  # (sets, 1): what the weakest group explains, over what it must
+    x: Tensor  # (sets, channels, n)
+    energy: Tensor  # of each channel's residual
+    variance: Tensor  # of its noise, as that suggests
+    margin: Tensor  # what the weakest group explains over what it must, (sets, 1)
     cost: Tensor
     toggled: Tensor  # the cost with each group added or dropped, (sets, groups)
 
 
 def fit_on(sets: Sets, chosen: Tensor) -> GroupFit:
-    task = sets.task
-    entries = task.partition.spread(chosen).unsqueeze(1)
-    size, price = ((chosen * each).sum(-1)[:, None, None] for each in (task.size, task.price))
-    solver = (_Iterative if sets.matrix is None else _Factored)(sets, entries)
+    task, entries = sets.task, sets.task.partition.spread(chosen).unsqueeze(1)
+    size, price = task.totals(chosen)
+    solver = _Iterative(sets, entries) if sets.matrix is None else _Factored(sets, sets.matrix, entries)
     x = solver.solve(None)
     if task.groups.nonnegative:
         x = _above_zero(sets, solver.solve, entries, x)
     residual = sets.b - sets.measure(x)
     energy = norm(residual).square()
-    view = torch.where(entries, x, sets.correlate(residual))
-    change = solver.changes(view.relu() if task.groups.nonnegative else view, chosen, size)
-    sign = 1 - 2 * chosen.unsqueeze(1)
-    toggled = sets.cost((energy - sign * change).clamp(min=energy * _ridge(x)), size + sign * task.size, price + sign * task.price)
-    is_full = chosen.sum(-1, keepdim=True) >= task.most
     variance = energy / (sets.rank - size).clamp(min=1)
-    significance = (change / variance.maximum(sets.noise_variance).clamp(min=sets.rounding**2)).mean(1) / task.price
-    margin = significance.masked_fill(~chosen, torch.inf).amin(-1, keepdim=True)
-    return GroupFit(chosen, x, energy, variance, margin, sets.cost(energy, size, price), toggled.masked_fill(is_full & ~chosen, torch.inf))
+
+    view = torch.where(entries, x, sets.correlate(residual))
+    change = solver.changes(view.relu() if task.groups.nonnegative else view, chosen)
+    step = 1 - 2 * chosen.unsqueeze(1)
+    left = (energy - step * change).clamp(min=energy * _ridge(x))
+    toggled = sets.cost(left, size + step * task.size, price + step * task.price)
+    toggled = toggled.masked_fill(~chosen & (chosen.sum(-1, keepdim=True) >= task.most), torch.inf)
+    significance = (change / variance.maximum(sets.noise_variance).clamp(min=sets.rounding**2)).mean(1)
+    margin = (significance / task.price).masked_fill(~chosen, torch.inf).amin(-1, keepdim=True)
+    return GroupFit(chosen, x, energy, variance, margin, sets.cost(energy, size, price), toggled)
 
 
 def _ridge(like: Tensor) -> float:
     return torch.finfo(like.dtype).eps ** _RIDGE_EXPONENT
 
 
+def _factor(gram: Tensor, used: Tensor) -> Tensor:
+    """`cholesky` with the ridge, for any number of batch axes."""
+    gram, used = torch.broadcast_tensors(gram, used.unsqueeze(-1))
+    return cholesky(gram.flatten(0, -3), used[..., 0].flatten(0, -2), _ridge(gram)).view(gram.shape)
+
+
 def _above_zero(sets: Sets, solve: Callable[[Tensor], Tensor], entries: Tensor, x: Tensor) -> Tensor:
     """Non-negative least squares, by exchanging all the entries that break its conditions at once."""
     free = entries.expand_as(x)
     for _ in range(_SIGN_ROUNDS):
-        wanted = torch.where(free, x > 0, entries & (sets.correlate(sets.b - sets.measure(x)) > sets.rounding))
+        would_rise = sets.correlate(sets.b - sets.measure(x)) > sets.rounding
+        wanted = torch.where(free, x > 0, entries & would_rise)
         if wanted.equal(free):
             break
         free, x = wanted, solve(wanted)
@@ -63,69 +72,72 @@ def _above_zero(sets: Sets, solve: Callable[[Tensor], Tensor], entries: Tensor, 
 
 
 class _Factored:
-    """For a matrix, exactly."""
+    """For a matrix, exactly. Tensors that depend on A alone have one channel if the channels share it."""
 
-    def __init__(self, sets: Sets, entries: Tensor) -> None:
-        assert sets.matrix is not None
-        self.sets, self.entries, self.matrix = sets, entries, sets.matrix
-        self.support = Padded.largest(entries.byte(), int(entries.sum(-1).max()))
-        column = self.support.column
-        rows = self.matrix.mT[column] if self.matrix.ndim == 2 else self.matrix.mT.take_along_dim(column.unsqueeze(-1), -2)
-        self.rows = rows * self.support.used.unsqueeze(-1)  # (sets, 1 or channels, k, m)
+    def __init__(self, sets: Sets, matrix: Tensor, entries: Tensor) -> None:
+        self.sets, self.entries, self.matrix = sets, entries, matrix
+        self.support = Padded.largest(entries.int(), int(entries.sum(-1).max()))
+        column, used = self.support
+        rows = matrix.mT[column] if matrix.ndim == 2 else matrix.mT.take_along_dim(column.unsqueeze(-1), -2)
+        self.rows = rows * used.unsqueeze(-1)  # the chosen columns, (sets, channels, k, m)
         self.gram = self.rows.conj() @ self.rows.mT
-        self.root = self._inverse_root(self.support.used)
+        self.root = self._inverse_root(used)
 
     def _inverse_root(self, used: Tensor) -> Tensor:
-        gram, used = torch.broadcast_tensors(self.gram, used.unsqueeze(-1))
-        factor = cholesky(gram.flatten(0, 1), used[..., 0].flatten(0, 1), _ridge(gram)).view_as(gram)
-        return solve_triangular(factor, torch.diag_embed(used[..., 0].to(gram.dtype)), upper=False)
+        """R with `R^H R` the inverse of the Gram matrix of the used columns, and 0 for the others."""
+        return solve_triangular(
+            _factor(self.gram, used), torch.diag_embed(used.to(self.gram.dtype)), upper=False
+        )
 
     def solve(self, free: Tensor | None) -> Tensor:
-        b = self.sets.b
+        """On the chosen entries, or on those of them that are `free` in each channel."""
+        b, used = self.sets.b, self.support.used
         column = self.support.column.expand(*b.shape[:2], -1)
-        root = self.root if free is None else self._inverse_root(free.gather(-1, column) & self.support.used)
+        root = self.root if free is None else self._inverse_root(free.gather(-1, column) & used)
         value, residual = b.new_zeros(column.shape), b
         for _ in range(_REFINEMENTS):
             value = value + times(times(times(residual, self.rows.mH), root.mT), root.conj())
             residual = b - times(value, self.rows)
-        return Padded(column, self.support.used).scatter(value, self.matrix.shape[-1])
+        return Padded(column, used).scatter(value, self.matrix.shape[-1])
 
-    def changes(self, view: Tensor, chosen: Tensor, size: Tensor) -> Tensor:
-        """`v^H M^-1 v` for each group. For a chosen one, v holds its values and M their covariance; for
-        another, its correlations with the residual and the Gram matrix of its part outside the support's span.
+    def changes(self, view: Tensor, chosen: Tensor) -> Tensor:
+        """By how much each group would change each channel's `||r||^2`, which is `v^H M^-1 v`.
+
+        For a chosen group, v holds its values and M is their covariance, `Z^H Z`. For another, v holds its
+        correlations with the residual, and M is its Gram matrix less the part `Z^H Z` in the support's span.
         """
         Z = (self.root @ self.rows.conj()) @ self.matrix
         place = self.support.column.unsqueeze(-2).expand_as(self.root)
         Z = torch.where(self.entries.unsqueeze(-2), torch.zeros_like(Z).scatter_add_(-1, place, self.root), Z)
-        changes, blocks = [], self.sets.task.partition.blocks
-        for block, is_chosen in zip(blocks, chosen.split([len(block) for block in blocks], -1), strict=True):
-            v = view[..., block]
-            if block.shape[1] == 1:
-                inside = squared(Z[..., block[:, 0]]).sum(-2)
-                M = torch.where(is_chosen.unsqueeze(1), inside, (1 - inside).relu())
-                changes.append(squared(v[..., 0]) / (M + _ridge(v)))
-                continue
-            part, columns = Z.mT[..., block, :], self.matrix.mT[..., block, :]
-            inside = part.conj() @ part.mT
-            M = torch.where(is_chosen[:, None, :, None, None], inside, columns.conj() @ columns.mT - inside)
-            everywhere = torch.ones_like(M[..., 0].flatten(0, 2), dtype=torch.bool)
-            factor = cholesky(M.flatten(0, 2), everywhere, _ridge(M)).view_as(M)
-            v = v.unsqueeze(-1).transpose(1, -1) if M.shape[1] == 1 else v.unsqueeze(-1)
-            change = squared(solve_triangular(factor, v, upper=False)).sum(-2)
-            changes.append((change.transpose(1, -1) if M.shape[1] == 1 else change)[..., 0])
-        return torch.cat(changes, -1)
+        blocks = self.sets.task.partition.blocks
+        by_size = zip(blocks, chosen.unsqueeze(1).split([len(block) for block in blocks], -1), strict=True)
+        return torch.cat([self._changes(Z, view[..., block], block, is_in) for block, is_in in by_size], -1)
+
+    def _changes(self, Z: Tensor, v: Tensor, block: Tensor, is_chosen: Tensor) -> Tensor:
+        if block.shape[1] == 1:  # thousands of 1 x 1 factorisations would take most of the time
+            inside = squared(Z).sum(-2)[..., block[:, 0]]
+            return squared(v[..., 0]) / (torch.where(is_chosen, inside, (1 - inside).relu()) + _ridge(v))
+        part, columns = Z.mT[..., block, :], self.matrix.mT[..., block, :]
+        inside = part.conj() @ part.mT
+        M = torch.where(is_chosen[..., None, None], inside, columns.conj() @ columns.mT - inside)
+        axis = 1 if M.shape[1] == 1 else -1  # channels that share M become its right-hand sides
+        factor = _factor(M, torch.ones_like(block, dtype=torch.bool))
+        whitened = solve_triangular(factor, v.unsqueeze(-1).transpose(axis, -1), upper=False)
+        return squared(whitened.transpose(axis, -1)).sum((-1, -2))
 
 
 class _Iterative:
-    """For a large A, by conjugate gradients, and taking its columns to be as unlike as random ones."""
+    """For a large A: by conjugate gradients, and foreseeing changes as if its columns were random."""
 
     def __init__(self, sets: Sets, entries: Tensor) -> None:
         self.sets, self.entries = sets, entries
 
     def solve(self, free: Tensor | None) -> Tensor:
         sets, mask = self.sets, self.entries if free is None else free
-        return shortest_solution(sets.measure, lambda r: sets.correlate(r) * mask, sets.b, _STEPS, sets.rounding / 4)
+        goal = sets.rounding / 4
+        return shortest_solution(sets.measure, lambda y: sets.correlate(y) * mask, sets.b, _STEPS, goal)
 
-    def changes(self, view: Tensor, chosen: Tensor, size: Tensor) -> Tensor:
-        novelty = (1 - size / self.sets.rank).clamp(min=1 / self.sets.sensing.m)
-        return self.sets.task.partition.sum(squared(view)) * torch.where(chosen.unsqueeze(1), novelty, 1 / novelty)
+    def changes(self, view: Tensor, chosen: Tensor) -> Tensor:
+        sets, (size, _) = self.sets, self.sets.task.totals(chosen)
+        novelty = (sets.rank - size).clamp(min=1) / sets.rank
+        return sets.task.partition.sum(squared(view)) * torch.where(chosen.unsqueeze(1), novelty, 1 / novelty)

@@ -26,8 +26,8 @@ def fits_to_rounding(sets: Sets, fit: GroupFit) -> Tensor:
 
 def needs_no_estimate(sets: Sets, fit: GroupFit) -> Tensor:
     """Among many alike columns, the posterior mean smears what a fit resolves, and gains little."""
-    policy, problem = sets.task.policy, sets.task.ungrouped
-    is_sound = fit.chosen.any(-1, keepdim=True) & (norm(fit.x).square().mean(1) < policy.most_cancellation)
+    problem = sets.task.ungrouped
+    is_sound = fit.chosen.any(-1, keepdim=True)
     if problem.noise_variance is not None:
         is_sound &= _typical(sets, fit.variance, sets.noise_variance) < problem.policy.largest_excess
     is_wide = sets.sensing.n > sets.sensing.m and sets.matrix is not None
@@ -38,14 +38,18 @@ def is_clear(sets: Sets, best: Best) -> Tensor:
     """Whether every group stands clear of the noise, and the estimate finds nothing more in what is left."""
     fit, policy = best.fit, sets.task.ungrouped.policy
     excess = _typical(sets, fit.variance, best.estimate.noise_variance)
-    is_strong = fit.chosen.any(-1, keepdim=True) & (fit.margin > sets.task.policy.weak_margin)
+    is_strong = fit.chosen.any(-1, keepdim=True) & (fit.margin > policy.weak_margin)
     return is_strong & (excess < policy.largest_excess)
 
 
 def is_confirmed(sets: Sets, best: Best) -> Tensor:
     """Whether the fit is clear, and the estimate has come down to the same noise level."""
     shortfall = _typical(sets, best.estimate.noise_variance, best.fit.variance)
-    return is_clear(sets, best) & (shortfall < sets.task.ungrouped.policy.largest_excess) & (not sets.task.wants_terms)
+    return (
+        is_clear(sets, best)
+        & (shortfall < sets.task.ungrouped.policy.largest_excess)
+        & (not sets.task.wants_terms)
+    )
 
 
 def stands(sets: Sets, best: Best) -> Tensor:
@@ -54,12 +58,18 @@ def stands(sets: Sets, best: Best) -> Tensor:
     gap = estimate.x - fit.x
     errors = (norm(gap).square(), estimate.error), (norm(sets.measure(gap)).square(), estimate.measured_error)
     apart = torch.maximum(*(moved.sum(1) / error.sum(1) for moved, error in errors))
-    size, price = ((fit.chosen * each).sum(-1)[:, None, None] for each in (task.size, task.price))
+    size, price = task.totals(fit.chosen)
     # Leaving one row out has the exponent 1. The fit also pays for having picked its groups from many.
-    exponent = (price / size.clamp(min=1) - 1).clamp(min=1) 
+    exponent = (price / size.clamp(min=1) - 1).clamp(min=1)
     risk = fit.variance * (1 - size / sets.rank) ** -exponent
     is_as_good, predicts_better = apart < task.policy.sparsity_price, _typical(sets, risk, estimate.risk) < 1
-    return needs_no_estimate(sets, fit) | ~has_estimate(best) | is_clear(sets, best) | is_as_good | predicts_better
+    return (
+        needs_no_estimate(sets, fit)
+        | ~has_estimate(best)
+        | is_clear(sets, best)
+        | is_as_good
+        | predicts_better
+    )
 
 
 def _typical(sets: Sets, variance: Tensor, other: Tensor) -> Tensor:

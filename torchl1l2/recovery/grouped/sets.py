@@ -15,20 +15,26 @@ from ...core.sensing import Sensing
 from ..problem import Problem
 from .policy import Policy
 
-_CHUNK_FACTOR = 16  # of the usual chunk: a set's work is in matrix products, which need no help from the cache
+_CHUNK_FACTOR = 16  # a set's copies of A may fill this many chunks, as matrix products need no cache
 _TIE = 1e-4  # the price of filling the rank where groups are free: enough to drop those that add nothing
 
 
 class Task:
     """What all sets share. It is no named tuple, so that taking some of the sets leaves it whole."""
 
-    def __init__(self, problem: Problem, partition: Partition, channels: int, most: int | None, policy: Policy) -> None:
+    def __init__(
+        self, problem: Problem, partition: Partition, channels: int, most: int | None, policy: Policy
+    ) -> None:
         self.ungrouped, self.partition, self.policy = problem, partition, policy
         self.groups = replace(problem.groups, partition=partition, channels=channels)
         self.most, self.is_limited = most or partition.count, most is not None
         self.wants_terms = most is not None and problem.noise_variance is None
         self.size = partition.size.to(problem.system.b.real.dtype)
         self.price = _chance_levels(self.groups, partition, policy.log_rarity).to(self.size)
+
+    def totals(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The entries in each channel, and the price, of the chosen groups: `(sets, 1, 1)`."""
+        return (chosen * self.size).sum(-1).view(-1, 1, 1), (chosen * self.price).sum(-1).view(-1, 1, 1)
 
 
 def _chance_levels(groups: Groups, partition: Partition, log_rarity: float) -> Tensor:
@@ -67,7 +73,15 @@ class Sets(NamedTuple):
         share = (by_set(length) / by_set(length).amax(1, keepdim=True)).square()
         known = torch.zeros_like(rank) if problem.noise_variance is None else problem.noise_variance
         place = by_set(torch.arange(len(system), device=length.device))
-        return Sets(task, place, matrices, by_set(system.b), share / share.sum(1, keepdim=True), by_set(rank), by_set(known))
+        return Sets(
+            task,
+            place,
+            matrices,
+            by_set(system.b),
+            share / share.sum(1, keepdim=True),
+            by_set(rank),
+            by_set(known),
+        )
 
     @property
     def sensing(self) -> Sensing:

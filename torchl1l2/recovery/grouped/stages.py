@@ -27,7 +27,9 @@ class Stage(NamedTuple):
 
 
 def by_bayes(sets: Sets, best: Best) -> Best:
-    fit = descend(sets, largest(sets, relevance(sets) - sets.task.policy.least_relevance))
+    fit = descend(sets, largest(sets, relevance(sets)))
+    if sets.task.wants_terms:  # never worse than greedy selection
+        fit = better_of(fit, descend(sets, torch.zeros_like(fit.chosen)))
     return best._replace(fit=exchange(sets, better_of(best.fit, fit)))
 
 
@@ -48,7 +50,9 @@ def entry_by_entry(sets: Sets, best: Best) -> Best:
     if sets.matrix is not None:
         return best._replace(fit=fit)
     unknown = torch.zeros_like(variance)
-    return Best(fit, choose(has_estimate(best), best.estimate, Estimate(x, unknown, unknown, variance, variance)))
+    return Best(
+        fit, choose(has_estimate(best), best.estimate, Estimate(x, unknown, unknown, variance, variance))
+    )
 
 
 def _may_search(sets: Sets, best: Best) -> Tensor:

@@ -1,4 +1,4 @@
-"""One call with `intercept`, `row_weights` or `robust`: lay the data out, answer it, and restore the shapes."""
+"""A call with `intercept`, `row_weights` or `robust`: lay the data out, answer it, restore the shapes."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -41,7 +41,13 @@ class Rewritten(NamedTuple):
 
 
 def rewritten_call(
-    A: Operator, b: Any, noise: Scalar | None, row_weights: Any, options: Options, kept: Kept | None, keep: bool
+    A: Operator,
+    b: Any,
+    noise: Scalar | None,
+    row_weights: Any,
+    options: Options,
+    kept: Kept | None,
+    keep: bool,
 ) -> tuple[Rewritten, Kept | None]:
     """As `answer_call`."""
     given = as_measurements(b)
@@ -80,7 +86,9 @@ def rewritten_call(
     return Rewritten(answer._replace(fault=_still_open(answer.fault, options)), intercept, outliers), kept
 
 
-def _laid_out(system: System, weights: Tensor, noise: Scalar | None, options: Options, layout: Layout) -> Data:
+def _laid_out(
+    system: System, weights: Tensor, noise: Scalar | None, options: Options, layout: Layout
+) -> Data:
     channels = channels_of(layout, options)
     sets = len(system) // channels
 

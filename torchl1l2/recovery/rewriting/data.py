@@ -15,7 +15,7 @@ from ..problem import Answer
 
 
 class Data(NamedTuple):
-    """Tensors are `(sets, channels, ...)`. The channels of a set share a support; without `joint`, it has one."""
+    """Tensors are `(sets, channels, ...)`. A set's channels share a support; without `joint` it has one."""
 
     A: Operator
     b: Tensor  # 0 where it is missing

@@ -41,13 +41,15 @@ def answer_without_outliers(
 def _residual_energies(
     data: Data, options: Options, found: Found, left_out: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row's squared residual, the least variance to judge it by, and the rows that the fit has spared."""
+    """Each row's squared residual, the least variance to judge it by, and the fit's spare rows."""
     answer, trusted = found.answer, data.without(left_out)
     count = trusted.weights.count_nonzero(-1).unsqueeze(-1)
     is_fit = (answer.method == Method.LEAST_SQUARES).unsqueeze(-1)
     cost = 0.5 if data.b.is_complex() and not answer.x.is_complex() else 1.0  # of an entry, in rows
     spare = (count - cost * is_fit * answer.x.count_nonzero(-1).unsqueeze(-1) - int(options.intercept)).relu()
-    unit = (trusted.b * trusted.weights).abs().amax(-1, keepdim=True).clamp(min=torch.finfo(data.b.dtype).tiny)
+    unit = (
+        (trusted.b * trusted.weights).abs().amax(-1, keepdim=True).clamp(min=torch.finfo(data.b.dtype).tiny)
+    )
     # A row that was left out would have kept this share of its residual, had it been fitted.
     energy = squared(found.residual * data.weights / unit * torch.where(left_out, spare / count, 1))
     # A shrinkage estimate can follow b more closely than the noise that it reports.

@@ -55,7 +55,8 @@ def _parts(data: Data) -> Iterator[tuple[list[int], bool]]:
     if (data.weights == data.weights[:1]).all():
         yield list(range(len(data.b))), True
         return
-    weights, by_pattern, by_count = data.weights.numpy(force=True), defaultdict(list), defaultdict(list)
+    weights, by_pattern = data.weights.numpy(force=True), defaultdict(list)
+    by_count: dict[int, list[int]] = defaultdict(list)
     for number, pattern in enumerate(weights):
         by_pattern[pattern.tobytes()].append(number)
     for numbers in by_pattern.values():

@@ -20,20 +20,20 @@ class Rows(NamedTuple):
     the others ends in rows of zeros.
     """
 
-    index: Tensor
+    place: Tensor
     weights: Tensor
     mirror: Tensor | None
 
     @staticmethod
     def of(weights: Tensor, kept: int, intercept: bool) -> "Rows":
-        index = (weights == 0).byte().argsort(dim=-1, stable=True)[..., :kept]
-        weights = weights.gather(-1, index)
+        place = (weights == 0).byte().argsort(dim=-1, stable=True)[..., :kept]
+        weights = weights.gather(-1, place)
         if not intercept:
-            return Rows(index, weights, None)
+            return Rows(place, weights, None)
         direction = weights / weights.amax(-1, keepdim=True)
         direction = direction / norm(direction)
         first = 1 + direction[..., :1]
-        return Rows(index, weights, torch.cat([first, direction[..., 1:]], -1) * first.rsqrt())
+        return Rows(place, weights, torch.cat([first, direction[..., 1:]], -1) * first.rsqrt())
 
     def apply(self, vectors: Tensor) -> Tensor:
         """For `(..., m)`. A constant vector gives exact zeros: its rounding errors could pass for signal."""
@@ -52,8 +52,8 @@ class Rows(NamedTuple):
         return Dense(for_columns.apply(A.matrix.mT).mT.contiguous())
 
     def weighted(self, vectors: Tensor) -> Tensor:
-        batch = torch.broadcast_shapes(vectors.shape[:-1], self.index.shape[:-1])
-        present = vectors.expand(*batch, -1).gather(-1, self.index.expand(*batch, -1))
+        batch = torch.broadcast_shapes(vectors.shape[:-1], self.place.shape[:-1])
+        present = vectors.expand(*batch, -1).gather(-1, self.place.expand(*batch, -1))
         return present * in_precision(self.weights, vectors.dtype)
 
     def reflected(self, vectors: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class Rows(NamedTuple):
 
 class _RowOperator(Operator):
     def __init__(self, rows: Rows, m: int) -> None:
-        super().__init__((len(rows.index) - (rows.mirror is not None), m))
+        super().__init__((len(rows.place) - (rows.mirror is not None), m))
         least, most = torch.stack(rows.weights.aminmax()).tolist()
         self.rows, self._length = rows, most if least == most else None
 
@@ -76,7 +76,7 @@ class _RowOperator(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         y = y if self.rows.mirror is None else self.rows.reflected(pad(y, (1, 0)))
         y = y * in_precision(self.rows.weights, y.dtype)
-        return y.new_zeros(*y.shape[:-1], self.shape[1]).scatter_add_(-1, self.rows.index.expand_as(y), y)
+        return y.new_zeros(*y.shape[:-1], self.shape[1]).scatter_add_(-1, self.rows.place.expand_as(y), y)
 
     @property
     def _orthonormal_rows(self) -> bool:

@@ -7,27 +7,36 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import divide, norm, seeded_normal
-from ...core.sensing import SMALL_OPERATOR, Sensing
+from ...core.entry import Form
+from ...core import sensing
 from ...operators import Dense, HStack, Identity, Operator
 from ..options import Options
+from ..structure import is_basis, prepare_transform
 from .data import Data
 from .parts import Shared, answer_on_rows
 
 # With more rows than this for each column, any fit leaves three quarters of an outlier in its residual.
 _ROWS_PER_COLUMN = 4
-# Hampel's test, in median deviations of a sample's neighbours and of the whole signal. Larger factors lose less
-# of a photograph's detail and miss more salt and pepper: 1 dB for each, at 4 and 6.
+# Hampel's test, in median deviations of a sample's neighbours and of the whole signal. With 4 for the first,
+# a clean photograph gains up to 1 dB, and one with salt and pepper loses about as much.
 _LOCAL_DEVIATIONS, _GLOBAL_DEVIATIONS = 3, 6
 _REACH = {1: 2, 2: 2, 3: 1}  # by the number of axes: enough neighbours for a median with half of them missing
 
 
 def first_suspects(data: Data, options: Options, widened: Shared | None) -> Tensor:
-    m, n = data.A.shape
-    if len(data.b) and options.structure is None and m <= _ROWS_PER_COLUMN * n:
-        return _with_own_columns(data, options, widened)
-    if len(data.b) and options.structure is not None and _takes_samples(data):
-        return _unlike_neighbours(data, options.structure.grid)
-    return torch.zeros_like(data.weights, dtype=torch.bool)
+    """A minority of each problem's rows, or none."""
+    (m, n), present, structure = data.A.shape, data.weights > 0, options.structure
+    if structure is not None and structure.transform is not None:
+        form = Form(data.b.dtype, data.b.device, (), options.is_real and data.b.is_complex())
+        if is_basis(T := prepare_transform(structure.transform, form), form):
+            options, structure = replace(options, structure=None, real=options.is_real, nonnegative=False), None
+            data = data._replace(A=data.A @ T.H)
+    suspects = torch.zeros_like(present)
+    if len(data.b) and structure is None and m <= _ROWS_PER_COLUMN * n:
+        suspects = present & _with_own_columns(data, options, widened)
+    elif len(data.b) and structure is not None and _takes_samples(data):
+        suspects = present & _unlike_neighbours(data, structure.grid)
+    return suspects & (2 * suspects.sum(-1, keepdim=True) < present.sum(-1, keepdim=True))
 
 
 def median_of(values: Tensor, present: Tensor) -> Tensor:
@@ -49,13 +58,15 @@ def _with_own_columns(data: Data, options: Options, widened: Shared | None) -> T
     # Channels seldom share their outliers. A limit on the terms is not meant for these columns.
     options = replace(options, joint=False, groups=labels, max_nonzeros=None, fit_only=True)
     x = answer_on_rows(data._replace(A=A), options, widened).answer.x
-    return (x[..., n:] != 0).unflatten(-1, (len(signs), m)).any(-2) & (data.weights > 0)
+    return (x[..., n:] != 0).unflatten(-1, (len(signs), m)).any(-2)
 
 
 def _widened(data: Data, signs: list[complex]) -> Operator:
     A, m = data.A, data.A.shape[0]
-    length = Sensing.of(A, data.b).column_norm
-    if type(A) is not Dense or m * m > max(SMALL_OPERATOR, m * A.shape[1]):
+    if A.batch_shape or m * A.shape[1] <= sensing.SMALL_OPERATOR:
+        A = Dense(A.to_dense(dtype=data.b.dtype, device=data.b.device))
+    length = sensing.Sensing.of(A, data.b).column_norm
+    if type(A) is not Dense or (m * m > max(sensing.SMALL_OPERATOR, m * A.shape[1]) and not A.batch_shape):
         return HStack(A, *(sign * float(length.mean()) * Identity(m) for sign in signs))
     spikes = length.view(*A.batch_shape, 1, 1) * torch.eye(m, dtype=data.b.dtype, device=data.b.device)
     return Dense(torch.cat([A.matrix, *(sign * spikes for sign in signs)], -1))
@@ -65,7 +76,9 @@ def _takes_samples(data: Data) -> bool:
     """Whether each row sees a single entry of x. Only then do products pass through A."""
     probe = seeded_normal((1, data.A.shape[1]), 0, data.b.real.dtype, data.b.device)
     one, first, second = (data.A(probe.pow(power).to(data.b.dtype)).flatten() for power in range(3))
-    return bool(norm(one * second - first * first) <= torch.finfo(probe.dtype).eps ** 0.5 * norm(first * first))
+    return bool(
+        norm(one * second - first * first) <= torch.finfo(probe.dtype).eps ** 0.5 * norm(first * first)
+    )
 
 
 def _unlike_neighbours(data: Data, grid: tuple[int, ...]) -> Tensor:
@@ -85,4 +98,4 @@ def _unlike_neighbours(data: Data, grid: tuple[int, ...]) -> Tensor:
         level = median_of(neighbours, is_there)
         local, apart = median_of((neighbours - level).abs(), is_there)[..., 0], (part - level[..., 0]).abs()
         is_wild |= apart > _LOCAL_DEVIATIONS * local + _GLOBAL_DEVIATIONS * median_of(apart, seen)
-    return (A(is_wild.to(data.b.dtype)) != 0) & (data.weights > 0)
+    return A(is_wild.to(data.b.dtype)) != 0
