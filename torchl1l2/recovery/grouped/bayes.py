@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ...common.devices import anywhere
-from ...common.tensors import divide, norm, seeded_normal, squared
+from ...common.tensors import divide, norm, squared
 from ...core.linalg import solve_triangular
 from .sets import Sets, times
 
 
 def relevance(sets: Sets) -> Tensor:
     """The share of each group's variance that the data determines, `(sets, groups)`."""
-    task, (A, b) = sets.task, _compressed(sets)
+    task, (A, b, outside) = sets.task, _compressed(sets)
     m, n = A.shape[-2:]
     eye = torch.eye(m, dtype=A.dtype, device=A.device)
     variance = b.real.new_full((len(b), task.partition.count), 1 / n)
@@ -31,20 +31,21 @@ def relevance(sets: Sets) -> Tensor:
         expected = task.partition.sum(squared(white_A).sum(-2).mean(1))
         seen = task.partition.sum(squared(times(white_b, white_A.conj())).mean(1))
         determined, variance = variance * expected, variance * divide(seen, expected)
-        noise_seen = norm(times(white_b, root.conj())).square().mean(1)
-        noise = (noise * noise_seen / norm(root.flatten(-2)).square().mean(1)).clamp(min=least_noise)
+        noise_seen = norm(times(white_b, root.conj())).square().mean(1) + outside / noise.square()
+        noise_expected = norm(root.flatten(-2)).square().mean(1) + (sets.sensing.m - m) / noise
+        noise = (noise * noise_seen / noise_expected).clamp(min=least_noise)
     return (determined / task.size).nan_to_num(0.0)
 
 
-def _compressed(sets: Sets) -> tuple[Tensor, Tensor]:
-    """A, `(sets, channels, m, n)` up to broadcasting, and b, with no more rows or channels than matter."""
+def _compressed(sets: Sets) -> tuple[Tensor, Tensor, Tensor]:
+    """A and b with no more rows or channels than matter, and the mean energy in the rows that are gone."""
     A, b = sets.matrix, sets.b
     assert A is not None
-    A = A if A.ndim == 4 else A[None, None]
-    if A.shape[-2] > 2 * A.shape[-1]:  # as many rows again as columns show the noise well enough
-        others = seeded_normal(A.shape[-2:], 0, A.dtype, A.device).expand_as(A)
-        basis = anywhere(torch.linalg.qr, torch.cat([A, others], -1))[0]
-        A, b = basis.mH @ A, times(b, basis.conj())
+    A, outside = A if A.ndim == 4 else A[None, None], torch.zeros_like(sets.rank[:, 0])
+    if A.shape[-2] > A.shape[-1]:
+        basis, A = anywhere(torch.linalg.qr, A)
+        b = times(b, basis.conj())
+        outside = norm(sets.b - times(b, basis.mT)).square().mean(1)
     if A.shape[1] == 1 and b.shape[1] > b.shape[2]:  # only the mean of b b^H enters
         b = anywhere(torch.linalg.qr, b)[1] * (b.shape[2] / b.shape[1]) ** 0.5
-    return A, b
+    return A, b, outside

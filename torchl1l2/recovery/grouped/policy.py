@@ -36,7 +36,16 @@ class Policy:
     """Up to this many, the ordinary search among alike columns finds supports that the stages for groups
     miss. Its cost grows with the channels, and its use falls."""
 
+    # The search of a large A with alike columns
+    working_columns: int = 640
+    working_entries: int = 2**24
+    """About a second of Bayesian learning, and 128 MB."""
+    working_rounds: int = 2
+    """The second offers the neighbours of what the first has found."""
+
     # The choice of answer
+    fullest_resolved: float = 0.15
+    """Of the rank. A larger fit among alike columns can leave as little as the noise by imitating it."""
     sparsity_price: float = 0.5
     """As for single entries, but a whole group comes or goes at once."""
 

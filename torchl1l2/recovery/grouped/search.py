@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...core.batching import RUNNING, choose, concatenate, run_blocks, take
+from .bayes import relevance
 from .fits import GroupFit, fit_on
 from .sets import Sets
 
@@ -72,7 +73,15 @@ def _move(sets: Sets, state: _State, number: int, width: int) -> _State:
     return _State(fit, torch.where(improves, 2 * moved, (moved // 4).clamp(min=1)), status)
 
 
-def exchange(sets: Sets, fit: GroupFit) -> GroupFit:
+def search(sets: Sets, fit: GroupFit) -> GroupFit:
+    """For a matrix: descend from the groups that Bayesian learning ranks first, and then exchange."""
+    fit = better_of(fit, descend(sets, largest(sets, relevance(sets))))
+    if sets.task.wants_terms:  # never worse than greedy selection
+        fit = better_of(fit, descend(sets, torch.zeros_like(fit.chosen)))
+    return _exchanged(sets, fit)
+
+
+def _exchanged(sets: Sets, fit: GroupFit) -> GroupFit:
     """Let each of the weakest groups give way to the best of the others, and keep the best outcome."""
     effort, status = sets.task.ungrouped.effort, torch.where(fit.chosen.any(-1, keepdim=True), RUNNING, 0)
     rounds = sets.task.policy.exchanges if effort is None else effort

@@ -38,8 +38,10 @@ def is_clear(sets: Sets, best: Best) -> Tensor:
     """Whether every group stands clear of the noise, and the estimate finds nothing more in what is left."""
     fit, policy = best.fit, sets.task.ungrouped.policy
     excess = _typical(sets, fit.variance, best.estimate.noise_variance)
-    is_strong = fit.chosen.any(-1, keepdim=True) & (fit.margin > policy.weak_margin)
-    return is_strong & (excess < policy.largest_excess)
+    is_strong = fit.margin > policy.weak_margin
+    is_small = sets.task.totals(fit.chosen)[0][:, 0] < sets.task.policy.fullest_resolved * sets.rank.amin(1)
+    is_resolved = is_small & sets.is_coherent() & (sets.matrix is None)  # where the estimate smears
+    return fit.chosen.any(-1, keepdim=True) & (is_strong | is_resolved) & (excess < policy.largest_excess)
 
 
 def is_confirmed(sets: Sets, best: Best) -> Tensor:

@@ -1,5 +1,6 @@
 """A batch of sets of channels, and what ranks the supports that a set could have."""
 
+import copy
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -31,6 +32,13 @@ class Task:
         self.wants_terms = most is not None and problem.noise_variance is None
         self.size = partition.size.to(problem.system.b.real.dtype)
         self.price = _chance_levels(self.groups, partition, policy.log_rarity).to(self.size)
+
+    def restricted(self, kept: Tensor) -> "Task":
+        """For some of the groups, which keep their order and their prices."""
+        task, partition = copy.copy(self), self.partition
+        task.partition = Partition(partition.label[partition.spread(kept)], kept.device)
+        task.size, task.price = self.size[kept], self.price[kept]
+        return task
 
     def totals(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """The entries in each channel, and the price, of the chosen groups: `(sets, 1, 1)`."""

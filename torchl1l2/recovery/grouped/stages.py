@@ -6,19 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.tensors import squared
+from ...common.tensors import norm, squared
 from ...core.batching import choose
 from ...engines.choice import TORCH
 from .. import driver
+from ..evidence import is_natural
 from ..posterior import posterior_mean
 from ..problem import Estimate
 from ..review import review
 from ..shrinkage import suits_message_passing
 from ..stages import STAGES as UNGROUPED_STAGES
-from .bayes import relevance
-from .search import better_of, descend, exchange, largest
+from .search import better_of, descend, largest, search
 from .selection import Best, fits_to_rounding, has_estimate, is_confirmed, needs_no_estimate
 from .sets import Sets
+from .working_set import on_working_sets
 
 
 class Stage(NamedTuple):
@@ -27,10 +28,7 @@ class Stage(NamedTuple):
 
 
 def by_bayes(sets: Sets, best: Best) -> Best:
-    fit = descend(sets, largest(sets, relevance(sets)))
-    if sets.task.wants_terms:  # never worse than greedy selection
-        fit = better_of(fit, descend(sets, torch.zeros_like(fit.chosen)))
-    return best._replace(fit=exchange(sets, better_of(best.fit, fit)))
+    return best._replace(fit=search(sets, best.fit))
 
 
 def by_message_passing(sets: Sets, best: Best) -> Best:
@@ -53,6 +51,10 @@ def entry_by_entry(sets: Sets, best: Best) -> Best:
     return Best(
         fit, choose(has_estimate(best), best.estimate, Estimate(x, unknown, unknown, variance, variance))
     )
+
+
+def by_working_set(sets: Sets, best: Best) -> Best:
+    return best._replace(fit=on_working_sets(sets, best.fit, best.estimate.x))
 
 
 def _may_search(sets: Sets, best: Best) -> Tensor:
@@ -80,9 +82,17 @@ def _needs_entries(sets: Sets, best: Best) -> Tensor:
     return sets.is_coherent() & _may_search(sets, best) & (sets.b.shape[1] <= sets.task.policy.few_channels)
 
 
+def _needs_working_set(sets: Sets, best: Best) -> Tensor:
+    """A photograph has no sparse fit to find."""
+    problem = sets.task.ungrouped
+    is_needed = sets.is_coherent() & (sets.matrix is None and problem.effort != 0)
+    return is_needed & ~is_natural(problem.policy, norm(best.estimate.x.mT)[..., 0]) if is_needed.any() else is_needed
+
+
 STAGES = (
     Stage(_needs_bayes_first, by_bayes),
     Stage(_needs_message_passing, by_message_passing),
     Stage(_needs_bayes, by_bayes),
     Stage(_needs_entries, entry_by_entry),
+    Stage(_needs_working_set, by_working_set),
 )
