@@ -6,18 +6,30 @@ import torch
 from torch import Tensor
 
 from .common.checks import check_per_problem
+from .common.grouping import Grouping, count_channels, join_channels, split_channels, unread_grouping
 from .common.tensors import Scalar, as_tensor, divide, norm, per_problem
 from .common.transforms import in_forward_mode
 
 __all__ = ["prox_l1_minus_l2"]
 
 
-def prox_l1_minus_l2(y: Tensor, beta: Scalar, gamma: Scalar, radius: Scalar | None = None) -> Tensor:
+def prox_l1_minus_l2(
+    y: Tensor,
+    beta: Scalar,
+    gamma: Scalar,
+    radius: Scalar | None = None,
+    *,
+    joint: bool = False,
+    groups: Any = None,
+) -> Tensor:
     """Minimise `beta (||x||_1 - gamma ||x||_2) + ||x - y||^2 / 2` over `||x||_2 <= radius`.
 
     With `z = soft(y, beta)`, the result is `z` rescaled to length `min(||z|| + beta gamma, radius)`. Where
     `z = 0` it has one non-zero, at the largest `|y_i|`, of size `clamp(|y_i| + (gamma - 1) beta, 0, radius)`.
     Ties go to the first index, and `y_i = 0` counts as positive.
+
+    With `joint` or `groups`, `||x||_1` becomes the sum of the groups' Euclidean norms. The same rule then
+    gives each group's norm from those of `y`, and the group keeps its direction.
 
     Differentiable twice in every argument; on a kink the gradient is that of one adjoining piece. The values
     inside tensor arguments are not checked, as that would stall a GPU.
@@ -27,6 +39,9 @@ def prox_l1_minus_l2(y: Tensor, beta: Scalar, gamma: Scalar, radius: Scalar | No
         beta: The threshold, at least 0. A number, or a tensor with one value per vector, `(...)`.
         gamma: The weight of the L2 norm, at least 0. A number or `(...)`.
         radius: The ball's radius. A number, `(...)`, or None for no ball.
+        joint: The vectors along axis -2 share one support. Each `(channels, n)` block is then one problem,
+            with one `beta`, `gamma` and `radius`, and `||x||_2` is its Frobenius norm.
+        groups: Integer labels, `(n,)`. Entries with the same label are zero or non-zero together.
 
     Returns:
         The minimiser, `(..., n)`.
@@ -35,17 +50,58 @@ def prox_l1_minus_l2(y: Tensor, beta: Scalar, gamma: Scalar, radius: Scalar | No
         >>> import torch, torchl1l2 as tl
         >>> tl.prox_l1_minus_l2(torch.tensor([4.0, 0.5, 5.0]), beta=1.0, gamma=5.0)
         tensor([6., 0., 8.])
+        >>> tl.prox_l1_minus_l2(torch.tensor([3.0, 2.0, 4.0]), beta=2.5, gamma=0.0, groups=[7, 1, 7])
+        tensor([1.5000, 0.0000, 2.0000])
     """
     y = as_tensor(y, "y")
     if y.ndim == 0 or y.shape[-1] == 0:
         raise ValueError(f"y must have shape (..., n) with n >= 1, got {tuple(y.shape)}")
+    channels = count_channels(joint, y, "y", y.shape[:-1])
+    grouping = unread_grouping(channels, groups, y.shape[-1], y.device)
+    y = join_channels(y, channels)
     check_per_problem(beta, y.shape[:-1], "beta")
     check_per_problem(gamma, y.shape[:-1], "gamma")
     if radius is not None:
         check_per_problem(radius, y.shape[:-1], "radius", allow_infinite=True)
     threshold = per_problem(beta, y)
     ball = None if radius is None else per_problem(radius, y)
-    return shrink_and_stretch(y, threshold, threshold * per_problem(gamma, y), ball)
+    x = shrink_groups_and_stretch(grouping, y, threshold, threshold * per_problem(gamma, y), ball)
+    return split_channels(x, channels)
+
+
+def shrink_groups_and_stretch(
+    grouping: Grouping,
+    y: Tensor,
+    threshold: Tensor,
+    stretch: Tensor,
+    radius: Tensor | None = None,
+    nonnegative: bool = False,
+) -> Tensor:
+    """The prox of `sum_g threshold_g ||x_g|| - stretch ||x||_2`, unchecked.
+
+    The best direction for a group does not depend on its length, which leaves `shrink_and_stretch` to find
+    the lengths. `threshold` is `(..., 1)` or `(..., groups)`.
+    """
+    if grouping.is_trivial:
+        return shrink_and_stretch(y, threshold, stretch, radius, nonnegative)
+    feasible = torch.relu(y) if nonnegative else y
+    # In units of the largest entry, the squares stay in range.
+    unit = feasible.detach().abs().amax(-1, keepdim=True)
+    unit = unit.clamp(min=torch.finfo(unit.dtype).tiny)
+    scaled = feasible / unit
+    norms = grouping.norms(scaled)
+    is_zero = norms == 0
+    excess = (norms * unit - threshold).masked_fill(is_zero, -torch.inf)
+    # A zero group has no direction, and yet it may be the one that is stretched where none survives. It then
+    # does best along a single entry, so the best entry of all such groups competes as one more group.
+    lone_excess = (y if nonnegative else torch.zeros_like(y.real)) - grouping.spread(threshold)
+    lone_excess, lone_place = torch.where(grouping.spread(is_zero), lone_excess, -torch.inf).max(
+        -1, keepdim=True
+    )
+    excess = torch.cat([excess, lone_excess], -1)
+    lengths = shrink_and_stretch(excess, torch.zeros_like(unit), stretch, radius, nonnegative=True)
+    x = scaled * grouping.spread(lengths[..., :-1] / norms.masked_fill(is_zero, 1))
+    return x.scatter_add(-1, lone_place.expand(*x.shape[:-1], 1), lengths[..., -1:].to(x.dtype))
 
 
 def shrink_and_stretch(

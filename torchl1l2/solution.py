@@ -59,6 +59,8 @@ class History:
 class Solution:
     """The result of `solve`. Every tensor but `x` has the batch shape.
 
+    With `joint=True`, the channels' axis is no part of that shape, and `x` is `(..., channels, n)`.
+
     Attributes:
         x: The solution, `(..., n)`.
         objective: The objective at `x`.

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from .common.checks import check_broadcasts, check_last_axis, check_per_problem
-from .common.tensors import Scalar, as_tensor, divide, dot, per_problem
+from .common.grouping import count_channels, join_channels, split_channels, unread_grouping
+from .common.tensors import Scalar, as_tensor, divide, dot, per_problem, real_dtype
 from .core.model import Model
 from .operators import Operator, as_operator
-from .prox import shrink_and_stretch
+from .prox import shrink_groups_and_stretch
 
 __all__ = ["PPGAStep"]
 
@@ -55,6 +56,8 @@ class PPGAStep(nn.Module):
         damping: Scalar = 1.0,
         weights: Tensor | None = None,
         nonnegative: bool = False,
+        joint: bool = False,
+        groups: Any = None,
         preconditioner: Callable[[Tensor], Tensor] | None = None,
         residual: Tensor | None = None,
         gradient: Tensor | None = None,
@@ -71,8 +74,12 @@ class PPGAStep(nn.Module):
             radius: A bound on `||x||_2`, a number or `(...)`.
             damping: From 0 (the lasso's step) to 1 (L1/L2), a number or `(...)`. The number 0 skips all the
                 work on the ratio.
-            weights: Factors of the entries in the L1 norm, `(..., n)`.
+            weights: Factors of the entries in the L1 norm, `(..., n)`. A group takes the mean of its own.
             nonnegative: Keep `x >= 0`.
+            joint: The signals along axis -2 share one support. Each `(channels, n)` block is then one
+                problem, with Frobenius norms, and values per problem have no axis for the channels.
+            groups: Integer labels, `(n,)`. Entries with the same label are zero or non-zero together:
+                `||x||_1` becomes the sum of the groups' Euclidean norms.
             preconditioner: A function `r -> P r` on `(..., m)`, for a Hermitian positive definite P. The
                 residual's squared norm is then `r^H P r`, as if A and b had been multiplied by `P^(1/2)`.
             residual: `Ax - b`, `(..., m)`, if it is known. It saves the product with A.
@@ -84,7 +91,10 @@ class PPGAStep(nn.Module):
         """
         x, b = as_tensor(x, "x"), as_tensor(b, "b")
         m, n = self.A.shape
-        batch_shape = self._batch_shape(x, b)
+        signal_shape = self._batch_shape(x, b)
+        channels = count_channels(joint, b, "b", signal_shape)
+        grouping = unread_grouping(channels, groups, n, x.device)
+        batch_shape = signal_shape if channels is None else signal_shape[:-1]
         for name, value in (("step_size", step_size), ("lam", lam), ("eps", eps)):
             check_per_problem(value, batch_shape, name)
         check_per_problem(damping, batch_shape, "damping", at_most=1)
@@ -93,11 +103,14 @@ class PPGAStep(nn.Module):
         if C is not None:
             check_per_problem(C, batch_shape, "C")
         if weights is not None:
-            check_broadcasts(weights, (*batch_shape, n), "weights")
+            check_broadcasts(weights, (*signal_shape, n), "weights")
+            if channels is not None or not grouping.is_trivial:
+                weights = weights.to(real_dtype(x.dtype)).expand(*weights.shape[:-1], n)
+                weights = grouping.mean(join_channels(weights, channels))
         if residual is not None:
-            _check_vectors(residual, (*batch_shape, m), "residual")
+            _check_vectors(residual, (*signal_shape, m), "residual")
         if gradient is not None:
-            _check_vectors(gradient, (*batch_shape, n), "gradient")
+            _check_vectors(gradient, (*signal_shape, n), "gradient")
         if preconditioner is not None and not callable(preconditioner):
             raise TypeError(
                 f"preconditioner must be a function r -> P r, got {type(preconditioner).__name__}"
@@ -114,19 +127,23 @@ class PPGAStep(nn.Module):
             weights=weights,
             radius=None if radius is None else per_problem(radius, x),
             nonnegative=nonnegative,
+            grouping=grouping,
         )
         parameter = None if C is None else per_problem(C, x)
+        point = join_channels(x, channels)
         if gradient is None or needs_ratio:
-            excess, weighted = _excess(model, self.A(x) - b if residual is None else residual, preconditioner)
-            gradient = self.A.adjoint(weighted) if gradient is None else gradient
-            parameter = model.parameter(x, excess) if needs_ratio else parameter
+            residual = self.A(x) - b if residual is None else residual
+            excess, weighted = _excess(model, residual, preconditioner, channels)
+            gradient = self.A.adjoint(split_channels(weighted, channels)) if gradient is None else gradient
+            parameter = model.parameter(point, excess) if needs_ratio else parameter
 
-        size = per_problem(step_size, x)
-        y = torch.addcmul(x, size, gradient if x.is_complex() else gradient.real, value=-1)
+        size, gradient = per_problem(step_size, x), join_channels(gradient, channels)
+        y = torch.addcmul(point, size, gradient if x.is_complex() else gradient.real, value=-1)
         threshold = size * model.penalty()
         if parameter is None:
-            return model.shrink(y, threshold)
-        return shrink_and_stretch(y, threshold, size * parameter, model.radius, nonnegative)
+            return split_channels(model.shrink(y, threshold), channels)
+        moved = shrink_groups_and_stretch(grouping, y, threshold, size * parameter, model.radius, nonnegative)
+        return split_channels(moved, channels)
 
     def _batch_shape(self, x: Tensor, b: Tensor) -> tuple[int, ...]:
         check_last_axis(x, self.A.shape[1], "x", self.A.shape)
@@ -151,14 +168,15 @@ def _check_vectors(value: Any, shape: tuple[int, ...], name: str) -> None:
 
 
 def _excess(
-    model: Model, residual: Tensor, preconditioner: Callable[[Tensor], Tensor] | None
+    model: Model, residual: Tensor, preconditioner: Callable[[Tensor], Tensor] | None, channels: int | None
 ) -> tuple[Tensor, Tensor]:
-    """A vector of length `sqrt(2 h)`, and the one that A's adjoint maps to `grad h`."""
+    """A vector of length `sqrt(2 h)`, and the one that A's adjoint maps to `grad h`. Channels are joined."""
     if preconditioner is None:
-        excess = model.excess(residual)
+        excess = model.excess(join_channels(residual, channels))
         return excess, excess
     weighted = preconditioner(residual)
     _check_vectors(weighted, residual.shape, "the preconditioner's result")
+    residual, weighted = join_channels(residual, channels), join_channels(weighted, channels)
     energy = dot(residual, weighted)
     misfit = divide(energy, torch.where(energy > 0, energy, 1.0).sqrt())  # a root with a finite gradient at 0
     fraction = model.excess_fraction(misfit)

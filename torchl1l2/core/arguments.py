@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ..common.checks import check_broadcasts, check_finite, check_last_axis, check_number
+from ..common.grouping import Grouping
+from ..common.partition import Partition, as_labels
 from ..common.tensors import as_tensor, in_precision, real_dtype
 from .entry import Layout
 from .system import System
@@ -64,6 +66,12 @@ def start_rows(x0: Any, system: System, layout: Layout) -> Tensor:
     if rows.is_complex() and not system.b.is_complex():
         raise TypeError(f"x0 must be real, as the signal is, got {rows.dtype}")
     return rows.to(system.b.dtype)
+
+
+def grouping_of(channels: int, groups: Any, system: System) -> Grouping:
+    """Labels that all differ are dropped, which opens the ways that only single entries have."""
+    partition = None if groups is None else Partition(as_labels(groups, system.n), system.b.device)
+    return Grouping(channels, partition if partition is not None and partition.count < system.n else None)
 
 
 def checked_schedule(schedule: Any, max_iter: int, dtype: torch.dtype) -> Schedule:

@@ -4,23 +4,22 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide, dot, norm
+from .group_inverse import GroupInverse, hold_dependent
+from .joint import channel_sensing
 from .linalg import Linear, Padded, cholesky, cholesky_solve, conjugate_gradients
 from .model import Model
 from .system import System
-
-# A column whose squared pivot is below this many machine epsilons of its squared length depends on earlier
-# ones. A duplicate's is twice the ridge that `cholesky` adds, which is below this up to 2,200 columns.
-_DEPENDENT = 300
 
 
 class Curvature:
     """The Jacobian, on the support of x, of `Model.imbalance`, in the symmetric form it has where that is 0:
 
-        A^H (c I + (1 - c) r r^H / ||r||^2) A  +  penalty (I - p p^H) / |x|  -  mu I  +  (2 - damping) mu u
-        u^H
+        A^H (c I + (1 - c) r r^H / ||r||^2) A  +  penalty (I - p p^H) / ||x_g||
+        -  mu I  +  (2 - damping) mu u u^H
 
-    Here `c = 1 - eps / ||r||`, `p = sign(x)`, `u = x / ||x||` and `mu = C / ||x||`. Where the radius binds,
-    it acts on the sphere's tangent space and gains the ball's multiplier.
+    Here `c = 1 - eps / ||r||`, `u = x / ||x||` and `mu = C / ||x||`. The second term, the bending, acts
+    within each group, across its direction `p = x_g / ||x_g||`; a single real entry has none. Where the
+    radius binds, the Jacobian acts on the sphere's tangent space and gains the ball's multiplier.
 
     `at_minimum` says that x is near a minimum, where the Jacobian is positive definite. The preconditioner
     then takes in the ratio's own terms, and for a real matrix with no eps and no radius it is the inverse.
@@ -31,7 +30,7 @@ class Curvature:
         residual = system.residual(x)
         self.excess = model.excess(residual)
         C, length = model.parameter(x, self.excess), norm(x)
-        self.support = x != 0
+        self.support = model.support(x)
         self.outward = divide(x, length)
         self.imbalance = model.imbalance(x, system.A.adjoint(self.excess), C) * self.support
         self.shift = -divide(C, length)
@@ -43,8 +42,10 @@ class Curvature:
         if model.radius is not None:
             self.on_ball = model.on_ball(x)
             self.shift = self.shift - divide(dot(self.imbalance, self.outward), length) * self.on_ball
-        if x.is_complex():
-            self.phase, self.bending = x.sgn(), divide(model.penalty(), x.abs())
+        self.bends = x.is_complex() or not model.grouping.is_trivial
+        if self.bends:
+            self.direction = model.grouping.directions(x)
+            self.bending = divide(model.penalty(), model.grouping.norms(x))
 
     def tangent(self, v: Tensor) -> Tensor:
         """Project on the directions in which x is free to move."""
@@ -61,8 +62,10 @@ class Curvature:
             + self.shift * v
             + self.outward * (self.radial * dot(self.outward, v))
         )
-        if v.is_complex():
-            result = result + self.bending * (v - self.phase * (self.phase.conj() * v).real)
+        if self.bends:
+            grouping = self.model.grouping
+            across = v - self.direction * grouping.spread(grouping.dot(self.direction, v))
+            result = result + grouping.spread(self.bending) * across
         if self.model.radius is None:
             return self.tangent(result)
         # Any stiffness will do off the tangent space, as long as rounding errors there meet some.
@@ -72,8 +75,17 @@ class Curvature:
         self, right: Tensor, width: int, steps: int, block: int | None = None, tol: float = 0.0
     ) -> Tensor:
         """Apply the inverse, by conjugate gradients. `width` is at least the size of every support."""
-        precondition = None if self.system.matrix is None else self._gram_inverse(width)
+        precondition = self._preconditioner(width)
         return conjugate_gradients(self.apply, self.tangent(right), steps, precondition, block, tol)
+
+    def _preconditioner(self, width: int) -> Linear | None:
+        if channel_sensing(self.system).matrix is None:
+            return None
+        if self.model.grouping.is_trivial:
+            return self._gram_inverse(width)
+        ridge, bending = self._per_fraction(self.shift.relu()), self._per_fraction(self.bending)
+        inverse = GroupInverse(self.system, self.model, self.x, ridge, bending)
+        return lambda v: self.tangent(inverse(v))
 
     def _per_fraction(self, value: Tensor) -> Tensor:
         """The Gram matrix enters with the factor c, so the other terms are divided by it."""
@@ -93,9 +105,5 @@ class Curvature:
         else:
             ridge = self.shift.relu()
         factor = cholesky(gram, padded.used, self._per_fraction(ridge))
-        # A column that depends on earlier ones stands still, which keeps a singular support's solution
-        # bounded.
-        pivots, rounding = factor.diagonal(dim1=-2, dim2=-1), torch.finfo(factor.dtype).eps
-        dependent = pivots.real.square() < _DEPENDENT * rounding * norm(columns)[..., 0].square()
-        pivots.copy_(torch.where(dependent, pivots / rounding**2, pivots))
+        factor = hold_dependent(factor, norm(columns)[..., 0].square())
         return lambda v: self.tangent(padded.scatter(cholesky_solve(factor, padded.gather(v)), self.system.n))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.grouping import SINGLE_ENTRIES, Grouping
 from ..common.tensors import divide, dot, norm
 from ..prox import soft_threshold
 
@@ -14,21 +15,22 @@ ROUNDING_UNITS = 16
 
 
 class Model(NamedTuple):
-    """`(lam sum_i w_i |x_i| + h(x)) / ||x||^damping`, with `h(x) = (||Ax - b|| - eps)_+^2 / 2`.
+    """`(lam sum_g w_g ||x_g|| + h(x)) / ||x||^damping`, with `h(x) = (||Ax - b|| - eps)_+^2 / 2`.
 
-    Per-problem parameters are `(..., 1)`. The methods take the residual `Ax - b`, so that the caller decides
-    when to pay for a product with A.
+    The groups g are single entries by default. Per-problem parameters are `(..., 1)`. The methods take the
+    residual `Ax - b`, so that the caller decides when to pay for a product with A.
     """
 
     lam: Tensor
     eps: Tensor | None = None
     damping: Tensor | None = None  # None is 1, the plain ratio
-    weights: Tensor | None = None  # (..., n)
+    weights: Tensor | None = None  # (..., groups)
     radius: Tensor | None = None
     nonnegative: bool = False
+    grouping: Grouping = SINGLE_ENTRIES
 
     def penalty(self) -> Tensor:
-        """The factor of each `|x_i|`."""
+        """The factor of each `||x_g||`."""
         return self.lam if self.weights is None else self.lam * self.weights
 
     def excess(self, residual: Tensor) -> Tensor:
@@ -42,7 +44,8 @@ class Model(NamedTuple):
         return torch.where(self.eps > 0, divide(torch.relu(misfit - self.eps), misfit), 1.0)
 
     def numerator(self, x: Tensor, excess: Tensor) -> Tensor:
-        magnitude = x.abs() if self.weights is None else x.abs() * self.weights
+        norms = self.grouping.norms(x)
+        magnitude = norms if self.weights is None else norms * self.weights
         return torch.add(self.lam * magnitude.sum(-1, keepdim=True), dot(excess, excess), alpha=0.5)
 
     def value(self, x: Tensor, excess: Tensor) -> Tensor:
@@ -67,6 +70,10 @@ class Model(NamedTuple):
 
     def shrink(self, y: Tensor, threshold: Tensor) -> Tensor:
         """The prox where `C = 0`: soft thresholding, at a fraction of the cost."""
+        if not self.grouping.is_trivial:
+            y = torch.relu(y) if self.nonnegative else y
+            norms = self.grouping.norms(y)
+            return self.within_ball(y * self.grouping.spread(divide(torch.relu(norms - threshold), norms)))
         if y.is_complex():
             return self.within_ball(y.sgn() * torch.relu(y.abs() - threshold))
         if self.nonnegative:
@@ -81,7 +88,14 @@ class Model(NamedTuple):
 
     def imbalance(self, x: Tensor, gradient: Tensor, C: Tensor) -> Tensor:
         """`grad h + penalty sign(x) - C x / ||x||`, which is 0 on the support of a stationary point."""
-        return gradient + self.penalty() * x.sgn() - divide(C, norm(x)) * x
+        slope = self.grouping.spread(self.penalty()) * self.grouping.directions(x)
+        return gradient + slope - divide(C, norm(x)) * x
+
+    def support(self, x: Tensor) -> Tensor:
+        """The entries that are free to move: those of non-zero groups, unless `x >= 0` holds them at 0."""
+        if self.grouping.is_trivial or self.nonnegative:
+            return x != 0
+        return self.grouping.spread(self.grouping.norms(x) > 0).expand_as(x)
 
     def on_ball(self, x: Tensor) -> Tensor:
         """Whether the radius binds, to rounding."""
@@ -91,15 +105,23 @@ class Model(NamedTuple):
         return length >= self.radius * (1 - ROUNDING_UNITS * torch.finfo(length.dtype).eps)
 
     def downhill(self, gradient: Tensor) -> Tensor:
-        """How steeply h falls as each entry leaves 0 in its best direction."""
-        return -gradient if self.nonnegative else gradient.abs()
+        """How steeply h falls as each group leaves 0 in its best direction."""
+        if not self.nonnegative:
+            return self.grouping.norms(gradient)
+        return -gradient if self.grouping.is_trivial else self.grouping.norms(torch.relu(-gradient))
 
     def violation(self, x: Tensor, gradient: Tensor, C: Tensor) -> Tensor:
-        """The largest entry of the shortest subgradient of `numerator - C ||x||`. 0 means stationary."""
+        """The longest group of the shortest subgradient of `numerator - C ||x||`. 0 means stationary."""
         imbalance = self.imbalance(x, gradient, C)
         if self.radius is not None:
             multiplier = torch.relu(divide(-dot(imbalance, x), dot(x, x))) * self.on_ball(x)
             imbalance = imbalance + multiplier * x
         # At x = 0 the ratio has no gradient; only the lasso can rest there.
         slack = torch.relu(self.downhill(gradient) - self.penalty())
-        return torch.where(x == 0, slack, imbalance.abs()).amax(-1, keepdim=True)
+        if self.grouping.is_trivial:
+            return torch.where(x == 0, slack, imbalance.abs()).amax(-1, keepdim=True)
+        if self.nonnegative:  # a zero within a non-zero group may be pressed against its bound
+            imbalance = torch.where(x == 0, imbalance.clamp(max=0), imbalance)
+        return torch.where(self.grouping.norms(x) == 0, slack, self.grouping.norms(imbalance)).amax(
+            -1, keepdim=True
+        )

@@ -43,11 +43,13 @@ class Task(NamedTuple):
         """
         model = self.model
         scalars = {"lam": model.lam, "eps": model.eps, "damping": model.damping, "radius": model.radius}
+        weights = None if model.weights is None else model.grouping.spread(model.weights)
         return partial(
             PPGAStep(self.system.A),
             b=self.system.b,
-            weights=model.weights,
+            weights=weights,
             nonnegative=model.nonnegative,
+            groups=model.grouping,
             **{name: value[:, 0] for name, value in scalars.items() if value is not None},
         )
 

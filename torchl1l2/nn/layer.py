@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ..common.checks import check_choice, check_number
+from ..common.grouping import is_joint
+from ..common.partition import as_labels
 from ..common.tensors import Scalar, as_tensor, in_precision, real_dtype
 from ..engines.choice import ENGINES
 from ..operators import Dense, Operator, as_operator
@@ -25,12 +27,15 @@ class L1L2Layer(nn.Module):
         A: A matrix `(m, n)`, or anything else that `operators.as_operator` takes. It is kept as `layer.A`.
         lam: The weight of the L1 norm: a positive number, or one value per problem.
         eps: The residual norm that costs nothing.
-        weights: Factors of the entries in the L1 norm, `(..., n)`.
+        weights: Factors of the entries in the L1 norm, `(..., n)`. A group takes the mean of its own.
         damping: From 0 (the lasso) to 1 (L1/L2).
         learn_lam: Learn `lam`, through its logarithm `log_lam` so that it stays positive.
         learn_A: Learn a copy of the dense matrix `A`, as `layer.A.matrix`.
         nonnegative: Require `x >= 0`.
         real: Require a real `x` although `A` or `b` is complex.
+        joint: The signals along axis -2 of `b` share one support, as in `solve`.
+        groups: Integer labels, `(n,)`, kept as a buffer. Entries with the same label are zero or non-zero
+            together.
         engine: As in `solve`.
         tol: As in `solve`.
         max_iter: As in `solve`.
@@ -47,6 +52,7 @@ class L1L2Layer(nn.Module):
     eps: Tensor
     damping: Tensor
     weights: Tensor | None
+    groups: Tensor | None
     _fixed_lam: Tensor
 
     def __init__(
@@ -61,6 +67,8 @@ class L1L2Layer(nn.Module):
         learn_A: bool = False,
         nonnegative: bool = False,
         real: bool = False,
+        joint: bool = False,
+        groups: Any = None,
         engine: str = "auto",
         tol: float | None = None,
         max_iter: int | None = None,
@@ -90,6 +98,15 @@ class L1L2Layer(nn.Module):
         self._keep("eps", self._as_state(eps, "eps", dtype))
         self._keep("damping", self._as_state(damping, "damping", dtype, at_most=1))
         self._keep("weights", None if weights is None else self._as_tensor(weights, "weights"))
+        self.joint = is_joint(joint)
+        labels = None if groups is None else as_labels(groups, self.A.shape[1]).to(self.A.device, copy=True)
+        self._keep("groups", labels)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "joint" not in state:  # pickled by a release whose layers had neither option
+            self.joint = False
+            self._keep("groups", None)
 
     def _as_tensor(self, value: Any, name: str) -> Tensor:
         """Lists and arrays follow A, whose device may have no float64."""
@@ -144,6 +161,8 @@ class L1L2Layer(nn.Module):
             x0=x0,
             nonnegative=self.nonnegative,
             real=self.real,
+            joint=self.joint,
+            groups=self.groups,
             engine=self.engine,
             tol=self.tol,
             max_iter=self.max_iter,

@@ -80,7 +80,7 @@ def _newton_step(ctx: Any, right: Tensor) -> Tensor:
         ctx.witness.check(ctx.task.system.A, tol)
         for problems in ctx.task.system.chunks():
             task, point = take(ctx.task, problems), x[problems]
-            width = int((point != 0).sum(-1).max())
+            width = int(task.model.support(point).sum(-1).max())
             curvature = Curvature(task.system, task.model, point, at_minimum=True)
             steps = min(_STEPS_PER_ENTRY * width + _EXTRA_STEPS, _MAX_STEPS)
             parts.append(-curvature.solve(right[problems], width, steps, _BLOCK, tol))

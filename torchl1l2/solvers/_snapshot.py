@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..common.tensors import norm, seeded_normal
+from ..core.joint import system_of
 from ..core.model import Model
 from ..core.system import System
 from ..engines.task import Task
@@ -18,7 +19,7 @@ Module = TypeVar("Module", bound=nn.Module)
 def snapshot(task: Task) -> Task:
     """Copy what is no larger than x, and pin the tensors that A has now. Keeps the graph."""
     model = Model._make(field.clone() if isinstance(field, Tensor) else field for field in task.model)
-    return task._replace(system=System(_pinned(task.system.A), task.system.b.clone()), model=model)
+    return task._replace(system=system_of(_pinned(task.system.A), task.system.b.clone()), model=model)
 
 
 def _pinned(module: Module) -> Module:

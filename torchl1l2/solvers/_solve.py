@@ -1,6 +1,7 @@
 """The entry point: validate, pick a method and an engine, report."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..common.checks import check_choice, check_integer, check_number
+from ..common.grouping import count_channels, split_channels
 from ..common.precision import full_precision_backward
-from ..common.tensors import Scalar, norm, real_dtype
+from ..common.tensors import Scalar, as_tensor, norm, real_dtype
 from ..common.transforms import has_tangent, in_forward_mode, without_tangents
 from ..core import arguments
 from ..core.arguments import Schedule
@@ -21,10 +23,11 @@ from ..core.entry import (
     prepare,
     requires_grad,
 )
+from ..core.joint import joined
 from ..core.model import Model
 from ..core.system import System
 from ..core.transforms import operator_has_tangent
-from ..engines.choice import choose_engine
+from ..engines.choice import TORCH, choose_engine
 from ..engines.task import RESOLVED, START_TOL, Outcome, Task
 from ..engines.torch import nonzero_start
 from ..solution import History, Solution, Status, warn_unconverged
@@ -59,6 +62,8 @@ def solve(
     weights: Any = None,
     nonnegative: bool = False,
     real: bool = False,
+    joint: bool = False,
+    groups: Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
     history: bool = False,
@@ -66,6 +71,9 @@ def solve(
     """Find a stationary point of the L1/L2 model. To get the signal with nothing to tune, use `recover`.
 
         Q(x) = (lam ||x||_1 + (||Ax - b|| - eps)_+^2 / 2) / ||x||_2     over ||x||_2 <= radius
+
+    With `joint` or `groups`, `||x||_1` becomes the sum of the groups' Euclidean norms, and `damping=0` is the
+    multi-task or the group lasso.
 
     Where `A`, `b`, `lam`, `eps`, `radius`, `damping` or `weights` require grad, `x` and `objective` carry
     implicit first-order gradients, whose memory does not grow with the iterations. Tangents of
@@ -85,11 +93,16 @@ def solve(
             `damping` is 0.
         method: `"ppga"`, `"ppga-ml"` or `"ppga-nl"` as published, or `"auto"`, a much faster way to a fixed
             point of the same step.
-        engine: `"torch"`, `"numba"` (dense matrices on the CPU, `method="auto"` only), or `"auto"`.
+        engine: `"torch"`, `"numba"` (dense matrices on the CPU, `method="auto"` only, no `joint` or
+            `groups`), or `"auto"`.
         damping: The power of the denominator, from 0 (the lasso) to 1 (L1/L2).
-        weights: Non-negative factors of the entries in the L1 norm, `(..., n)`.
+        weights: Non-negative factors of the entries in the L1 norm, `(..., n)`. A group takes the mean of
+            its own.
         nonnegative: Require `x >= 0`. Implies `real`.
         real: Require a real `x` although `A` or `b` is complex.
+        joint: The signals along axis -2 of `b` share one support. Each `(channels, n)` block is then one
+            problem, with Frobenius norms, and values per problem have no axis for the channels.
+        groups: Integer labels, `(n,)`. Entries with the same label are zero or non-zero together.
         tol: The `stationarity` to reach. By default 1e-4 in 32 bits; in 64 bits 1e-9, or 1e-6 for the
             published methods. Unless `tol` is 0, reaching the limit set by rounding also counts as converged,
             if that limit is well below `lam`.
@@ -113,8 +126,16 @@ def solve(
     check_choice(method, "method", ("auto", *MEMORY))
     if method != "auto" and engine == "numba":
         raise ValueError(f"engine='numba' runs only method='auto', got method={method!r}")
-    system, layout = prepare(A, b, real=real or nonnegative)
-    fast_engine = choose_engine(engine, system).solve
+    b = as_tensor(b, "b")
+    signals, signal_layout = prepare(A, b, real=real or nonnegative)
+    channels = count_channels(joint, b, "b", signal_layout.batch_shape)
+    if engine == "numba" and (joint or groups is not None):
+        raise ValueError("engine='numba' takes neither joint nor groups; use engine='auto' or 'torch'")
+    grouping = arguments.grouping_of(channels or 1, groups, signals)
+    system = joined(signals, grouping.channels)
+    layout = signal_layout._replace(batch_shape=signal_layout.batch_shape[:-1]) if joint else signal_layout
+    chosen = choose_engine(engine, system)
+    fast_engine = (chosen if grouping.is_trivial else TORCH).solve
     tol = _default_tol(system, method) if tol is None else tol
     max_iter = _default_max_iter(system, method) if max_iter is None else max_iter
     check_number(tol, "tol")
@@ -131,21 +152,28 @@ def solve(
         is_varied = values.requires_grad or has_tangent(values)
         return None if absent is not None and not is_varied and (values == absent).all() else values
 
+    if weights is not None:
+        weights = grouping.mean(arguments.weight_rows(weights, signals, signal_layout).reshape(-1, system.n))
     model = Model(
         lam=arguments.scalar_rows(
             schedule(max_iter) if schedule else lam, "lam", system, layout, positive=True
         ),
         eps=optional(eps, "eps", 0),
         damping=optional(damping, "damping", 1, at_most=1),
-        weights=None if weights is None else arguments.weight_rows(weights, system, layout),
+        weights=weights,
         radius=optional(radius, "radius", None, positive=True, allow_infinite=True),
         nonnegative=bool(nonnegative),
+        grouping=grouping,
     )
     task = Task(system, model, tol, max_iter)
     if isinstance(x0, str):
         check_choice(x0, "x0", ("admm", "feasible"))
+        if grouping.channels > 1:
+            raise ValueError(
+                f"x0={x0!r} is defined for a single signal: with joint=True, give an array or None"
+            )
     elif x0 is not None:
-        x0 = arguments.start_rows(x0, system, layout)
+        x0 = arguments.start_rows(x0, signals, signal_layout).reshape(-1, system.n)
 
     with full_precision(system.b.device):
         with torch.no_grad(), without_tangents():
@@ -156,7 +184,14 @@ def solve(
         with full_precision_backward(system.b.device):
             solution = _report(task, outcome, records, layout)
     warn_unconverged(solution.status)
-    return solution
+    return solution if channels is None else _with_channels(solution, channels)
+
+
+def _with_channels(solution: Solution, channels: int) -> Solution:
+    history = solution.history
+    if history is not None:
+        history = replace(history, x=split_channels(history.x, channels))
+    return replace(solution, x=split_channels(solution.x, channels), history=history)
 
 
 def _default_tol(system: System, method: str) -> float:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ...common.tensors import divide, dot, norm
 from ...core.batching import RUNNING, choose, concatenate, put, run_blocks, take
 from ...core.curvature import Curvature
+from ...core.joint import channel_sensing
 from ...core.linalg import Padded
 from ...core.model import ROUNDING_UNITS
 from ...solution import Status
@@ -77,11 +78,12 @@ def _lasso_start(task: Task, x0: Tensor, tol: float, wanted: Tensor) -> tuple[Te
 
 
 def nonzero_start(task: Task, x: Tensor) -> Tensor:
-    """The ratio is infinite at 0, so replace that by a fit with the column that correlates most with b."""
+    """The ratio is infinite at 0, so replace that by a fit with the group that correlates most with b."""
     system, model = task.system, task.model
     correlation = system.A.adjoint(system.b)
-    best = model.downhill(-correlation).argmax(-1, keepdim=True)
-    spike = torch.zeros_like(x).scatter_(-1, best, correlation.gather(-1, best))
+    slopes = model.downhill(-correlation)
+    is_best = torch.zeros_like(slopes, dtype=torch.bool).scatter_(-1, slopes.argmax(-1, keepdim=True), True)
+    spike = torch.where(model.grouping.spread(is_best), correlation, 0)
     spike = spike.relu() if model.nonnegative else spike
     image = system.A(spike)
     spike = model.within_ball(spike * divide(dot(image, system.b), dot(image, image)))
@@ -101,7 +103,7 @@ def _descend(task: Task, start: Tensor, iterations: Tensor, ratio: bool, wanted:
         return state
     task, slow = take(task, problems), take(state, problems)
     task = task._replace(system=task.system.explicit_if_small())
-    if task.system.matrix is not None:
+    if task.system.matrix is not None and task.model.grouping.is_trivial:
         x = _thinned(task, slow.x, start[problems])
         slow = slow._replace(x=x, momentum=slow.momentum._replace(previous=x, lam=task.model.lam))
         slow = run_blocks(task, slow, _alternate(_pivot_block, partial(_newton_block, at_minimum=False)))
@@ -139,18 +141,23 @@ def _pivot_block(task: Task, state: _State, width: int) -> _State:
 
 
 def _newton_block(task: Task, state: _State, width: int, at_minimum: bool) -> _State:
-    """Try Newton's method on the support. Entries that change sign leave it.
+    """Try Newton's method on the support. Entries that change sign, or groups that turn back, leave it.
 
     `at_minimum` bets on a positive definite curvature, which one factorisation then inverts. Problems that
     need pivots are too ill-conditioned for that bet.
     """
     system, model, x = task.system, task.model, state.x
-    is_factored = system.matrix is not None and not x.is_complex()
-    is_direct = at_minimum and is_factored and model.eps is None and model.radius is None
+    grouping = model.grouping
+    is_factored = channel_sensing(system).matrix is not None and not (grouping.is_trivial and x.is_complex())
+    is_direct = (
+        at_minimum and is_factored and grouping.is_trivial and model.eps is None and model.radius is None
+    )
     curvature = Curvature(system, model, x, at_minimum=is_direct)
     steps = 1 if is_direct else _PRECONDITIONED_STEPS if is_factored else _BLOCK
     trial = x - curvature.solve(curvature.imbalance, width, steps)
-    trial = trial * ((trial.conj() * x).real > 0)
+    trial = trial * grouping.spread(grouping.dot(trial, x) > 0)
+    if model.nonnegative and not grouping.is_trivial:
+        trial = trial.relu()
     if model.radius is not None:
         trial = model.within_ball(
             torch.where(model.on_ball(x), trial * divide(model.radius, norm(trial)), trial)
@@ -159,8 +166,8 @@ def _newton_block(task: Task, state: _State, width: int, at_minimum: bool) -> _S
     rounding = 1 + ROUNDING_UNITS * torch.finfo(x.dtype).eps
     bound = model.numerator(x, curvature.excess) * model.denominator_growth(x, trial) * rounding
     better = (model.numerator(trial, excess) <= bound) & (state.momentum.lam == model.lam)
-    # Far beyond the columns that a solution needs, the curvature is singular.
-    better = better & ((x != 0).sum(-1, keepdim=True) <= 2 * largest_needed(system))
+    if grouping.is_trivial:  # far beyond the columns that a solution needs, the curvature is singular
+        better = better & ((x != 0).sum(-1, keepdim=True) <= 2 * largest_needed(system))
     restarted = state.momentum._replace(age=torch.zeros_like(bound))
     return choose(better, _judged(task, state._replace(x=trial, momentum=restarted), excess, gradient), state)
 
