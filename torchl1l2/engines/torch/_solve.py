@@ -1,7 +1,7 @@
 """The fast path in plain tensor operations, for any device and any operator.
 
 Blocks of accelerated PPGA steps find the support, and Newton steps on it finish the job. Where that is not
-enough, an explicit matrix moves on to active-set pivots.
+enough, an explicit matrix moves on to active-set pivots, and groups move on to implicit steps.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,7 @@ from ...core.model import ROUNDING_UNITS
 from ...solution import Status
 from ..task import START_TOL, Outcome, Task
 from ._accelerated import Momentum, accelerated_steps
+from ._implicit import Multiplier, implicit_step
 from ._pivots import largest_needed, take_pivots
 
 _BLOCK = 20  # steps, pivots or conjugate-gradient iterations between two looks from the host
@@ -42,6 +43,13 @@ class _State(NamedTuple):
     iterations: Tensor
     status: Tensor
     momentum: Momentum
+
+
+class _ImplicitState(NamedTuple):
+    x: Tensor
+    status: Tensor
+    descent: _State  # holds those two as well; `run_blocks` looks for them here
+    multiplier: Multiplier
 
 
 _Block = Callable[[Task, _State, int], _State]  # the integer is the size of the widest support
@@ -103,7 +111,11 @@ def _descend(task: Task, start: Tensor, iterations: Tensor, ratio: bool, wanted:
         return state
     task, slow = take(task, problems), take(state, problems)
     task = task._replace(system=task.system.explicit_if_small())
-    if task.system.matrix is not None and task.model.grouping.is_trivial:
+    if not task.model.grouping.is_trivial:
+        slow = slow._replace(momentum=slow.momentum._replace(lam=task.model.lam))
+        first = _ImplicitState(slow.x, slow.status, slow, Multiplier.at(task, slow.x))
+        return put(state, problems, run_blocks(task, first, _implicit_block).descent)
+    if task.system.matrix is not None:
         x = _thinned(task, slow.x, start[problems])
         slow = slow._replace(x=x, momentum=slow.momentum._replace(previous=x, lam=task.model.lam))
         slow = run_blocks(task, slow, _alternate(_pivot_block, partial(_newton_block, at_minimum=False)))
@@ -138,6 +150,17 @@ def _pivot_block(task: Task, state: _State, width: int) -> _State:
     if task.model.radius is not None:
         astray = astray | ((norm(x) > task.model.radius) & (task.model.radius <= state.length_limit))
     return choose(astray, state._replace(status=torch.full_like(budget, _NEEDS_STEPS)), moved)
+
+
+def _implicit_block(task: Task, state: _ImplicitState, block: int, width: int) -> _ImplicitState:
+    """An implicit step, which counts as a block of steps, and a try of Newton's method."""
+    x, multiplier = implicit_step(task, state.x, state.multiplier)
+    iterations = (state.descent.iterations + _BLOCK).clamp(max=task.max_iter)
+    descent = _judged(task, state.descent._replace(x=x, iterations=iterations), *task.gradient(x))
+    descent = choose(
+        descent.status == RUNNING, _newton_block(task, descent, width, at_minimum=False), descent
+    )
+    return _ImplicitState(descent.x, descent.status, descent, multiplier)
 
 
 def _newton_block(task: Task, state: _State, width: int, at_minimum: bool) -> _State:
