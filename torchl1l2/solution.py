@@ -64,7 +64,8 @@ class Solution:
     Attributes:
         x: The solution, `(..., n)`.
         objective: The objective at `x`.
-        iterations: The steps, or active-set pivots, that each problem took.
+        iterations: The steps, or active-set pivots, that each problem took. With groups, an implicit step
+            counts as 20.
         status: A `Status` value.
         stationarity: The largest violation of the optimality conditions, in units of `lam`.
         history: The course of the run, if it was asked for.

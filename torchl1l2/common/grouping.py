@@ -85,6 +85,10 @@ class Grouping:
         norms = self.norms(x)
         return x * self.spread(divide(torch.ones_like(norms), norms))
 
+    def across(self, directions: Tensor, v: Tensor) -> Tensor:
+        """The part of v that turns the groups, and does not lengthen them."""
+        return v - directions * self.spread(self.dot(directions, v))
+
 
 SINGLE_ENTRIES = Grouping()
 

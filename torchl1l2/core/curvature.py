@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide, dot, norm
-from .group_inverse import GroupInverse, hold_dependent
-from .joint import channel_sensing
+from .group_inverse import MOST_COLUMNS, group_inverse, hold_dependent
 from .linalg import Linear, Padded, cholesky, cholesky_solve, conjugate_gradients
 from .model import Model
 from .system import System
@@ -64,28 +63,38 @@ class Curvature:
         )
         if self.bends:
             grouping = self.model.grouping
-            across = v - self.direction * grouping.spread(grouping.dot(self.direction, v))
-            result = result + grouping.spread(self.bending) * across
+            result = result + grouping.spread(self.bending) * grouping.across(self.direction, v)
         if self.model.radius is None:
             return self.tangent(result)
         # Any stiffness will do off the tangent space, as long as rounding errors there meet some.
         return self.tangent(result) + (v - self.tangent(v)) * self.system.column_norm.square()
 
     def solve(
-        self, right: Tensor, width: int, steps: int, block: int | None = None, tol: float = 0.0
+        self,
+        right: Tensor,
+        width: int,
+        steps: int,
+        block: int | None = None,
+        tol: float = 0.0,
+        most_columns: int = MOST_COLUMNS,
     ) -> Tensor:
-        """Apply the inverse, by conjugate gradients. `width` is at least the size of every support."""
-        precondition = self._preconditioner(width)
+        """Apply the inverse, by conjugate gradients. `width` is at least the size of every support.
+
+        A support of groups is preconditioned only if it has at most `most_columns` of A's columns.
+        """
+        if self.model.grouping.is_trivial:
+            precondition = None if self.system.matrix is None else self._gram_inverse(width)
+        else:
+            precondition = self._group_inverse(most_columns)
         return conjugate_gradients(self.apply, self.tangent(right), steps, precondition, block, tol)
 
-    def _preconditioner(self, width: int) -> Linear | None:
-        if channel_sensing(self.system).matrix is None:
-            return None
-        if self.model.grouping.is_trivial:
-            return self._gram_inverse(width)
+    def _group_inverse(self, most_columns: int) -> Linear | None:
         ridge, bending = self._per_fraction(self.shift.relu()), self._per_fraction(self.bending)
-        inverse = GroupInverse(self.system, self.model, self.x, ridge, bending)
-        return lambda v: self.tangent(inverse(v))
+        factored = group_inverse(self.system, self.model, self.x, ridge, bending, most_columns)
+        if factored is None:
+            return None
+        inverse, is_factored = factored
+        return lambda v: torch.where(is_factored, self.tangent(inverse(v)), v)
 
     def _per_fraction(self, value: Tensor) -> Tensor:
         """The Gram matrix enters with the factor c, so the other terms are divided by it."""

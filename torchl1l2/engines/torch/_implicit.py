@@ -5,8 +5,8 @@ From z, a step of size s goes to the minimum of
     numerator(x) - C <z, x> / ||z|| + ||x - z||^2 / (2 s),
 
 so it is stable however long it is. That minimum is a shrinkage of `z + s (C z / ||z|| - A^H u)`, where the
-multiplier u minimises a smooth convex dual. Newton's method finds u, and changes many groups at a time. This
-is the semismooth Newton augmented Lagrangian method of Li, Sun and Toh.
+multiplier u minimises a smooth convex dual. Newton's method finds u, and changes many groups at a time: this
+is a semismooth Newton augmented Lagrangian method.
 """
 
 from typing import NamedTuple
@@ -15,29 +15,31 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import divide, dot, norm
-from ...core.group_inverse import GroupInverse
-from ...core.joint import channel_sensing
+from ...core.group_inverse import group_inverse
 from ...core.linalg import Linear, conjugate_gradients
 from ...core.model import ROUNDING_UNITS
 from ..task import Task
 
-# Step sizes are in units of 1 / column_norm^2, the exact step along one typical column.
-_FIRST_STEP = 10.0
-_LONGEST_STEP = 1e-2  # over machine epsilon: the Newton system's condition number is about the step size
-_STEP_GROWTH = 5.0
-_NEWTON_STEPS = 10  # for one multiplier; a step that needs more was too long
-_ACCURACY = 0.5  # below 1, the duality gap is less than what the step gains, so the objective falls
-# Conjugate gradients. The preconditioner leaves out two terms of rank one, from eps and from the ball.
-_PRECONDITIONED_STEPS, _PLAIN_STEPS = 4, 100
-_CG_TOL = 1e-2  # the support changes with the step, so a more exact one is no better
-_HALVINGS, _BISECTIONS = 20, 4
-_FLAT = 0.1
+# Step sizes are in units of 1 / column_norm^2, the exact step along one typical column. A step's size is
+# also about the condition number of its Newton systems.
+_FIRST_STEP = 10.0  # short enough for a multiplier that is far off
+_LONGEST_STEP = 1e-2  # over machine epsilon, which leaves those systems two digits
+_STEP_GROWTH = 5.0  # after a step that was easy; one that fails is shortened as much
+# Newton steps that make an implicit step easy, and the most that it gets. Giving up at the first number
+# throws away every other step where the columns' lengths vary widely.
+_FEW_TURNS, _MOST_TURNS = 10, 30
+_ACCURACY = 0.5  # below 1, the duality gap is less than the penalty for moving, so the objective falls
+# Conjugate gradients. The support changes along a Newton step, so an exact one would be no better.
+_CG_TOL, _CG_STEPS, _CG_BLOCK = 1e-2, 100, 2
+_FLAT = 0.1  # of the first slope: where a line search ends
+_CUT = 4  # divides its trial length until the minimum is bracketed, as a full step may be far too long
+_SEARCH_STEPS = 20  # reach a length of 1e-12
 
 
 class Multiplier(NamedTuple):
     """What carries over between implicit steps."""
 
-    value: Tensor  # the residual beyond eps, once the dual is solved
+    value: Tensor  # at a solution, the residual beyond eps
     step_size: Tensor
 
     @staticmethod
@@ -48,31 +50,23 @@ class Multiplier(NamedTuple):
 
 def implicit_step(task: Task, z: Tensor, multiplier: Multiplier) -> tuple[Tensor, Multiplier]:
     """One step, which is kept only if the objective does not rise."""
-    system, model, (u, size) = task.system, task.model, multiplier
-    dual = _Dual(task, z, size)
-    for turn in range(_NEWTON_STEPS + 1):
-        y = dual.origin - size * system.A.adjoint(u)
-        x, slack = dual.signal(y), dual.slack(u)
-        residual = system.residual(x)
-        gradient = u + slack - residual
-        is_solved = dot(gradient, gradient) <= _ACCURACY**2 * dual.distance(x, slack)
-        if turn == _NEWTON_STEPS or is_solved.all():
-            break
-        direction = dual.newton_direction(u, y, gradient * ~is_solved)
-        u = u + dual.line_search(u, y, direction, dot(gradient, direction)) * direction
-
-    rounding = torch.finfo(size.dtype).eps
-    before, after = model.value(z, dual.excess), model.value(x, model.excess(residual))
-    descends = after <= before * (1 + ROUNDING_UNITS * rounding)
+    system, model, size = task.system, task.model, multiplier.step_size
+    dual, rounding = _Dual(task, z, size), torch.finfo(size.dtype).eps
+    x, u, turns = dual.minimise(multiplier.value)
+    before = model.numerator(z, dual.excess)
+    # The residual is a difference, and so has the rounding error of b.
+    before = before + ROUNDING_UNITS * rounding * (before + norm(system.b) * norm(dual.excess))
+    after = model.numerator(x, model.excess(system.residual(x)))
+    descends = after <= before * model.denominator_growth(z, x)
     size = torch.where(
-        is_solved & descends, size * _STEP_GROWTH, torch.where(descends, size, size / _STEP_GROWTH)
+        descends, torch.where(turns <= _FEW_TURNS, size * _STEP_GROWTH, size), size / _STEP_GROWTH
     )
     size = size.minimum(_LONGEST_STEP / rounding / system.column_norm.square())
     return torch.where(descends, x, z), Multiplier(u, size)
 
 
 class _Dual:
-    """The dual of one step. Its gradient is `u + slack(u) - (A signal(y) - b)`, with `y = origin - s A^H u`.
+    """The dual of one step. Its gradient is `u + slack(u) - (A shrink(y) - b)`, with `y = origin - s A^H u`.
 
     The slack is the part of the residual that eps forgives. It takes an implicit step of its own within the
     eps-ball, without which the dual would have a kink at u = 0.
@@ -86,69 +80,74 @@ class _Dual:
         self.threshold = size * self.model.penalty()
         self.first_slack, self.slack_size = residual - self.excess, size * self.system.column_norm.square()
 
-    def signal(self, y: Tensor) -> Tensor:
-        return self.model.shrink(y, self.threshold)
+    def minimise(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From the multiplier u: where the step ends, its multiplier, and the Newton steps that this took."""
+        system, turns = self.system, torch.zeros_like(self.size)
+        for turn in range(_MOST_TURNS + 1):
+            y = self.origin - self.size * system.A.adjoint(u)
+            x, slack = self.model.shrink(y, self.threshold), self._slack(u)
+            gradient = u + slack - system.residual(x)
+            moved = (
+                norm(x - self.z).square() / self.size
+                + norm(slack - self.first_slack).square() / self.slack_size
+            )
+            scale = norm(system.b) + system.column_norm * norm(y * (x != 0)) + self.slack_size * norm(u)
+            is_open = norm(gradient) > torch.maximum(
+                _ACCURACY * moved.sqrt(), torch.finfo(scale.dtype).eps * scale
+            )
+            if turn == _MOST_TURNS or not is_open.any():
+                break
+            direction = self._newton_direction(u, y, gradient * is_open)
+            u = u + self._line_search(u, y, direction, dot(gradient, direction)) * direction
+            turns = turns + is_open
+        return x, u, turns
 
-    def slack(self, u: Tensor) -> Tensor:
+    def _slack(self, u: Tensor) -> Tensor:
         if self.model.eps is None:
             return self.first_slack
         free = self.first_slack + self.slack_size * u
         return free * _ball_scale(free, self.model.eps)
 
-    def distance(self, x: Tensor, slack: Tensor) -> Tensor:
-        """Twice the step's penalty for moving."""
-        return (
-            norm(x - self.z).square() / self.size + norm(slack - self.first_slack).square() / self.slack_size
-        )
-
-    def newton_direction(self, u: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
+    def _newton_direction(self, u: Tensor, y: Tensor, gradient: Tensor) -> Tensor:
         system, model, grouping = self.system, self.model, self.model.grouping
         shrunk = model._replace(radius=None).shrink(y, self.threshold)
         support, direction, norms = model.support(shrunk), grouping.directions(shrunk), grouping.norms(shrunk)
         lost = grouping.spread(divide(self.threshold, norms + self.threshold))  # of a move across a group
-        signal_gain, through_ball = _projection(shrunk, model.radius)
-        slack_gain, through_eps = _projection(self.first_slack + self.slack_size * u, model.eps)
+        signal_scale, through_ball = _projection(shrunk, model.radius)
+        slack_scale, through_eps = _projection(self.first_slack + self.slack_size * u, model.eps)
         slack_size = 0.0 if model.eps is None else self.slack_size
 
         def hessian(v: Tensor) -> Tensor:
             move = system.A.adjoint(v) * support
-            move = move - lost * (move - direction * grouping.spread(grouping.dot(direction, move)))
+            move = move - lost * grouping.across(direction, move)
             return v + slack_size * through_eps(v) + self.size * system.A(through_ball(move))
 
-        if channel_sensing(system).matrix is None:
-            return -conjugate_gradients(hessian, gradient, _PLAIN_STEPS, None, 10, _CG_TOL)
-        # Woodbury's identity takes the inverse from the measurements to the support.
-        ridge = (1 + slack_size * slack_gain) / (self.size * signal_gain)
-        inverse = GroupInverse(system, model, shrunk, ridge, ridge * divide(self.threshold, norms))
-        return -conjugate_gradients(
-            hessian,
-            gradient,
-            _PRECONDITIONED_STEPS,
-            lambda v: v - system.A(inverse(system.A.adjoint(v))),
-            1,
-            _CG_TOL,
-        )
+        # Woodbury's identity takes the inverse from the measurements to the support. That leaves out two
+        # terms of rank one, from eps and from the ball.
+        ridge = (1 + slack_size * slack_scale) / (self.size * signal_scale)
+        factored = group_inverse(system, model, shrunk, ridge, ridge * divide(self.threshold, norms))
 
-    def line_search(self, u: Tensor, y: Tensor, direction: Tensor, first_slope: Tensor) -> Tensor:
-        """Near the dual's minimum along `direction`. Its slope shows that where rounding hides its value."""
+        def precondition(v: Tensor) -> Tensor:
+            return v if factored is None else v - system.A(factored[0](system.A.adjoint(v)))
+
+        return -conjugate_gradients(hessian, gradient, _CG_STEPS, precondition, _CG_BLOCK, _CG_TOL)
+
+    def _line_search(self, u: Tensor, y: Tensor, direction: Tensor, first_slope: Tensor) -> Tensor:
+        """A length up to 1 near the dual's minimum. Its slope shows that where rounding hides its value."""
         image = self.system.A.adjoint(direction)
-
-        def slope(length: Tensor) -> Tensor:
-            moved = u + length * direction
-            x = self.signal(y - length * self.size * image)
-            return dot(direction, moved + self.slack(moved) + self.system.b) - dot(image, x)
-
         low, high = torch.zeros_like(first_slope), torch.ones_like(first_slope)
         length = high
-        for _ in range(_HALVINGS):
-            found = slope(length)
-            is_done = (
-                (found.abs() <= -_FLAT * first_slope) | ((found <= 0) & (length == 1)) | (first_slope >= 0)
+        for _ in range(_SEARCH_STEPS):
+            moved, x = (
+                u + length * direction,
+                self.model.shrink(y - length * self.size * image, self.threshold),
             )
+            slope = dot(direction, moved + self._slack(moved) + self.system.b) - dot(image, x)
+            low, high = torch.where(slope <= 0, length, low), torch.where(slope <= 0, high, length)
+            is_done = (slope.abs() <= -_FLAT * first_slope) | (low == 1) | (first_slope >= 0)
             if is_done.all():
                 break
-            low, high = torch.where(found <= 0, length, low), torch.where(found <= 0, high, length)
-            length = torch.where(is_done, length, torch.where(low > 0, (low + high) / 2, high / 4))
+            length = torch.where(is_done, length, torch.where(low > 0, (low + high) / 2, high / _CUT))
         return length
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from ...common.tensors import divide, dot, norm
 from ...core.batching import RUNNING, choose, concatenate, put, run_blocks, take
 from ...core.curvature import Curvature
+from ...core.group_inverse import MOST_COLUMNS, distinct_matrices
 from ...core.joint import channel_sensing
 from ...core.linalg import Padded
 from ...core.model import ROUNDING_UNITS
@@ -27,6 +28,10 @@ _BLOCK = 20  # steps, pivots or conjugate-gradient iterations between two looks 
 # Iterations of conjugate gradients where the Gram matrix preconditions them. It leaves out a small shift and
 # up to four terms of rank one: two from the ball, one from the ratio and one from eps. Each takes one more.
 _PRECONDITIONED_STEPS = 5
+# With groups, Newton's method is not exact, so neither need its steps be. Conjugate gradients stop at this
+# power of machine epsilon, which the host checks this often.
+_NEWTON_TOL_POWER, _NEWTON_BLOCK = 0.5, 2
+_MATRIX_ALLOWANCE = 16  # times a chunk's entries, for the Gram matrices of implicit steps: 16 MB on a CPU
 # Blocks of steps before pivots take over. A pivot's Gram matrix and factor cost more beside a step the more
 # rows A has, so the patience grows with them.
 _LEAST_PATIENCE, _ROWS_PER_BLOCK, _MOST_PATIENCE = 2, 24, 50
@@ -112,15 +117,24 @@ def _descend(task: Task, start: Tensor, iterations: Tensor, ratio: bool, wanted:
     task, slow = take(task, problems), take(state, problems)
     task = task._replace(system=task.system.explicit_if_small())
     if not task.model.grouping.is_trivial:
-        slow = slow._replace(momentum=slow.momentum._replace(lam=task.model.lam))
-        first = _ImplicitState(slow.x, slow.status, slow, Multiplier.at(task, slow.x))
-        return put(state, problems, run_blocks(task, first, _implicit_block).descent)
+        return put(state, problems, _descend_implicitly(task, slow))
     if task.system.matrix is not None:
         x = _thinned(task, slow.x, start[problems])
         slow = slow._replace(x=x, momentum=slow.momentum._replace(previous=x, lam=task.model.lam))
         slow = run_blocks(task, slow, _alternate(_pivot_block, partial(_newton_block, at_minimum=False)))
         slow = slow._replace(status=torch.where(slow.status == _NEEDS_STEPS, RUNNING, slow.status))
     return put(state, problems, run_blocks(task, slow, steps))
+
+
+def _descend_implicitly(task: Task, state: _State) -> _State:
+    system, model = task.system, task.model
+    state = state._replace(momentum=state.momentum._replace(lam=model.lam))
+    first = _ImplicitState(state.x, state.status, state, Multiplier.at(task, state.x))
+    entries = distinct_matrices(system, model) * min(channel_sensing(system).n, MOST_COLUMNS) ** 2
+    chunks = system.chunks(entries // _MATRIX_ALLOWANCE)
+    return concatenate(
+        [run_blocks(take(task, part), take(first, part), _implicit_block).descent for part in chunks]
+    )
 
 
 def _thinned(task: Task, x: Tensor, start: Tensor) -> Tensor:
@@ -156,31 +170,23 @@ def _implicit_block(task: Task, state: _ImplicitState, block: int, width: int) -
     """An implicit step, which counts as a block of steps, and a try of Newton's method."""
     x, multiplier = implicit_step(task, state.x, state.multiplier)
     iterations = (state.descent.iterations + _BLOCK).clamp(max=task.max_iter)
-    descent = _judged(task, state.descent._replace(x=x, iterations=iterations), *task.gradient(x))
-    descent = choose(
-        descent.status == RUNNING, _newton_block(task, descent, width, at_minimum=False), descent
+    polished = _newton_block(
+        task, state.descent._replace(x=x, iterations=iterations), width, at_minimum=False
     )
+    # Judge the two together: at rest, Newton's method only undoes the rounding of a long step.
+    descent = _judged(task, polished._replace(violation=state.descent.violation), *task.gradient(polished.x))
     return _ImplicitState(descent.x, descent.status, descent, multiplier)
 
 
 def _newton_block(task: Task, state: _State, width: int, at_minimum: bool) -> _State:
-    """Try Newton's method on the support. Entries that change sign, or groups that turn back, leave it.
+    """Try Newton's method on the support. Entries that change sign, and groups that turn back, leave it.
 
     `at_minimum` bets on a positive definite curvature, which one factorisation then inverts. Problems that
-    need pivots are too ill-conditioned for that bet.
+    need pivots or implicit steps are too ill-conditioned for that bet.
     """
     system, model, x = task.system, task.model, state.x
-    grouping = model.grouping
-    is_factored = channel_sensing(system).matrix is not None and not (grouping.is_trivial and x.is_complex())
-    is_direct = (
-        at_minimum and is_factored and grouping.is_trivial and model.eps is None and model.radius is None
-    )
-    curvature = Curvature(system, model, x, at_minimum=is_direct)
-    steps = 1 if is_direct else _PRECONDITIONED_STEPS if is_factored else _BLOCK
-    trial = x - curvature.solve(curvature.imbalance, width, steps)
-    trial = trial * grouping.spread(grouping.dot(trial, x) > 0)
-    if model.nonnegative and not grouping.is_trivial:
-        trial = trial.relu()
+    newton = _newton_for_entries if model.grouping.is_trivial else _newton_for_groups
+    trial, curvature = newton(task, x, width, at_minimum)
     if model.radius is not None:
         trial = model.within_ball(
             torch.where(model.on_ball(x), trial * divide(model.radius, norm(trial)), trial)
@@ -189,10 +195,30 @@ def _newton_block(task: Task, state: _State, width: int, at_minimum: bool) -> _S
     rounding = 1 + ROUNDING_UNITS * torch.finfo(x.dtype).eps
     bound = model.numerator(x, curvature.excess) * model.denominator_growth(x, trial) * rounding
     better = (model.numerator(trial, excess) <= bound) & (state.momentum.lam == model.lam)
-    if grouping.is_trivial:  # far beyond the columns that a solution needs, the curvature is singular
+    if model.grouping.is_trivial:  # far beyond the columns that a solution needs, the curvature is singular
         better = better & ((x != 0).sum(-1, keepdim=True) <= 2 * largest_needed(system))
     restarted = state.momentum._replace(age=torch.zeros_like(bound))
     return choose(better, _judged(task, state._replace(x=trial, momentum=restarted), excess, gradient), state)
+
+
+def _newton_for_entries(task: Task, x: Tensor, width: int, at_minimum: bool) -> tuple[Tensor, Curvature]:
+    system, model = task.system, task.model
+    is_factored = system.matrix is not None and not x.is_complex()
+    is_direct = at_minimum and is_factored and model.eps is None and model.radius is None
+    curvature = Curvature(system, model, x, at_minimum=is_direct)
+    steps = 1 if is_direct else _PRECONDITIONED_STEPS if is_factored else _BLOCK
+    trial = x - curvature.solve(curvature.imbalance, width, steps)
+    return trial * ((trial.conj() * x).real > 0), curvature
+
+
+def _newton_for_groups(task: Task, x: Tensor, width: int, at_minimum: bool) -> tuple[Tensor, Curvature]:
+    """A support can have many more columns than A has rows. Only a hard problem repays factoring those."""
+    model, curvature = task.model, Curvature(task.system, task.model, x)
+    most_columns = min(channel_sensing(task.system).m, MOST_COLUMNS) if at_minimum else MOST_COLUMNS
+    tol = torch.finfo(x.dtype).eps ** _NEWTON_TOL_POWER
+    trial = x - curvature.solve(curvature.imbalance, width, _BLOCK, _NEWTON_BLOCK, tol, most_columns)
+    trial = trial * model.grouping.spread(model.grouping.dot(trial, x) > 0)
+    return trial.relu() if model.nonnegative else trial, curvature
 
 
 def _judged(task: Task, state: _State, excess: Tensor, gradient: Tensor) -> _State:
