@@ -16,6 +16,7 @@ import torchl1l2 as tl
 from torchl1l2 import operators
 from torchl1l2.analysis import policy as analysis_policy
 from torchl1l2.core import sensing
+from torchl1l2.engines.torch import _solve as torch_engine
 from torchl1l2.recovery.policy import DEFAULT_POLICY
 
 pytestmark = [
@@ -107,6 +108,44 @@ def test_kernels_are_looked_up_by_backend():
 def test_solve(kind, options):
     A, x = KINDS[kind]
     check(lambda A, b: tl.solve(A, b, **{"lam": 0.02, **options}, engine="torch").x, A, measured(A, x))
+
+
+labels = normal(32, seed=3).argsort() % 11
+
+
+@pytest.mark.parametrize(
+    ("A", "x", "options"),
+    [
+        (real_A, real_x, {"groups": labels.tolist(), "eps": 0.02, "radius": 100.0, "weights": np.arange(32)}),
+        (torch.stack([complex_A, complex_A.flip(0)]), complex_x, {"joint": True, "groups": labels}),
+        (operators.FFT(32, kept), real_x.abs(), {"joint": True, "nonnegative": True}),
+        (real_A, real_x, {"joint": True, "method": "ppga-nl", "x0": np.ones(32), "max_iter": 2}),
+    ],
+    ids=["groups", "a matrix each", "operator", "published"],
+)
+def test_solve_with_groups(A, x, options, monkeypatch):
+    """With no patience, every problem goes on to implicit steps."""
+    monkeypatch.setattr(torch_engine, "_MOST_PATIENCE", 0)
+
+    def run(A, b):
+        x = tl.solve(A, b.requires_grad_(), 0.05, **{"damping": 0.0, "max_iter": 80, **options}).x
+        return torch.cat([x.flatten(), gradients(x, b)])
+
+    check(run, A, measured(A, x), tol=0.02)
+
+
+@both
+def test_a_step_with_groups(A, x):
+    def run(A, b, labels):
+        point = tl.PPGAStep(A)(b @ A.conj(), b.requires_grad_(), 0.1, 0.5, joint=True, groups=labels)
+        return torch.cat([point.flatten(), gradients(point, b)])
+
+    check(run, A, measured(A, x), labels)
+
+
+def test_a_layer_takes_its_labels_along():
+    layer = tl.L1L2Layer(real_A, 0.05, joint=True, groups=labels)
+    check(lambda layer, b: layer(b), layer, measured(real_A, real_x))
 
 
 def test_integers_become_the_widest_float_there_is():

@@ -52,9 +52,10 @@ def group_inverse(
 
 
 class _Woodbury:
-    """Without `p p^H`, the channels fall apart into matrices `M = A^H A + ridge + bending`, which for a shared
-    A are all the same. Woodbury's identity restores that term, with one unknown for each group. So no matrix
-    grows with the number of channels.
+    """That inverse, from matrices that do not grow with the number of channels.
+
+    Without `p p^H`, the channels fall apart into matrices `M = A^H A + ridge + bending`, which for a shared A
+    are all the same. Woodbury's identity restores that term, with one unknown for each group.
     """
 
     def __init__(

@@ -29,7 +29,7 @@ class EachChannel(Operator):
 
 
 class JointSensing(Sensing):
-    """What the solvers ask of an `EachChannel`, answered from its blocks. Its own `matrix` is never formed."""
+    """What the solvers ask of an `EachChannel`, answered from its blocks. It has no `matrix` itself."""
 
     A: EachChannel
 
