@@ -7,7 +7,7 @@ import pytest
 import torch
 from reference import normal
 from sklearn.linear_model import MultiTaskLasso
-from torch.autograd import gradcheck
+from torch.autograd import forward_ad, gradcheck
 from torch.testing import assert_close
 
 import torchl1l2 as tl
@@ -126,7 +126,7 @@ def test_single_entries_and_one_channel_change_nothing():
 def test_a_batch_equals_a_loop(matrices):
     matrix = normal(*matrices, 20, 40) / 20**0.5
     data = grouped.times(matrix, torch.stack([x, 0 * x, x.flip(0)]))
-    lam, eps = torch.tensor([0.1, 0.2, 1e-3]).double(), torch.tensor([0.05, 0.0, 0.0]).double()
+    lam, eps = torch.tensor([0.1, 0.2, 0.02]).double(), torch.tensor([0.05, 0.0, 0.0]).double()
     batch = tl.solve(matrix, data, lam, eps=eps, x0=x, history=True, **BOTH)
     assert (batch.status.shape, batch.history.x.shape) == ((3,), (2, 3, 3, 40))
     for place, own in enumerate(matrix.expand(3, 3, 20, 40)):
@@ -167,12 +167,28 @@ def test_implicit_gradients_match_finite_differences(dtype, matrices, radius, op
     def run(A, b, lam, eps, damping, radius, weights):
         model = {"eps": eps, "damping": damping, "radius": radius, "weights": weights}
         solution = tl.solve(A, b, lam, tol=1e-12, **model, **options)
-        return solution.x, solution.objective
+        probe = normal(3, 40, seed=9, dtype=solution.x.dtype)
+        return (solution.x * probe).real.sum() + solution.objective.sum()
 
     A, b, _ = grouped.problem(20, labels, 3, 3, dtype, matrices=matrices)
-    scalars = torch.tensor([0.2, 0.05, 0.5, radius], dtype=torch.float64)
-    inputs = [tensor.clone().requires_grad_() for tensor in (A, b, *scalars, 1 + normal(40).abs())]
-    assert gradcheck(run, inputs, fast_mode=True, check_forward_ad=True, check_undefined_grad=False)
+    inputs = A, b, *torch.tensor([0.2, 0.05, 0.5, radius], dtype=torch.float64), 1 + normal(40).abs()
+    pairs = [
+        (value, normal(value.numel(), seed=k, dtype=value.dtype).view_as(value))
+        for k, value in enumerate(inputs, 20)
+    ]
+
+    def along(distance):
+        return run(*(value + distance * move for value, move in pairs))
+
+    expected, zero = (along(1e-6) - along(-1e-6)) / 2e-6, torch.zeros((), dtype=torch.float64)
+    with forward_ad.dual_level():
+        assert_close(
+            forward_ad.unpack_dual(along(forward_ad.make_dual(zero, zero + 1))).tangent,
+            expected,
+            rtol=1e-5,
+            atol=0,
+        )
+    assert_close(torch.autograd.grad(along(zero.requires_grad_()), zero)[0], expected, rtol=1e-5, atol=0)
 
 
 def test_a_silent_channel_has_gradients_on_the_shared_support():

@@ -58,9 +58,8 @@ def implicit_step(task: Task, z: Tensor, multiplier: Multiplier) -> tuple[Tensor
     before = before + ROUNDING_UNITS * rounding * (before + norm(system.b) * norm(dual.excess))
     after = model.numerator(x, model.excess(system.residual(x)))
     descends = after <= before * model.denominator_growth(z, x)
-    size = torch.where(
-        descends, torch.where(turns <= _FEW_TURNS, size * _STEP_GROWTH, size), size / _STEP_GROWTH
-    )
+    size = torch.where(turns <= _FEW_TURNS, size * _STEP_GROWTH, size)
+    size = torch.where(descends & (turns < _MOST_TURNS), size, multiplier.step_size / _STEP_GROWTH)
     size = size.minimum(_LONGEST_STEP / rounding / system.column_norm.square())
     return torch.where(descends, x, z), Multiplier(u, size)
 
@@ -87,20 +86,20 @@ class _Dual:
             y = self.origin - self.size * system.A.adjoint(u)
             x, slack = self.model.shrink(y, self.threshold), self._slack(u)
             gradient = u + slack - system.residual(x)
-            moved = (
-                norm(x - self.z).square() / self.size
-                + norm(slack - self.first_slack).square() / self.slack_size
-            )
-            scale = norm(system.b) + system.column_norm * norm(y * (x != 0)) + self.slack_size * norm(u)
-            is_open = norm(gradient) > torch.maximum(
-                _ACCURACY * moved.sqrt(), torch.finfo(scale.dtype).eps * scale
-            )
+            is_open = norm(gradient) > self._tolerance(u, y, x, slack)
             if turn == _MOST_TURNS or not is_open.any():
                 break
             direction = self._newton_direction(u, y, gradient * is_open)
             u = u + self._line_search(u, y, direction, dot(gradient, direction)) * direction
             turns = turns + is_open
         return x, u, turns
+
+    def _tolerance(self, u: Tensor, y: Tensor, x: Tensor, slack: Tensor) -> Tensor:
+        """The gradient that is small beside the step, or is only rounding."""
+        moves = norm(x - self.z).square() / self.size
+        moves = moves + norm(slack - self.first_slack).square() / self.slack_size
+        scale = norm(self.system.b) + self.system.column_norm * norm(y * (x != 0)) + self.slack_size * norm(u)
+        return torch.maximum(_ACCURACY * moves.sqrt(), torch.finfo(scale.dtype).eps * scale)
 
     def _slack(self, u: Tensor) -> Tensor:
         if self.model.eps is None:

@@ -31,6 +31,7 @@ _PRECONDITIONED_STEPS = 5
 # With groups, Newton's method is not exact, so neither need its steps be. Conjugate gradients stop at this
 # power of machine epsilon, which the host checks this often.
 _NEWTON_TOL_POWER, _NEWTON_BLOCK = 0.5, 2
+_HARD_STEPS = 200  # of conjugate gradients after an implicit step, which itself may take more than that
 _MATRIX_ALLOWANCE = 16  # times a chunk's entries, for the Gram matrices of implicit steps: 16 MB on a CPU
 # Blocks of steps before pivots take over. A pivot's Gram matrix and factor cost more beside a step the more
 # rows A has, so the patience grows with them.
@@ -214,9 +215,10 @@ def _newton_for_entries(task: Task, x: Tensor, width: int, at_minimum: bool) -> 
 def _newton_for_groups(task: Task, x: Tensor, width: int, at_minimum: bool) -> tuple[Tensor, Curvature]:
     """A support can have many more columns than A has rows. Only a hard problem repays factoring those."""
     model, curvature = task.model, Curvature(task.system, task.model, x)
-    most_columns = min(channel_sensing(task.system).m, MOST_COLUMNS) if at_minimum else MOST_COLUMNS
+    rows = channel_sensing(task.system).m
+    most_columns, steps = (min(rows, MOST_COLUMNS), _BLOCK) if at_minimum else (MOST_COLUMNS, _HARD_STEPS)
     tol = torch.finfo(x.dtype).eps ** _NEWTON_TOL_POWER
-    trial = x - curvature.solve(curvature.imbalance, width, _BLOCK, _NEWTON_BLOCK, tol, most_columns)
+    trial = x - curvature.solve(curvature.imbalance, width, steps, _NEWTON_BLOCK, tol, most_columns)
     trial = trial * model.grouping.spread(model.grouping.dot(trial, x) > 0)
     return trial.relu() if model.nonnegative else trial, curvature
 
