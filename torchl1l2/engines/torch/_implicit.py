@@ -33,35 +33,58 @@ _ACCURACY = 0.5  # below 1, the duality gap is less than the penalty for moving,
 _CG_TOL, _CG_STEPS, _CG_BLOCK = 1e-2, 100, 2
 _FLAT = 0.1  # of the first slope: where a line search ends
 _CUT = 4  # divides its trial length until the minimum is bracketed, as a full step may be far too long
+_DOUBLINGS = 8  # of an extrapolation; the next one starts from the longer move
 _SEARCH_STEPS = 20  # reach a length of 1e-12
 
 
-class Multiplier(NamedTuple):
+class Memory(NamedTuple):
     """What carries over between implicit steps."""
 
-    value: Tensor  # at a solution, the residual beyond eps
+    multiplier: Tensor  # at a solution, the residual beyond eps
     step_size: Tensor
+    last_end: Tensor  # of the step before
 
     @staticmethod
-    def at(task: Task, x: Tensor) -> "Multiplier":
+    def at(task: Task, x: Tensor) -> "Memory":
         step_size = (_FIRST_STEP / task.system.column_norm.square()).expand_as(task.model.lam)
-        return Multiplier(task.model.excess(task.system.residual(x)), step_size)
+        return Memory(task.model.excess(task.system.residual(x)), step_size, x)
 
 
-def implicit_step(task: Task, z: Tensor, multiplier: Multiplier) -> tuple[Tensor, Multiplier]:
+def implicit_step(task: Task, z: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
     """One step, which is kept only if the objective does not rise."""
-    system, model, size = task.system, task.model, multiplier.step_size
+    system, model, size = task.system, task.model, memory.step_size
     dual, rounding = _Dual(task, z, size), torch.finfo(size.dtype).eps
-    x, u, turns = dual.minimise(multiplier.value)
+    x, u, turns = dual.minimise(memory.multiplier)
     before = model.numerator(z, dual.excess)
     # The residual is a difference, and so has the rounding error of b.
     before = before + ROUNDING_UNITS * rounding * (before + norm(system.b) * norm(dual.excess))
     after = model.numerator(x, model.excess(system.residual(x)))
     descends = after <= before * model.denominator_growth(z, x)
     size = torch.where(turns <= _FEW_TURNS, size * _STEP_GROWTH, size)
-    size = torch.where(descends & (turns < _MOST_TURNS), size, multiplier.step_size / _STEP_GROWTH)
+    size = torch.where(descends & (turns < _MOST_TURNS), size, memory.step_size / _STEP_GROWTH)
     size = size.minimum(_LONGEST_STEP / rounding / system.column_norm.square())
-    return torch.where(descends, x, z), Multiplier(u, size)
+    x = torch.where(descends, x, z)
+    return _extrapolated(task, x, x - memory.last_end), Memory(u, size, x)
+
+
+def _extrapolated(task: Task, x: Tensor, move: Tensor) -> Tensor:
+    """Go on along `move`, twice as far each time, while the objective falls.
+
+    A step sees `||x||` only through its tangent, so in a curved valley of the ratio it is short at any size.
+    """
+    model, best = task.model, x
+    lowest = model.value(x, model.excess(task.system.residual(x)))
+    rounding, falls = ROUNDING_UNITS * torch.finfo(lowest.dtype).eps, lowest > 0
+    for doubling in range(_DOUBLINGS):
+        trial = x + 2**doubling * move
+        trial = trial * model.grouping.spread(model.grouping.dot(trial, x) > 0)
+        trial = model.within_ball(trial.relu() if model.nonnegative else trial)
+        value = model.value(trial, model.excess(task.system.residual(trial)))
+        falls = falls & (value < lowest * (1 - rounding))
+        if not falls.any():
+            break
+        best, lowest = torch.where(falls, trial, best), torch.where(falls, value, lowest)
+    return best
 
 
 class _Dual:

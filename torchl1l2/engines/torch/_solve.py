@@ -21,7 +21,7 @@ from ...core.model import ROUNDING_UNITS
 from ...solution import Status
 from ..task import START_TOL, Outcome, Task
 from ._accelerated import Momentum, accelerated_steps
-from ._implicit import Multiplier, implicit_step
+from ._implicit import Memory, implicit_step
 from ._pivots import largest_needed, take_pivots
 
 _BLOCK = 20  # steps, pivots or conjugate-gradient iterations between two looks from the host
@@ -55,7 +55,7 @@ class _ImplicitState(NamedTuple):
     x: Tensor
     status: Tensor
     descent: _State  # holds those two as well; `run_blocks` looks for them here
-    multiplier: Multiplier
+    memory: Memory
 
 
 _Block = Callable[[Task, _State, int], _State]  # the integer is the size of the widest support
@@ -130,7 +130,7 @@ def _descend(task: Task, start: Tensor, iterations: Tensor, ratio: bool, wanted:
 def _descend_implicitly(task: Task, state: _State) -> _State:
     system, model = task.system, task.model
     state = state._replace(momentum=state.momentum._replace(lam=model.lam))
-    first = _ImplicitState(state.x, state.status, state, Multiplier.at(task, state.x))
+    first = _ImplicitState(state.x, state.status, state, Memory.at(task, state.x))
     entries = distinct_matrices(system, model) * min(channel_sensing(system).n, MOST_COLUMNS) ** 2
     chunks = system.chunks(entries // _MATRIX_ALLOWANCE)
     return concatenate(
@@ -169,14 +169,14 @@ def _pivot_block(task: Task, state: _State, width: int) -> _State:
 
 def _implicit_block(task: Task, state: _ImplicitState, block: int, width: int) -> _ImplicitState:
     """An implicit step, which counts as a block of steps, and a try of Newton's method."""
-    x, multiplier = implicit_step(task, state.x, state.multiplier)
+    x, memory = implicit_step(task, state.x, state.memory)
     iterations = (state.descent.iterations + _BLOCK).clamp(max=task.max_iter)
     polished = _newton_block(
         task, state.descent._replace(x=x, iterations=iterations), width, at_minimum=False
     )
     # Judge the two together: at rest, Newton's method only undoes the rounding of a long step.
     descent = _judged(task, polished._replace(violation=state.descent.violation), *task.gradient(polished.x))
-    return _ImplicitState(descent.x, descent.status, descent, multiplier)
+    return _ImplicitState(descent.x, descent.status, descent, memory)
 
 
 def _newton_block(task: Task, state: _State, width: int, at_minimum: bool) -> _State:
