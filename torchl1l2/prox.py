@@ -59,10 +59,11 @@ def prox_l1_minus_l2(
     channels = count_channels(joint, y, "y", y.shape[:-1])
     grouping = unread_grouping(channels, groups, y.shape[-1], y.device)
     y = join_channels(y, channels)
-    check_per_problem(beta, y.shape[:-1], "beta")
-    check_per_problem(gamma, y.shape[:-1], "gamma")
+    batch_shape = y.shape[:-1]
+    check_per_problem(beta, batch_shape, "beta")
+    check_per_problem(gamma, batch_shape, "gamma")
     if radius is not None:
-        check_per_problem(radius, y.shape[:-1], "radius", allow_infinite=True)
+        check_per_problem(radius, batch_shape, "radius", allow_infinite=True)
     threshold = per_problem(beta, y)
     ball = None if radius is None else per_problem(radius, y)
     x = shrink_groups_and_stretch(grouping, y, threshold, threshold * per_problem(gamma, y), ball)
@@ -95,9 +96,8 @@ def shrink_groups_and_stretch(
     # A zero group has no direction, and yet it may be the one that is stretched where none survives. It then
     # does best along a single entry, so the best entry of all such groups competes as one more group.
     lone_excess = (y if nonnegative else torch.zeros_like(y.real)) - grouping.spread(threshold)
-    lone_excess, lone_place = torch.where(grouping.spread(is_zero), lone_excess, -torch.inf).max(
-        -1, keepdim=True
-    )
+    lone_excess = torch.where(grouping.spread(is_zero), lone_excess, -torch.inf)
+    lone_excess, lone_place = lone_excess.max(-1, keepdim=True)
     excess = torch.cat([excess, lone_excess], -1)
     lengths = shrink_and_stretch(excess, torch.zeros_like(unit), stretch, radius, nonnegative=True)
     x = scaled * grouping.spread(lengths[..., :-1] / norms.masked_fill(is_zero, 1))

@@ -90,8 +90,9 @@ class PPGAStep(nn.Module):
             The next iterate, `(..., n)`.
         """
         x, b = as_tensor(x, "x"), as_tensor(b, "b")
-        m, n = self.A.shape
-        signal_shape = self._batch_shape(x, b)
+        A = self.A  # looking up a submodule is slow beside a small step
+        m, n = A.shape
+        signal_shape = _batch_shape(A, x, b)
         channels = count_channels(joint, b, "b", signal_shape)
         grouping = unread_grouping(channels, groups, n, x.device)
         batch_shape = signal_shape if channels is None else signal_shape[:-1]
@@ -132,9 +133,9 @@ class PPGAStep(nn.Module):
         parameter = None if C is None else per_problem(C, x)
         point = join_channels(x, channels)
         if gradient is None or needs_ratio:
-            residual = self.A(x) - b if residual is None else residual
+            residual = A(x) - b if residual is None else residual
             excess, weighted = _excess(model, residual, preconditioner, channels)
-            gradient = self.A.adjoint(split_channels(weighted, channels)) if gradient is None else gradient
+            gradient = A.adjoint(split_channels(weighted, channels)) if gradient is None else gradient
             parameter = model.parameter(point, excess) if needs_ratio else parameter
 
         size, gradient = per_problem(step_size, x), join_channels(gradient, channels)
@@ -145,14 +146,15 @@ class PPGAStep(nn.Module):
         moved = shrink_groups_and_stretch(grouping, y, threshold, size * parameter, model.radius, nonnegative)
         return split_channels(moved, channels)
 
-    def _batch_shape(self, x: Tensor, b: Tensor) -> tuple[int, ...]:
-        check_last_axis(x, self.A.shape[1], "x", self.A.shape)
-        check_last_axis(b, self.A.shape[0], "b", self.A.shape)
-        shapes = x.shape[:-1], b.shape[:-1], self.A.batch_shape
-        # Spare the usual case the general rule, which is slow beside a small step.
-        if not shapes[2] and len(shapes[0]) == len(shapes[1]) and shapes[0] == shapes[1]:
-            return shapes[0]
-        return torch.broadcast_shapes(*shapes)
+
+def _batch_shape(A: Operator, x: Tensor, b: Tensor) -> tuple[int, ...]:
+    check_last_axis(x, A.shape[1], "x", A.shape)
+    check_last_axis(b, A.shape[0], "b", A.shape)
+    shapes = x.shape[:-1], b.shape[:-1], A.batch_shape
+    # Spare the usual case the general rule, which is slow beside a small step.
+    if not shapes[2] and len(shapes[0]) == len(shapes[1]) and shapes[0] == shapes[1]:
+        return shapes[0]
+    return torch.broadcast_shapes(*shapes)
 
 
 def _is_number(value: Scalar, number: float) -> bool:

@@ -18,6 +18,7 @@ from torchl1l2.core.entry import prepare
 from torchl1l2.core.group_inverse import group_inverse
 from torchl1l2.core.joint import joined
 from torchl1l2.core.model import Model
+from torchl1l2.engines.task import Task
 from torchl1l2.engines.torch import _solve as torch_engine
 
 labels = grouped.uneven_labels(40, 16)
@@ -73,6 +74,15 @@ def test_problems_on_which_gradient_steps_crawl(kind, monkeypatch):
     assert_stationary(matrix, data, solution, labels, 1e-4, damping=0.5)
 
 
+def test_a_long_valley_of_the_ratio_is_followed_to_its_end():
+    """Straight to the engine, as `solve` would prefer the answer of a cold start."""
+    matrix = normal(3, 20, 40)[2] / 20**0.5
+    signals = prepare(matrix, x.flip(0) @ matrix.T, real=False)[0]
+    model = Model(x.new_full((1, 1), 0.02), grouping=grouping_of(3, labels, signals))
+    outcome = torch_engine.solve_with_torch(Task(joined(signals, 3), model, 1e-9, 1500), x.view(1, -1))
+    assert outcome.status == tl.Status.CONVERGED
+
+
 def test_single_precision_comes_to_rest():
     A, b, _ = grouped.problem(26, torch.arange(110), 6, 13)
     solution = tl.solve(A.float(), b.float(), 1e-3, damping=0, joint=True, max_iter=600)
@@ -125,9 +135,10 @@ def test_single_entries_and_one_channel_change_nothing():
 @pytest.mark.parametrize("matrices", [(), (3,), (3, 1)], ids=str)
 def test_a_batch_equals_a_loop(matrices):
     matrix = normal(*matrices, 20, 40) / 20**0.5
-    data = grouped.times(matrix, torch.stack([x, 0 * x, x.flip(0)]))
+    signals = torch.stack([x, 0 * x, x.flip(0)])
+    data = grouped.times(matrix, signals)
     lam, eps = torch.tensor([0.1, 0.2, 0.02]).double(), torch.tensor([0.05, 0.0, 0.0]).double()
-    batch = tl.solve(matrix, data, lam, eps=eps, x0=x, history=True, **BOTH)
+    batch = tl.solve(matrix, data, lam, eps=eps, x0=signals, history=True, **BOTH)
     assert (batch.status.shape, batch.history.x.shape) == ((3,), (2, 3, 3, 40))
     for place, own in enumerate(matrix.expand(3, 3, 20, 40)):
         assert_close(batch.x[place], tl.solve(own, data[place], lam[place], eps=eps[place], **BOTH).x)

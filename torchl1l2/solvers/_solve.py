@@ -134,7 +134,7 @@ def solve(
     grouping = arguments.grouping_of(channels or 1, groups, signals)
     system = joined(signals, grouping.channels)
     layout = signal_layout._replace(batch_shape=signal_layout.batch_shape[:-1]) if joint else signal_layout
-    chosen = choose_engine(engine, system)
+    chosen = choose_engine(engine, system)  # also checks the name
     fast_engine = (chosen if grouping.is_trivial else TORCH).solve
     tol = _default_tol(system, method) if tol is None else tol
     max_iter = _default_max_iter(system, method) if max_iter is None else max_iter

@@ -28,8 +28,8 @@ _BLOCK = 20  # steps, pivots or conjugate-gradient iterations between two looks 
 # Iterations of conjugate gradients where the Gram matrix preconditions them. It leaves out a small shift and
 # up to four terms of rank one: two from the ball, one from the ratio and one from eps. Each takes one more.
 _PRECONDITIONED_STEPS = 5
-# With groups, Newton's method is not exact, so neither need its steps be. Conjugate gradients stop at this
-# power of machine epsilon, which the host checks this often.
+# Group norms are not quadratic, so a Newton step at best doubles the digits, and half of them will do.
+# Conjugate gradients stop at this power of machine epsilon, which the host checks this often.
 _NEWTON_TOL_POWER, _NEWTON_BLOCK = 0.5, 2
 _HARD_STEPS = 200  # of conjugate gradients after an implicit step, which itself may take more than that
 _MATRIX_ALLOWANCE = 16  # times a chunk's entries, for the Gram matrices of implicit steps: 16 MB on a CPU
@@ -171,9 +171,8 @@ def _implicit_block(task: Task, state: _ImplicitState, block: int, width: int) -
     """An implicit step, which counts as a block of steps, and a try of Newton's method."""
     x, memory = implicit_step(task, state.x, state.memory)
     iterations = (state.descent.iterations + _BLOCK).clamp(max=task.max_iter)
-    polished = _newton_block(
-        task, state.descent._replace(x=x, iterations=iterations), width, at_minimum=False
-    )
+    moved = state.descent._replace(x=x, iterations=iterations)
+    polished = _newton_block(task, moved, width, at_minimum=False)
     # Judge the two together: at rest, Newton's method only undoes the rounding of a long step.
     descent = _judged(task, polished._replace(violation=state.descent.violation), *task.gradient(polished.x))
     return _ImplicitState(descent.x, descent.status, descent, memory)
