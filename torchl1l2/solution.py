@@ -59,10 +59,13 @@ class History:
 class Solution:
     """The result of `solve`. Every tensor but `x` has the batch shape.
 
+    With `joint=True`, the channels' axis is no part of that shape, and `x` is `(..., channels, n)`.
+
     Attributes:
         x: The solution, `(..., n)`.
         objective: The objective at `x`.
-        iterations: The steps, or active-set pivots, that each problem took.
+        iterations: The steps, or active-set pivots, that each problem took. With groups, an implicit step
+            counts as 20.
         status: A `Status` value.
         stationarity: The largest violation of the optimality conditions, in units of `lam`.
         history: The course of the run, if it was asked for.

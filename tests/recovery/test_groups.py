@@ -183,7 +183,11 @@ def test_coefficients_of_a_basis_share_a_support():
 
 @pytest.mark.parametrize("m", [12, 60])
 def test_the_best_few_groups_come_near_brute_force(m):
-    labels, A, b = torch.arange(16) // 2, normal(m, 16, seed=4), normal(10, 3, m) * torch.tensor([[1], [5], [0.1]])
+    labels, A, b = (
+        torch.arange(16) // 2,
+        normal(m, 16, seed=4),
+        normal(10, 3, m) * torch.tensor([[1], [5], [0.1]]),
+    )
     found = tl.recover(A, b, joint=True, groups=labels, max_nonzeros=3)
     supports = [A[:, torch.isin(labels, torch.tensor(some))] for some in combinations(range(8), 3)]
     least = [min((columns @ lstsq(columns, data.T) - data.T).norm() for columns in supports) for data in b]

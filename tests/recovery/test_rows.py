@@ -144,7 +144,9 @@ def test_operators_need_no_matrix():
     x = tl.problems.sparse_signals(1024, 15, batch=2)
     b, wild = with_outliers(A(x) - 2, 20)
     weights = (uniform(*b.shape, seed=4) > 0.2) * torch.tensor([[1.0], [3.0]])
-    found = tl.recover(A, b.masked_fill(weights == 0, torch.nan), intercept=True, row_weights=weights, robust=True)
+    found = tl.recover(
+        A, b.masked_fill(weights == 0, torch.nan), intercept=True, row_weights=weights, robust=True
+    )
     assert total_error(found.x, x) < 1e-8
     assert torch.equal(found.outliers, wild & (weights > 0))
     assert torch.allclose(found.intercept, torch.tensor(-2.0).double())
@@ -161,7 +163,9 @@ def test_a_basis_as_transform():
 
 
 def photograph(size=64):
-    return torch.tensor(pywt.data.camera()[100 : 100 + 2 * size : 2, 180 : 180 + 2 * size : 2] / 255).flatten()
+    return torch.tensor(
+        pywt.data.camera()[100 : 100 + 2 * size : 2, 180 : 180 + 2 * size : 2] / 255
+    ).flatten()
 
 
 def test_missing_pixels_are_inpainted_within_their_own_bounds():
@@ -194,7 +198,10 @@ def test_a_recoverer_follows_its_weights_and_its_matrix():
     recoverer = tl.Recoverer(A, row_weights=weights, **options)
 
     def check(frame, **given):
-        found, expected = recoverer(frame, **given), tl.recover(A, frame, **{"row_weights": weights, **given}, **options)
+        found, expected = (
+            recoverer(frame, **given),
+            tl.recover(A, frame, **{"row_weights": weights, **given}, **options),
+        )
         assert torch.allclose(found.x, expected.x)
         assert torch.equal(found.outliers, expected.outliers)
 

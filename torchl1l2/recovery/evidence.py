@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.tensors import divide, dot, squared
+from ..common.tensors import divide, dot, norm, squared
 from ..engines.fit import Fit, FitTask
 from .policy import Policy
 from .problem import Best, Problem
@@ -79,6 +79,11 @@ def is_natural(policy: Policy, x: Tensor) -> Tensor:
     sizes = x.abs()
     levels = divide(sizes, sizes + sizes.mean(-1, keepdim=True))  # so that the largest few do not decide
     return clustering(levels, policy.long_stretch) > policy.natural_clustering
+
+
+def is_smeared(problem: Problem, x: Tensor) -> Tensor:
+    """Whether alike columns share x's spikes."""
+    return norm(problem.system.sensing.unit.A(x)).square() > problem.policy.widest_spread * norm(x).square()
 
 
 def contrast(problem: Problem, task: FitTask, noise_variance: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The fast path in plain tensor operations, for any device and any operator.
 
 Blocks of accelerated PPGA steps find the support, and Newton steps on it finish the job. Where that is not
-enough, an explicit matrix moves on to active-set pivots.
+enough, an explicit matrix moves on to active-set pivots, and groups move on to implicit steps.
 """
 
 from collections.abc import Callable
@@ -14,17 +14,25 @@ from torch import Tensor
 from ...common.tensors import divide, dot, norm
 from ...core.batching import RUNNING, choose, concatenate, put, run_blocks, take
 from ...core.curvature import Curvature
+from ...core.group_inverse import MOST_COLUMNS, distinct_matrices
+from ...core.joint import channel_sensing
 from ...core.linalg import Padded
 from ...core.model import ROUNDING_UNITS
 from ...solution import Status
 from ..task import START_TOL, Outcome, Task
 from ._accelerated import Momentum, accelerated_steps
+from ._implicit import Memory, implicit_step
 from ._pivots import largest_needed, take_pivots
 
 _BLOCK = 20  # steps, pivots or conjugate-gradient iterations between two looks from the host
 # Iterations of conjugate gradients where the Gram matrix preconditions them. It leaves out a small shift and
 # up to four terms of rank one: two from the ball, one from the ratio and one from eps. Each takes one more.
 _PRECONDITIONED_STEPS = 5
+# Group norms are not quadratic, so a Newton step at best doubles the digits, and half of them will do.
+# Conjugate gradients stop at this power of machine epsilon, which the host checks this often.
+_NEWTON_TOL_POWER, _NEWTON_BLOCK = 0.5, 2
+_HARD_STEPS = 200  # of conjugate gradients after an implicit step, which itself may take more than that
+_MATRIX_ALLOWANCE = 16  # times a chunk's entries, for the Gram matrices of implicit steps: 16 MB on a CPU
 # Blocks of steps before pivots take over. A pivot's Gram matrix and factor cost more beside a step the more
 # rows A has, so the patience grows with them.
 _LEAST_PATIENCE, _ROWS_PER_BLOCK, _MOST_PATIENCE = 2, 24, 50
@@ -41,6 +49,13 @@ class _State(NamedTuple):
     iterations: Tensor
     status: Tensor
     momentum: Momentum
+
+
+class _ImplicitState(NamedTuple):
+    x: Tensor
+    status: Tensor
+    descent: _State  # holds those two as well; `run_blocks` looks for them here
+    memory: Memory
 
 
 _Block = Callable[[Task, _State, int], _State]  # the integer is the size of the widest support
@@ -77,11 +92,12 @@ def _lasso_start(task: Task, x0: Tensor, tol: float, wanted: Tensor) -> tuple[Te
 
 
 def nonzero_start(task: Task, x: Tensor) -> Tensor:
-    """The ratio is infinite at 0, so replace that by a fit with the column that correlates most with b."""
+    """The ratio is infinite at 0, so replace that by a fit with the group that correlates most with b."""
     system, model = task.system, task.model
     correlation = system.A.adjoint(system.b)
-    best = model.downhill(-correlation).argmax(-1, keepdim=True)
-    spike = torch.zeros_like(x).scatter_(-1, best, correlation.gather(-1, best))
+    slopes = model.downhill(-correlation)
+    is_best = torch.zeros_like(slopes, dtype=torch.bool).scatter_(-1, slopes.argmax(-1, keepdim=True), True)
+    spike = torch.where(model.grouping.spread(is_best), correlation, 0)
     spike = spike.relu() if model.nonnegative else spike
     image = system.A(spike)
     spike = model.within_ball(spike * divide(dot(image, system.b), dot(image, image)))
@@ -101,12 +117,25 @@ def _descend(task: Task, start: Tensor, iterations: Tensor, ratio: bool, wanted:
         return state
     task, slow = take(task, problems), take(state, problems)
     task = task._replace(system=task.system.explicit_if_small())
+    if not task.model.grouping.is_trivial:
+        return put(state, problems, _descend_implicitly(task, slow))
     if task.system.matrix is not None:
         x = _thinned(task, slow.x, start[problems])
         slow = slow._replace(x=x, momentum=slow.momentum._replace(previous=x, lam=task.model.lam))
         slow = run_blocks(task, slow, _alternate(_pivot_block, partial(_newton_block, at_minimum=False)))
         slow = slow._replace(status=torch.where(slow.status == _NEEDS_STEPS, RUNNING, slow.status))
     return put(state, problems, run_blocks(task, slow, steps))
+
+
+def _descend_implicitly(task: Task, state: _State) -> _State:
+    system, model = task.system, task.model
+    state = state._replace(momentum=state.momentum._replace(lam=model.lam))
+    first = _ImplicitState(state.x, state.status, state, Memory.at(task, state.x))
+    entries = distinct_matrices(system, model) * min(channel_sensing(system).n, MOST_COLUMNS) ** 2
+    chunks = system.chunks(entries // _MATRIX_ALLOWANCE)
+    return concatenate(
+        [run_blocks(take(task, part), take(first, part), _implicit_block).descent for part in chunks]
+    )
 
 
 def _thinned(task: Task, x: Tensor, start: Tensor) -> Tensor:
@@ -138,19 +167,26 @@ def _pivot_block(task: Task, state: _State, width: int) -> _State:
     return choose(astray, state._replace(status=torch.full_like(budget, _NEEDS_STEPS)), moved)
 
 
+def _implicit_block(task: Task, state: _ImplicitState, block: int, width: int) -> _ImplicitState:
+    """An implicit step, which counts as a block of steps, and a try of Newton's method."""
+    x, memory = implicit_step(task, state.x, state.memory)
+    iterations = (state.descent.iterations + _BLOCK).clamp(max=task.max_iter)
+    moved = state.descent._replace(x=x, iterations=iterations)
+    polished = _newton_block(task, moved, width, at_minimum=False)
+    # Judge the two together: at rest, Newton's method only undoes the rounding of a long step.
+    descent = _judged(task, polished._replace(violation=state.descent.violation), *task.gradient(polished.x))
+    return _ImplicitState(descent.x, descent.status, descent, memory)
+
+
 def _newton_block(task: Task, state: _State, width: int, at_minimum: bool) -> _State:
-    """Try Newton's method on the support. Entries that change sign leave it.
+    """Try Newton's method on the support. Entries that change sign, and groups that turn back, leave it.
 
     `at_minimum` bets on a positive definite curvature, which one factorisation then inverts. Problems that
-    need pivots are too ill-conditioned for that bet.
+    need pivots or implicit steps are too ill-conditioned for that bet.
     """
     system, model, x = task.system, task.model, state.x
-    is_factored = system.matrix is not None and not x.is_complex()
-    is_direct = at_minimum and is_factored and model.eps is None and model.radius is None
-    curvature = Curvature(system, model, x, at_minimum=is_direct)
-    steps = 1 if is_direct else _PRECONDITIONED_STEPS if is_factored else _BLOCK
-    trial = x - curvature.solve(curvature.imbalance, width, steps)
-    trial = trial * ((trial.conj() * x).real > 0)
+    newton = _newton_for_entries if model.grouping.is_trivial else _newton_for_groups
+    trial, curvature = newton(task, x, width, at_minimum)
     if model.radius is not None:
         trial = model.within_ball(
             torch.where(model.on_ball(x), trial * divide(model.radius, norm(trial)), trial)
@@ -159,10 +195,31 @@ def _newton_block(task: Task, state: _State, width: int, at_minimum: bool) -> _S
     rounding = 1 + ROUNDING_UNITS * torch.finfo(x.dtype).eps
     bound = model.numerator(x, curvature.excess) * model.denominator_growth(x, trial) * rounding
     better = (model.numerator(trial, excess) <= bound) & (state.momentum.lam == model.lam)
-    # Far beyond the columns that a solution needs, the curvature is singular.
-    better = better & ((x != 0).sum(-1, keepdim=True) <= 2 * largest_needed(system))
+    if model.grouping.is_trivial:  # far beyond the columns that a solution needs, the curvature is singular
+        better = better & ((x != 0).sum(-1, keepdim=True) <= 2 * largest_needed(system))
     restarted = state.momentum._replace(age=torch.zeros_like(bound))
     return choose(better, _judged(task, state._replace(x=trial, momentum=restarted), excess, gradient), state)
+
+
+def _newton_for_entries(task: Task, x: Tensor, width: int, at_minimum: bool) -> tuple[Tensor, Curvature]:
+    system, model = task.system, task.model
+    is_factored = system.matrix is not None and not x.is_complex()
+    is_direct = at_minimum and is_factored and model.eps is None and model.radius is None
+    curvature = Curvature(system, model, x, at_minimum=is_direct)
+    steps = 1 if is_direct else _PRECONDITIONED_STEPS if is_factored else _BLOCK
+    trial = x - curvature.solve(curvature.imbalance, width, steps)
+    return trial * ((trial.conj() * x).real > 0), curvature
+
+
+def _newton_for_groups(task: Task, x: Tensor, width: int, at_minimum: bool) -> tuple[Tensor, Curvature]:
+    """A support can have many more columns than A has rows. Only a hard problem repays factoring those."""
+    model, curvature = task.model, Curvature(task.system, task.model, x)
+    rows = channel_sensing(task.system).m
+    most_columns, steps = (min(rows, MOST_COLUMNS), _BLOCK) if at_minimum else (MOST_COLUMNS, _HARD_STEPS)
+    tol = torch.finfo(x.dtype).eps ** _NEWTON_TOL_POWER
+    trial = x - curvature.solve(curvature.imbalance, width, steps, _NEWTON_BLOCK, tol, most_columns)
+    trial = trial * model.grouping.spread(model.grouping.dot(trial, x) > 0)
+    return trial.relu() if model.nonnegative else trial, curvature
 
 
 def _judged(task: Task, state: _State, excess: Tensor, gradient: Tensor) -> _State:

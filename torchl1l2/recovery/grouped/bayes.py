@@ -30,7 +30,10 @@ def relevance(sets: Sets) -> Tensor:
         # MacKay's rule: each variance grows by the energy seen along its columns, over the energy expected.
         expected = task.partition.sum(squared(white_A).sum(-2).mean(1))
         seen = task.partition.sum(squared(times(white_b, white_A.conj())).mean(1))
-        determined, variance = variance * expected, variance * divide(seen, expected)
+        determined, variance = (
+            variance * expected,
+            (variance * divide(seen, expected)).clamp(min=least_noise**2),
+        )
         noise_seen = norm(times(white_b, root.conj())).square().mean(1) + outside / noise.square()
         noise_expected = norm(root.flatten(-2)).square().mean(1) + (sets.sensing.m - m) / noise
         noise = (noise * noise_seen / noise_expected).clamp(min=least_noise)

@@ -46,7 +46,11 @@ def fit_on(sets: Sets, chosen: Tensor) -> GroupFit:
     toggled = toggled.masked_fill(~chosen & (chosen.sum(-1, keepdim=True) >= task.most), torch.inf)
     significance = (change / variance.maximum(sets.noise_variance).clamp(min=sets.rounding**2)).mean(1)
     margin = (significance / task.price).masked_fill(~chosen, torch.inf).amin(-1, keepdim=True)
-    return GroupFit(chosen, x, energy, variance, margin, sets.cost(energy, size, price), toggled)
+    cost = sets.cost(energy, size, price)
+    if not task.wants_terms:  # what a change would do to this is not foreseen
+        cancellation = (norm(x).square().mean(1) / task.policy.free_cancellation).clamp(min=1).log()
+        cost, toggled = (each + cancellation * (size / sets.rank).mean(1) for each in (cost, toggled))
+    return GroupFit(chosen, x, energy, variance, margin, cost, toggled)
 
 
 def _ridge(like: Tensor) -> float:

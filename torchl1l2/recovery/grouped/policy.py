@@ -18,6 +18,9 @@ class Policy:
     """Seeds fill this much of the rank. At 0.6, 14 groups of 5 in 90 rows fail four times as often."""
     least_strength: float = 0.25
     """A seed's energy over its uncertainty. At 1, hard problems lose true groups."""
+    free_cancellation: float = 3.0
+    """`||x||^2` beyond this pays a Gaussian prior's price, or neighbours with huge opposite values would fit
+    the noise. At 1, fewer sources in opposite phase are resolved."""
     moves: int = 60
     """A bound only: strides double, so a descent takes about ten."""
     least_gain: float = 1e-3
@@ -28,6 +31,8 @@ class Policy:
     """Twice as many resolve no more close sources, and half as many a few percent fewer."""
     first_noise: float = 0.1
     """The share of b that Bayesian learning first takes for noise; each step corrects it."""
+    least_relevance: float = 0.05
+    """Groups below this only lengthen the descent."""
     exchanges: int = 8
     leavers: int = 6
     """Rounds, and the weakest groups that each tries to replace. They raise the share of close sources that
@@ -39,7 +44,7 @@ class Policy:
     # The search of a large A with alike columns
     working_columns: int = 640
     working_entries: int = 2**24
-    """About a second of Bayesian learning, and 128 MB."""
+    """About two seconds of Bayesian learning, and 128 MB."""
     working_rounds: int = 2
     """The second offers the neighbours of what the first has found."""
 

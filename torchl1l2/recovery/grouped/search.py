@@ -75,7 +75,7 @@ def _move(sets: Sets, state: _State, number: int, width: int) -> _State:
 
 def search(sets: Sets, fit: GroupFit) -> GroupFit:
     """For a matrix: descend from the groups that Bayesian learning ranks first, and then exchange."""
-    fit = better_of(fit, descend(sets, largest(sets, relevance(sets))))
+    fit = better_of(fit, descend(sets, largest(sets, relevance(sets) - sets.task.policy.least_relevance)))
     if sets.task.wants_terms:  # never worse than greedy selection
         fit = better_of(fit, descend(sets, torch.zeros_like(fit.chosen)))
     return _exchanged(sets, fit)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.tensors import norm, squared
+from ...common.tensors import squared
 from ...core.batching import choose
 from ...engines.choice import TORCH
 from .. import driver
-from ..evidence import is_natural
+from ..evidence import is_natural, is_smeared
 from ..posterior import posterior_mean
 from ..problem import Estimate
 from ..review import review
@@ -44,7 +44,8 @@ def entry_by_entry(sets: Sets, best: Best) -> Best:
     """The ordinary stages, which know no groups, but search among the alike columns of any A."""
     answer = driver.run(sets.channels(), UNGROUPED_STAGES, review, lambda settled: None)
     x, variance = sets.by_set(answer.x), sets.by_set(answer.noise.square())
-    fit = better_of(best.fit, descend(sets, largest(sets, sets.task.partition.sum(squared(x).sum(1)))))
+    energy = sets.task.partition.sum(squared(x).mean(1)) - sets.task.price * variance.mean(1)
+    fit = better_of(best.fit, descend(sets, largest(sets, energy)))
     if sets.matrix is not None:
         return best._replace(fit=fit)
     unknown = torch.zeros_like(variance)
@@ -86,7 +87,10 @@ def _needs_working_set(sets: Sets, best: Best) -> Tensor:
     """A photograph has no sparse fit to find."""
     problem = sets.task.ungrouped
     is_needed = sets.is_coherent() & (sets.matrix is None and problem.effort != 0)
-    return is_needed & ~is_natural(problem.policy, norm(best.estimate.x.mT)[..., 0]) if is_needed.any() else is_needed
+    if not is_needed.any():
+        return is_needed
+    x = best.estimate.x.flatten(0, 1)
+    return is_needed & ~sets.by_set(is_natural(problem.policy, x) & ~is_smeared(sets.channels(), x)).all(1)
 
 
 STAGES = (

@@ -2,11 +2,14 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ...common.devices import anywhere
 from ...common.tensors import divide, norm, squared
 from ...core.batching import concatenate, take
 from .fits import GroupFit
 from .search import better_of, descend, search
+from .selection import fits_to_rounding
 from .sets import Sets
 
 
@@ -16,7 +19,8 @@ def on_working_sets(sets: Sets, fit: GroupFit, estimate: Tensor) -> GroupFit:
     for one in map(slice, range(len(estimate)), range(1, len(estimate) + 1)):
         own, best = take(sets, one), take(fit, one)
         for _ in range(sets.task.policy.working_rounds):
-            best = better_of(best, _on_working_set(own, best, _promising(own, best, estimate[one])))
+            if not fits_to_rounding(own, best) or best.margin < own.task.ungrouped.policy.weak_margin:
+                best = better_of(best, _on_working_set(own, best, _promising(own, best, estimate[one])))
         fits.append(best)
     return concatenate(fits)
 
@@ -39,7 +43,11 @@ def _on_working_set(sets: Sets, fit: GroupFit, kept: Tensor) -> GroupFit:
         return fit
     columns = sets.sensing.columns(column.unsqueeze(0))
     scale = divide(torch.ones_like(norm(columns)), norm(columns))  # an operator's own lengths are estimates
-    small = sets._replace(task=sets.task.restricted(kept), matrices=(columns * scale).mT.unsqueeze(0))
+    # In the coordinates of the columns' span, with one last row for the rest of b
+    basis, matrix = anywhere(torch.linalg.qr, (columns * scale)[0].mT)
+    inside = sets.b @ basis.conj()
+    b, matrix = torch.cat([inside, norm(sets.b - inside @ basis.mT)], -1), pad(matrix, (0, 0, 0, 1))
+    small = sets._replace(task=sets.task.restricted(kept), matrices=matrix[None, None], b=b)
     found = search(small, descend(small, fit.chosen[:, kept]))
     x = torch.zeros_like(fit.x).index_copy_(-1, column, found.x * scale.mT)
     chosen = torch.zeros_like(fit.chosen).masked_scatter_(kept, found.chosen)

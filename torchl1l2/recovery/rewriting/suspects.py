@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import divide, norm, seeded_normal
-from ...core.entry import Form
 from ...core import sensing
+from ...core.entry import Form
 from ...operators import Dense, HStack, Identity, Operator
 from ..options import Options
 from ..structure import is_basis, prepare_transform
@@ -29,7 +29,10 @@ def first_suspects(data: Data, options: Options, widened: Shared | None) -> Tens
     if structure is not None and structure.transform is not None:
         form = Form(data.b.dtype, data.b.device, (), options.is_real and data.b.is_complex())
         if is_basis(T := prepare_transform(structure.transform, form), form):
-            options, structure = replace(options, structure=None, real=options.is_real, nonnegative=False), None
+            options, structure = (
+                replace(options, structure=None, real=options.is_real, nonnegative=False),
+                None,
+            )
             data = data._replace(A=data.A @ T.H)
     suspects = torch.zeros_like(present)
     if len(data.b) and structure is None and m <= _ROWS_PER_COLUMN * n:
