@@ -26,6 +26,7 @@ plugins:
 nav:
   - Choosing: index.md
   - Images and recordings: signals.md
+  - Offsets, gaps, outliers and groups: measurements.md
   - The method: method.md
   - Operators: operators.md
   - Layers: layers.md
