@@ -19,6 +19,7 @@ from .suspects import first_suspects, median_of
 
 _ROUNDS = 5  # at most; one or two settle most problems, and a row near the threshold can flip for ever
 _FALSE_SHARE = 0.05  # of the flagged rows; it is also the chance of flagging any where none is wild
+_LEAST_SPARE = 0.3  # of the rows; an estimate that follows b more closely tells too little of its own error
 _BULK_TAIL = 0.003  # the noise level rests on the rows within three deviations, as the median alone is rough
 
 
@@ -42,20 +43,22 @@ def _residual_energies(
     data: Data, options: Options, found: Found, left_out: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's squared residual, the least variance to judge it by, and the fit's spare rows."""
-    answer, trusted = found.answer, data.without(left_out)
+    answer, trusted, tiny = found.answer, data.without(left_out), torch.finfo(data.b.dtype).tiny
     count = trusted.weights.count_nonzero(-1).unsqueeze(-1)
+    unit = (trusted.b * trusted.weights).abs().amax(-1, keepdim=True).clamp(min=tiny)
+    energy = squared(found.residual * data.weights / unit)
+    variance = (answer.noise.unsqueeze(-1) / unit).square()
+
+    # A fit spends a row on each entry. What an estimate spends shows in how little of the noise it leaves.
     is_fit = (answer.method == Method.LEAST_SQUARES).unsqueeze(-1)
-    cost = 0.5 if data.b.is_complex() and not answer.x.is_complex() else 1.0  # of an entry, in rows
-    spare = (count - cost * is_fit * answer.x.count_nonzero(-1).unsqueeze(-1) - int(options.intercept)).relu()
-    unit = (
-        (trusted.b * trusted.weights).abs().amax(-1, keepdim=True).clamp(min=torch.finfo(data.b.dtype).tiny)
-    )
+    cost = 0.5 if data.b.is_complex() and not answer.x.is_complex() else 1.0
+    by_fit = count - cost * answer.x.count_nonzero(-1).unsqueeze(-1) - int(options.intercept)
+    by_estimate = energy.masked_fill(left_out, 0).sum(-1, keepdim=True) / variance.clamp(min=tiny)
+    spare = torch.where(is_fit, by_fit, by_estimate.minimum(count).maximum(_LEAST_SPARE * count)).clamp(min=1)
     # A row that was left out would have kept this share of its residual, had it been fitted.
-    energy = squared(found.residual * data.weights / unit * torch.where(left_out, spare / count, 1))
-    # A shrinkage estimate can follow b more closely than the noise that it reports.
-    noise = answer.noise.unsqueeze(-1) * (~is_fit | (data.noise is not None)) / unit
-    rounding = rounding_of(options.epsilon or 0, options)
-    return energy, (noise.square() * spare / count).maximum(rounding**2 * count), spare.clamp(min=1)
+    energy = energy * torch.where(left_out, (spare / count).square(), 1)
+    least = variance * spare / count * (~is_fit | (data.noise is not None))
+    return energy, least.maximum(rounding_of(options.epsilon or 0, options) ** 2 * count), spare
 
 
 def _stand_out(data: Data, energy: Tensor, least_variance: Tensor, spare: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...common.tensors import divide, norm, seeded_normal
 from ...core import sensing
 from ...core.entry import Form
+from ...core.linalg import shortest_solution
 from ...operators import Dense, HStack, Identity, Operator
 from ..options import Options
 from ..structure import is_basis, prepare_transform
@@ -17,6 +18,10 @@ from .parts import Shared, answer_on_rows
 
 # With more rows than this for each column, any fit leaves three quarters of an outlier in its residual.
 _ROWS_PER_COLUMN = 4
+_TALL = 1.5  # rows for each column, below which Huber's fit can follow the outliers themselves
+_HUBER_ROUNDS, _HUBER_STEPS = 20, 3  # more of either finds no more outliers
+# In median residuals. A fit with few spare rows leaves half of them near 0: at 6, it suspects one good row in 15.
+_HUBER_DEVIATIONS = 10
 # Hampel's test, in median deviations of a sample's neighbours and of the whole signal. With 4 for the first,
 # a clean photograph gains up to 1 dB, and one with salt and pepper loses about as much.
 _LOCAL_DEVIATIONS, _GLOBAL_DEVIATIONS = 3, 6
@@ -37,7 +42,9 @@ def first_suspects(data: Data, options: Options, widened: Shared | None) -> Tens
     suspects = torch.zeros_like(present)
     if len(data.b) and structure is None and m <= _ROWS_PER_COLUMN * n:
         suspects = present & _with_own_columns(data, options, widened)
-    elif len(data.b) and structure is not None and _takes_samples(data):
+    if len(data.b) and structure is None and m > _TALL * n:
+        suspects |= _far_from_huber_fit(data, options.intercept)
+    if len(data.b) and structure is not None and _takes_samples(data):
         suspects = present & _unlike_neighbours(data, structure.grid)
     return suspects & (2 * suspects.sum(-1, keepdim=True) < present.sum(-1, keepdim=True))
 
@@ -73,6 +80,26 @@ def _widened(data: Data, signs: list[complex]) -> Operator:
         return HStack(A, *(sign * float(length.mean()) * Identity(m) for sign in signs))
     spikes = length.view(*A.batch_shape, 1, 1) * torch.eye(m, dtype=data.b.dtype, device=data.b.device)
     return Dense(torch.cat([A.matrix, *(sign * spikes for sign in signs)], -1))
+
+
+def _far_from_huber_fit(data: Data, intercept: bool) -> Tensor:
+    """For a tall A, whose x need not be sparse. Each round fits the residual, clipped at its median."""
+    A, weights, present = data.A, data.weights, data.weights > 0
+    scale = sensing.Sensing.of(A, data.b).column_scale.view(*A.batch_shape, -1)
+    level = intercept / A.shape[0] ** 0.5  # the entries of the offset's column
+
+    def forward(x: Tensor) -> Tensor:
+        return weights * (A(x[..., 1:] * scale) + level * x[..., :1])
+
+    def adjoint(y: Tensor) -> Tensor:
+        return torch.cat([level * (weights * y).sum(-1, keepdim=True), A.adjoint(weights * y) * scale], -1)
+
+    residual = weights * data.b
+    for _ in range(_HUBER_ROUNDS):
+        unit = median_of(residual.abs(), present)
+        clipped = divide(residual, residual.abs().maximum(unit))
+        residual = residual - unit * forward(shortest_solution(forward, adjoint, clipped, _HUBER_STEPS))
+    return residual.abs() > _HUBER_DEVIATIONS * median_of(residual.abs(), present)
 
 
 def _takes_samples(data: Data) -> bool:
