@@ -62,12 +62,33 @@ main.add_command(image)
 )
 @click.option("--nonnegative", is_flag=True, help="The signal has no negative entries.")
 @click.option("--real", is_flag=True, help="The signal is real although A or b is complex.")
+@click.option("--intercept", is_flag=True, help="Fit b = A x + c, with a free offset c for each problem.")
+@click.option(
+    "--row-weights",
+    type=INPUT,
+    help="Each measurement's weight: 1 / sigma, or 0 if it is missing. One vector, or shaped like B_FILE.",
+)
+@click.option("--skip-missing", is_flag=True, help="The NaN and empty cells of B_FILE are missing.")
+@click.option("--robust", is_flag=True, help="Find wild measurements, and leave them out.")
+@click.option("--joint", is_flag=True, help="The problems of B_FILE share one support.")
+@click.option(
+    "--groups",
+    type=INPUT,
+    help="An integer label for each entry of x. Entries with one label are zero or non-zero together.",
+)
+@click.option(
+    "--max-nonzeros", type=click.IntRange(min=1), metavar="K", help="Use at most K entries, or K groups."
+)
 @click.option("--effort", type=click.IntRange(min=0), metavar="ROUNDS", help="How long to search.")
 @click.option("--model", metavar="FILE|NAME", help="Use a trained network: a file, or gaussian or dct.")
 @click.option("--device", default="cpu", show_default=True, help="A torch device, such as cuda.")
 @click.option("--plot", type=OUTPUT, help="Also save a picture: .png, .pdf or .svg.")
+@click.option("--intercept-output", type=OUTPUT, help="Also save the offsets: .npy, .mat or .csv.")
+@click.option("--outliers-output", type=OUTPUT, help="Also save which measurements were wild, likewise.")
 @click.option("--a-name", metavar="NAME", help="Which array of A_FILE to take.")
 @click.option("--b-name", metavar="NAME", help="Which array, or which column of a table, of B_FILE to take.")
+@click.option("--row-weights-name", metavar="NAME", help="The same for the --row-weights file.")
+@click.option("--groups-name", metavar="NAME", help="The same for the --groups file.")
 @click.option(
     "--batch",
     type=click.Choice(["rows", "columns"]),
@@ -75,6 +96,8 @@ main.add_command(image)
 )
 @text_option("--a-text", "A_FILE")
 @text_option("--b-text", "B_FILE")
+@text_option("--row-weights-text", "file of weights")
+@text_option("--groups-text", "file of labels")
 @click.option("-q", "--quiet", is_flag=True, help="Show neither progress nor the summary.")
 @click.pass_context
 def recover(ctx: click.Context, **options: Any) -> None:

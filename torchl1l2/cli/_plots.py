@@ -2,16 +2,24 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ._problems import Problems
+
+if TYPE_CHECKING:
+    from ._solve import Outcome
+
 _SHOWN = 4
 
 
-def plot_signals(path: Path, x: np.ndarray, b: np.ndarray, fitted: np.ndarray) -> None:
-    """Draw the first few problems: `x` is `(batch, n)`; `b` and `fitted` are `(batch, m)`."""
+def plot_signals(path: Path, problems: Problems, outcome: "Outcome") -> None:
+    """Draw the first few signals, and their fit to the measurements that are not missing."""
+    x, b, fitted, outliers = outcome.x, problems.b, outcome.fitted, outcome.outliers
+    model = "A x" if outcome.intercept is None else "A x + c"
     shown = min(len(x), _SHOWN)
     figure = Figure(figsize=(10, 0.8 + 2.2 * shown), layout="constrained")
     panels = figure.subplots(shown, 2, squeeze=False, width_ratios=(3, 2))
@@ -24,8 +32,12 @@ def plot_signals(path: Path, x: np.ndarray, b: np.ndarray, fitted: np.ndarray) -
         left.plot(support, heights, ".")
         which = f"Problem {problem + 1} of {len(x)}" if len(x) > 1 else "Recovered signal"
         left.set(title=f"{which}: {len(support)} non-zeros", ylabel="|x|" if is_complex else "x")
-        right.plot(b[problem].real, "o", color="0.7", markersize=4, label="b")
-        right.plot(fitted[problem].real, ".", color="C1", markersize=3, label="A x")
+        rows = np.flatnonzero(problems.full_weights[problem])
+        right.plot(rows, b[problem, rows].real, "o", color="0.7", markersize=4, label="b")
+        right.plot(rows, fitted[problem, rows].real, ".", color="C1", markersize=3, label=model)
+        if outliers is not None:
+            wild = np.flatnonzero(outliers[problem])
+            right.plot(wild, b[problem, wild].real, "x", color="C3", label="outlier")
         right.set(title="Fit, real part" if np.iscomplexobj(fitted) else "Fit")
         for panel in (left, right):
             panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True))

@@ -9,6 +9,13 @@ import torch
 
 from ..solution import ConvergenceWarning
 
+_AS_FLAGS = {
+    r"\b(raise|lower|give|set) noise": r"\1 --noise",
+    r"\bset (\w+)=True": r"pass --\1",
+    r"\brow_weights\b": "--row-weights",
+    r"\bmax_nonzeros\b": "--max-nonzeros",
+}
+
 
 def find_device(name: str, dtypes: tuple[torch.dtype, ...]) -> torch.device:
     try:
@@ -30,6 +37,12 @@ def convergence_causes() -> Iterator[dict[str, list[int]]]:
     for warning in caught:
         if isinstance(warning.message, ConvergenceWarning):
             for text, problems in warning.message.problems.items():
-                causes[re.sub(r"\b(raise|lower|give|set) noise", r"\1 --noise", text)] = problems
+                causes[_with_flags(text)] = problems
         else:
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+
+
+def _with_flags(text: str) -> str:
+    for keyword, flag in _AS_FLAGS.items():
+        text = re.sub(keyword, flag, text)
+    return text

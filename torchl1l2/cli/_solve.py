@@ -1,7 +1,7 @@
 """Run `recover` or a trained network on a batch, and put the result into words."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..operators import Operator, as_operator
+from ._problems import Problems
 from ._request import Request
 from ._running import convergence_causes, find_device
 
@@ -19,64 +20,103 @@ _PROBLEMS_PER_PASS = 256
 
 
 class Outcome(NamedTuple):
-    """`x` is `(batch, n)` and `fitted`, which is `A x`, is `(batch, m)`."""
+    """Arrays have a flat batch first. `fitted` is `A x`, plus the intercept if there is one."""
 
     x: np.ndarray
     fitted: np.ndarray
+    intercept: np.ndarray | None
+    outliers: np.ndarray | None
     summary: str
     warning: str | None
     converged: bool
 
 
 @torch.no_grad()
-def solve_all(request: Request, A: Any, measurements: np.ndarray) -> Outcome:
-    """Solve for each row of `measurements`."""
-    b = torch.from_numpy(measurements)
-    operator = as_operator(A)
+def solve_all(request: Request, problems: Problems) -> Outcome:
+    b = torch.from_numpy(problems.b)
+    operator = as_operator(problems.A)
     device = find_device(request.device, (b.dtype, operator.dtype or b.dtype))
     operator, b = operator.to(device), b.to(device)
+    intercept = outliers = None
     if request.model is None:
-        result, warning = _search(request, operator, b)
+        result, warning = _search(request, problems, operator, b)
         x, details, converged = result.x, _details(request, result), bool(result.converged.all())
+        if result.intercept is not None:
+            intercept = result.intercept.numpy(force=True).ravel()
+        if result.outliers is not None:
+            outliers = result.outliers.numpy(force=True).reshape(b.shape)
     else:
         x, details = _infer(request.model, operator, b, request.quiet), {"model": request.model}
         warning, converged = None, True
 
-    fitted = operator(x).cpu().numpy()
-    residual = _lengths(fitted - measurements)
-    relative = residual / np.maximum(_lengths(measurements), np.finfo(float).tiny)
+    x = x.reshape(len(b), -1)
+    fitted = operator(x).cpu().numpy() + (0 if intercept is None else intercept[:, None])
+    weights = problems.full_weights * (True if outliers is None else ~outliers)
+    residual = _lengths(weights * (fitted - problems.b))
+    relative = residual / np.maximum(_lengths(weights * problems.b), np.finfo(float).tiny)
     lines = {
         "problems": f"{len(b)}, with A of {operator.shape[0]} x {operator.shape[1]}",
         "non-zeros": _spread(x.count_nonzero(-1).cpu().numpy(), ".0f"),
+        **_about_measurements(problems, intercept, outliers),
         "residual": _spread(residual),
         "residual / |b|": _spread(relative),
         **details,
     }
     summary = "\n".join(f"{name:<16}{text}" for name, text in lines.items())
-    return Outcome(x.numpy(force=True), fitted, summary, warning, converged)
+    return Outcome(x.numpy(force=True), fitted, intercept, outliers, summary, warning, converged)
 
 
-def _search(request: Request, A: Operator, b: Tensor) -> tuple["Recovery", str | None]:
+def _search(request: Request, problems: Problems, A: Operator, b: Tensor) -> tuple["Recovery", str | None]:
     from ..recovery import recover
 
+    weights = problems.weights
+    if request.joint:  # only the last axis of the batch shares a support
+        b = b.reshape(*problems.batch_shape, -1)
+        weights = weights if weights is None or weights.ndim == 1 else weights.reshape(b.shape)
+    options = request.search_options | {"row_weights": weights, "groups": problems.groups}
     with convergence_causes() as causes:
-        result = recover(A, b, progress=not request.quiet, **request.search_options)
-    return result, "; ".join(_cause(*pair, len(b)) for pair in causes.items()) or None
+        result = recover(A, b, progress=not request.quiet, **options)
+    return result, "; ".join(_cause(*pair, len(problems.b)) for pair in causes.items()) or None
+
+
+def _about_measurements(
+    problems: Problems, intercept: np.ndarray | None, outliers: np.ndarray | None
+) -> dict[str, str]:
+    lines = {}
+    if intercept is not None and np.iscomplexobj(intercept) and len(intercept) > 1:
+        lines["|intercept|"] = _spread(abs(intercept), ".6g")
+    elif intercept is not None:
+        lines["intercept"] = _spread(intercept, ".6g") if len(intercept) > 1 else f"{intercept.item():.6g}"
+    if problems.weights is not None:
+        lines["missing"] = _share(problems.full_weights == 0)
+    if outliers is not None:
+        lines["outliers"] = _share(outliers)
+        if len(outliers) == 1 and outliers.any():
+            lines["outliers"] += f": {_numbered(np.flatnonzero(outliers).tolist())}"
+    return lines
 
 
 def _details(request: Request, result: "Recovery") -> dict[str, str]:
     return {
         "noise level": f"{_spread(result.noise.cpu().numpy())}, "
         + ("estimated" if request.noise is None else "given"),
-        "exact": f"{result.exact.sum()} of {len(result.x)}",
-        "unconverged": f"{(~result.converged).sum()} of {len(result.x)}",
+        "exact": _share(result.exact.cpu().numpy()),
+        "unconverged": _share(~result.converged.cpu().numpy()),
     }
 
 
 def _cause(text: str, problems: list[int], total: int) -> str:
     """A warning's cause and remedy, in terms of the command's options."""
-    which = ", ".join(str(place + 1) for place in problems[:10]) + ", ..." * (len(problems) > 10)
-    return f"problem{'s' * (len(problems) > 1)} {which} of {total} {text}"
+    return f"problem{'s' * (len(problems) > 1)} {_numbered(problems)} of {total} {text}"
+
+
+def _numbered(places: list[int]) -> str:
+    """The first few, counted from 1."""
+    return ", ".join(str(place + 1) for place in places[:10]) + ", ..." * (len(places) > 10)
+
+
+def _share(is_counted: np.ndarray) -> str:
+    return f"{is_counted.sum()} of {is_counted.size}"
 
 
 def _infer(model: str, A: Operator, b: Tensor, quiet: bool) -> Tensor:

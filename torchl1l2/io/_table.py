@@ -9,6 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from ._cells import Row, find_decimal, is_number, parse_number, split_rows
+from ._gaps import restore_gaps
 from .source import Source
 
 _MISSING = re.compile(r"n/?a|null|none|missing|\?|#.+", re.IGNORECASE)
@@ -20,7 +21,7 @@ _INTEGER = re.compile(r"[-+]?\d+")
 
 def read_table(source: Source, lines: Sequence[str]) -> np.ndarray:
     header, rows, margin = _find_body(source, split_rows(source, lines))
-    width = Counter(_filled(row.cells) for row in rows).most_common(1)[0][0]
+    width = _usual_width(source, rows)
     width = max(width, _filled(rows[0].cells)) if len(rows) == 2 else width
     # A header may name a last column that is empty, or leave out the index column, as R does.
     if header and len(header) == len(rows[0].cells) and all(header[margin + 1 :]):
@@ -37,9 +38,20 @@ def read_table(source: Source, lines: Sequence[str]) -> np.ndarray:
             raise source.error(f"has no header, so there is no column {source.name!r}")
         assert header is not None
         column = header.index(source.pick(names))
-        return _parse(source, rows, column, column + 1)
-    first = margin + _count_index_columns(source, header, rows, margin, width)
-    return _parse(source, rows, first, width)
+        first, width = column, column + 1
+    else:
+        first = margin + _count_index_columns(source, header, rows, margin, width)
+    table = _parse(source, rows, first, width)
+    if source.allows_gaps and source.length not in (None, *table.shape):
+        return restore_gaps(source, table, rows, lines, first, margin)
+    return table
+
+
+def _usual_width(source: Source, rows: Sequence[Row]) -> int:
+    widths = Counter(_filled(row.cells) for row in rows)
+    if source.allows_gaps and all(len(row.cells) >= max(widths) for row in rows):
+        return max(widths)  # the last column may be mostly missing
+    return widths.most_common(1)[0][0]
 
 
 def _filled(cells: Sequence[str]) -> int:
@@ -61,11 +73,15 @@ def _header_hint(source: Source, is_top: bool) -> str:
 def _find_body(source: Source, rows: list[Row]) -> tuple[list[str] | None, list[Row], int]:
     """The cells of the line above the numbers, the rows of numbers, and the empty columns to their left."""
     body = [row for row in rows if not row.is_comment]
-    widths = Counter(_filled(row.cells) for row in body[-50:] if any(map(is_number, row.cells[:10])))
-    if not widths:
+    searched = None if source.allows_gaps else 10
+    numeric = [row for row in body[-50:] if any(map(is_number, row.cells[:searched]))]
+    if not numeric:
         raise source.error("holds no numbers")
-    width = widths.most_common(1)[0][0]
-    start = next((at for at, row in enumerate(body) if not _is_heading(row.cells, width)), len(body) - 1)
+    width = _usual_width(source, numeric)
+    is_data = (
+        not _is_heading(row.cells, width) or (source.allows_gaps and row.cells == [""]) for row in body
+    )
+    start = next((at for at, verdict in enumerate(is_data) if verdict), len(body) - 1)
     margin = min(next((at for at, cell in enumerate(row.cells) if cell), 0) for row in body[start:])
     has_names = start > 0 and _filled(body[start - 1].cells) == width > 1
     if not has_names and _is_numeric_header(source, body[start:], margin, width):
@@ -207,6 +223,9 @@ def _parse_cell(source: Source, row: Row, at: int, decimal: str, is_top: bool) -
     value = parse_number(cell, decimal)
     if value is not None and (cmath.isfinite(value) or (source.allows_nan and cmath.isnan(value))):
         return value
+    is_gap = not cell or _MISSING.fullmatch(cell) is not None
+    if is_gap and source.allows_gaps:
+        return cmath.nan
     if not cell:
         problem = "empty cell" + "; write NaN for a missing value" * source.allows_nan
     elif value is not None:
@@ -215,4 +234,6 @@ def _parse_cell(source: Source, row: Row, at: int, decimal: str, is_top: bool) -
         problem = f"{cell!r} does not use {decimal!r} as its decimal mark, as the rest of the file does"
     else:
         problem = f"{cell[:40]!r} is not a number"
+    if is_gap or (value is not None and cmath.isnan(value)):
+        problem += source.missing_hint
     raise source.error(problem + _header_hint(source, is_top), row.line, at + 1)

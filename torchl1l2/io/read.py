@@ -73,7 +73,8 @@ def check_finite(source: Source, values: np.ndarray, is_dense: bool = True) -> N
     is_bad = np.isinf(values) if source.allows_nan else ~np.isfinite(values)
     if is_bad.any():
         place = f", first at index {np.argwhere(is_bad)[0].tolist()}" if is_dense else ""
-        raise source.error(f"holds {'inf' if source.allows_nan else 'NaN or inf'}{place}")
+        hint = source.missing_hint * bool(np.isnan(values[is_bad]).any())
+        raise source.error(f"holds {'inf' if source.allows_nan else 'NaN or inf'}{place}{hint}")
 
 
 def _read_text(source: Source) -> Any:

@@ -40,6 +40,8 @@ class Source:
         flag: The start of this file's options, such as "--a"; None where there are no options.
         length: For measurements, how many each problem has.
         allows_nan: Whether NaN marks a missing value, and so is no fault.
+        allows_gaps: Whether a table's empty cells, and words such as NA, are read as NaN. Needs `allows_nan`.
+        missing_hint: What to add to the refusal of a missing value.
     """
 
     path: Path
@@ -48,6 +50,8 @@ class Source:
     flag: str | None = None
     length: int | None = None
     allows_nan: bool = False
+    allows_gaps: bool = False
+    missing_hint: str = ""
 
     def error(self, message: str, line: int | None = None, column: int | None = None) -> ReadError:
         place = (f", line {line}" if line else "") + (f", column {column}" if column else "")

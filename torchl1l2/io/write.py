@@ -23,8 +23,8 @@ def check_output(path: Path, flag: str, formats: Collection[str], inputs: Collec
         raise ValueError(f"{flag} would overwrite the input {path}")
 
 
-def write_signals(path: Path, x: np.ndarray) -> None:
-    """Write `x` with all its digits. In .mat and .csv, a vector is a column."""
+def write_signals(path: Path, x: np.ndarray, name: str = "x") -> None:
+    """Write `x` with all its digits, as `name` in .mat. In .mat and .csv, a vector is a column."""
     suffix = path.suffix.lower()
     with path.open("wb") as file:  # given a name, the libraries would add to an upper-case extension
         if suffix == ".npy":
@@ -32,11 +32,13 @@ def write_signals(path: Path, x: np.ndarray) -> None:
         elif suffix == ".mat":
             from scipy.io import savemat
 
-            savemat(file, {"x": x}, oned_as="column")
+            savemat(file, {name: x}, oned_as="column")
         else:
             for row in x.reshape(len(x), -1):
                 file.write((",".join(map(_spell, row.tolist())) + "\n").encode())
 
 
 def _spell(value: float | complex) -> str:
+    if isinstance(value, bool):
+        return str(int(value))
     return f"{value.real}{value.imag:+}j" if isinstance(value, complex) else repr(value)

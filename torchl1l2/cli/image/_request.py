@@ -4,6 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...io.source import Source
+from .._options import check_needs
+
+_NEEDS = {
+    "mask": ("invert_mask", "mask_name", "mask_text"),
+    "kernel": ("keep_gain", "kernel_name", "kernel_text"),
+}
 
 
 @dataclass(frozen=True)
@@ -36,10 +42,7 @@ class Request:
     real: bool = False
 
     def __post_init__(self) -> None:
-        for file, options in (("mask", ["invert_mask"]), ("kernel", ["keep_gain"])):
-            for option in (*options, f"{file}_name", f"{file}_text"):
-                if getattr(self, option) and getattr(self, file) is None:
-                    raise ValueError(f"--{option.replace('_', '-')} needs --{file}")
+        check_needs(self, _NEEDS)
 
     @property
     def input_source(self) -> Source:
