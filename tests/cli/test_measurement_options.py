@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+import scipy.ndimage
 import scipy.sparse
 from click.testing import CliRunner
 
@@ -130,9 +131,6 @@ def test_gaps_as_pandas_writes_them(gap, style, count, in_columns):
     missing = MISSING[:count].copy()
     missing[:, [0, 11, -1]] = True  # whole lines or columns, at the edges too
     b = with_value(B[:count], missing, np.nan)
-    lacks_ends = (gap, count, in_columns) == ("", 3, True) and style
-    if lacks_ends:  # lines of bare delimiters round a table are taken for padding
-        b[0, [0, -1]], missing[0, [0, -1]] = B[0, [0, -1]], False
     pd.DataFrame(b.T if in_columns else b).add_prefix("v").to_csv("b.csv", na_rep=gap, **style)
     assert f"missing {missing.sum()} of" in recover("--skip-missing", b="b.csv")
     assert_holds("x.npy", X[0] if count == 1 else X[:3].T if in_columns else X[:3])
@@ -147,6 +145,14 @@ def test_empty_lines_of_one_column_are_missing_only_if_they_make_up_its_length()
     assert_holds("x.npy", X[0])
     Path("b.csv").write_text("\n".join(["", *cells[1:]]))
     assert "write NaN there" in recover("--skip-missing", 2, b="b.csv")
+
+
+@pytest.mark.parametrize("gap", [",", '"",""'])
+def test_a_row_of_empty_cells_is_told_from_a_stray_blank_line(gap):
+    lines = [f"{one},{other}" for one, other in B[:2].T]
+    Path("b.csv").write_text("\n".join(["Run 3", "", "a,b", *lines[:5], "", *lines[5:9], gap, *lines[10:]]))
+    assert "missing 2 of 80" in recover("--skip-missing", b="b.csv")
+    assert_holds("x.npy", X[:2].T)
 
 
 def test_a_last_column_that_is_mostly_missing():
@@ -228,6 +234,17 @@ def test_no_remedy_keeps_a_python_keyword():
     for remedy in map(_with_flags, _REMEDIES.values()):
         assert "=True" not in remedy
         assert "_" not in remedy
+
+
+def test_deblurring_leaves_hot_pixels_out():
+    scene = np.zeros((24, 24))
+    scene[6:16, 8:20] = 1
+    blurred = scipy.ndimage.gaussian_filter(scene, 0.7) + 0.002 * np.random.default_rng(0).normal(
+        size=(24, 24)
+    )
+    np.save("in.npy", with_value(blurred, ([3, 10, 20], [4, 12, 17]), 5))
+    CliRunner().invoke(main, "image deblur in.npy --gaussian 0.7 --robust -o x.npy", catch_exceptions=False)
+    assert_holds("x.npy", scene, atol=0.2)
 
 
 ONES = np.ones(M)

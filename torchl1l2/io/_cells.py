@@ -56,13 +56,9 @@ def is_number(cell: str) -> bool:
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
-def is_empty_line(line: str) -> bool:
-    return not line.strip(" \t\xa0,;|")
-
-
 def split_rows(source: Source, lines: Sequence[str]) -> list[Row]:
     """Split every line that holds something."""
-    numbered = [(number, _tidy(line)) for number, line in enumerate(lines, 1) if not is_empty_line(line)]
+    numbered = [(number, _tidy(line)) for number, line in enumerate(lines, 1) if line.strip(" \t\xa0,;|")]
     delimiter = _find_delimiter(source, [item for item in numbered if not _COMMENT.match(item[1])])
     rows = []
     for number, line in numbered:

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._cells import Row, is_empty_line
+from ._cells import Row
 from .source import Source
+
+_SPACES, _MARKS = " \xa0", '\t,;|"'
 
 
 def restore_gaps(
@@ -15,15 +17,32 @@ def restore_gaps(
 
     `table` holds the cells of `rows` from column `first` on. The first `margin` columns are empty.
     """
+    assert source.length is not None
     numbers = [row.line for row in rows]
-    empty = [number for number in range(numbers[0], numbers[-1]) if is_empty_line(lines[number - 1])]
-    # A margin before an index column is only layout.
-    left = margin if first == margin else 0
+    empty = _empty_lines(lines, numbers[0], numbers[-1], source.length - len(table))
+    left = margin if first == margin else 0  # a margin before an index column is only layout
     right = min(len(row.cells) for row in rows) - first - table.shape[1]
-    fits_lines = len(table) + len(empty) == source.length
-    if fits_lines == (left + table.shape[1] + right == source.length):
+    if bool(empty) == (left + table.shape[1] + right == source.length):
         return table
-    source.note(f"took the empty {'lines' if fits_lines else 'outer columns'} for missing measurements")
-    if fits_lines:
+    source.note(f"took the empty {'lines' if empty else 'outer columns'} for missing measurements")
+    if empty:
         return np.insert(table, np.searchsorted(numbers, empty), np.nan, axis=0)
     return np.pad(table, ((0, 0), (left, right)), constant_values=np.nan)
+
+
+def _empty_lines(lines: Sequence[str], top: int, bottom: int, count: int) -> list[int]:
+    """The numbers of just `count` lines that stand for missing rows, or none.
+
+    A line of bare delimiters shows its cells, so it is likelier than a blank one, and may be at either end.
+    """
+    empty = {number for number, line in enumerate(lines, 1) if not line.strip(_SPACES + _MARKS)}
+    delimited = {number for number in empty if lines[number - 1].strip(_SPACES)}
+    inside = range(top, bottom)
+    while top - 1 in delimited:
+        top -= 1
+    while bottom + 1 in delimited:
+        bottom += 1
+    for kind, span in ((delimited, inside), (delimited, range(top, bottom + 1)), (empty, inside)):
+        if len(chosen := kind.intersection(span)) == count:
+            return sorted(chosen)
+    return []

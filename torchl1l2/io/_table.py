@@ -78,10 +78,9 @@ def _find_body(source: Source, rows: list[Row]) -> tuple[list[str] | None, list[
     if not numeric:
         raise source.error("holds no numbers")
     width = _usual_width(source, numeric)
-    is_data = (
-        not _is_heading(row.cells, width) or (source.allows_gaps and row.cells == [""]) for row in body
-    )
-    start = next((at for at, verdict in enumerate(is_data) if verdict), len(body) - 1)
+    start = next((at for at, row in enumerate(body) if not _is_heading(row.cells, width)), len(body) - 1)
+    while source.allows_gaps and start and body[start - 1].cells == [""]:
+        start -= 1  # a missing first value, as pandas writes it
     margin = min(next((at for at, cell in enumerate(row.cells) if cell), 0) for row in body[start:])
     has_names = start > 0 and _filled(body[start - 1].cells) == width > 1
     if not has_names and _is_numeric_header(source, body[start:], margin, width):

@@ -109,6 +109,7 @@ def inpaint(**options: Any) -> None:
         help="In place of --kernel: a Gaussian blur of this standard deviation in pixels.",
     ),
     click.option("--keep-gain", is_flag=True, help="Do not scale the kernel to a sum of 1."),
+    click.option("--robust", is_flag=True, help="Find wild pixels, such as hot ones, and leave them out."),
     noise="Estimated if left out.",
     files=("input", "kernel"),
 )

@@ -35,6 +35,7 @@ class Request:
     kernel_text: tuple[str, ...] = ()
     gaussian: float | None = None
     keep_gain: bool = False
+    robust: bool = False
 
     centred: bool | None = None
     origin: str | None = None

@@ -58,6 +58,7 @@ def _solve(request: Request, task: Task) -> tuple[np.ndarray, float, bool, list[
             noise=task.noise,
             bounds=task.bounds,
             real=request.real,
+            robust=request.robust,
             progress=not request.quiet,
         )
     return found.x.numpy(force=True).reshape(task.shape), float(found.noise), bool(found.converged), [*causes]
