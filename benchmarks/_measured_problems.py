@@ -11,6 +11,8 @@ import torchl1l2 as tl
 
 from .baselines import cross_validated, oracle, shared_support
 
+Methods = dict[str, Callable[[], tl.Recovery | NDArray]]
+
 NOISE = 0.01
 ROWS, COLUMNS, NON_ZEROS = 100, 200, 10
 
@@ -20,7 +22,7 @@ class Trial(NamedTuple):
 
     x: NDArray
     best: NDArray
-    methods: dict[str, Callable[[], tl.Recovery | NDArray]]
+    methods: Methods
     outliers: NDArray | None = None
 
 
@@ -28,7 +30,7 @@ def offset(random: np.random.Generator, level: float, nonnegative: bool = False)
     A, x = _sparse(random)
     x = abs(x) if nonnegative else x
     b = A @ x + level + NOISE * random.normal(size=ROWS)
-    methods = {
+    methods: Methods = {
         "recover": partial(tl.recover, A, b, intercept=True, nonnegative=nonnegative),
         "LassoCV": partial(cross_validated.weighted_lasso_cv, A, b, intercept=True, positive=nonnegative),
     }
@@ -40,7 +42,7 @@ def missing(random: np.random.Generator, share: float, count: int) -> Trial:
     x = np.vstack([_signals(random, COLUMNS, NON_ZEROS) for _ in range(count)])
     seen = np.array([random.permutation(ROWS) >= share * ROWS for _ in range(count)])
     b = np.where(seen, x @ A.T + NOISE * random.normal(size=seen.shape), np.nan)
-    methods = {
+    methods: Methods = {
         "recover": partial(tl.recover, A, b, row_weights=seen),
         "LassoCV": lambda: np.array(
             [cross_validated.weighted_lasso_cv(A, b[at], seen[at] * 1.0) for at in range(count)]
@@ -54,7 +56,7 @@ def uneven_noise(random: np.random.Generator, ratio: float) -> Trial:
     A, x = _sparse(random)
     weights = random.permutation(np.resize([1, 1 / ratio], ROWS))
     b = A @ x + NOISE * random.normal(size=ROWS) / weights
-    methods = {
+    methods: Methods = {
         "recover": partial(tl.recover, A, b, row_weights=weights),
         "LassoCV": partial(cross_validated.weighted_lasso_cv, A, b, weights),
     }
@@ -66,7 +68,7 @@ def outliers(random: np.random.Generator, count: int) -> Trial:
     is_wild = random.permutation(ROWS) < count
     spikes = random.choice([-1, 1], ROWS) * 10 ** random.uniform(1, 3, ROWS)
     b = A @ x + NOISE * (random.normal(size=ROWS) + is_wild * spikes)
-    methods: dict[str, Callable[[], tl.Recovery | NDArray]] = {
+    methods: Methods = {
         "recover": partial(tl.recover, A, b, robust=True),
         **({} if count else {"recover without `robust`": partial(tl.recover, A, b)}),
         "Huber lasso, told the noise": partial(cross_validated.huber_lasso_cv, A, b, NOISE),
@@ -81,7 +83,7 @@ def shared(
     """Either several `channels`, or groups of `size`."""
     A, x = _matrix(random, m, n), _signals(random, n, count, channels, size)
     b = x @ A.T + NOISE * random.normal(size=(channels, m))
-    methods: dict[str, Callable[[], tl.Recovery | NDArray]]
+    methods: Methods
     if channels > 1:
         methods = {
             "recover": partial(tl.recover, A, b, joint=True),

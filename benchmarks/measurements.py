@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
 import click
@@ -63,7 +64,7 @@ def compare(workloads: Mapping[str, Workload], seeds: range, with_flags: bool) -
             times, answers = zip(*(timed(trial.methods[name]) for trial in trials), strict=True)
             errors[name] = np.array([*map(_error, trials, answers)])
             ratios = errors[name].mean() / best.mean(), np.median(errors[name] / best)
-            cells = [name, *(f"{ratio:.2f}x" for ratio in ratios), duration(np.mean(times))]
+            cells = [name, *(f"{ratio:.2f}x" for ratio in ratios), duration(mean(times))]
             remark = ""
             if name == "recover":
                 cells, remark = [f"**{cell}**" for cell in cells], _flags(trials, answers)
@@ -87,10 +88,10 @@ def _flags(trials: list[Trial], answers: tuple[Any, ...]) -> str:
 
 def _note(seeds: range) -> str:
     return (
-        f"{len(seeds)} trials a row, each with a new Gaussian matrix of unit columns, standard normal non-zeros "
-        f"and noise {problems.NOISE}. The error is the mean of `||x - truth||` over that of least squares on "
-        "the true support; the median is of the trials' ratios. Times are means. Every lasso's lam is "
-        "cross-validated on 5 folds."
+        f"{len(seeds)} trials a row, each with a new Gaussian matrix of unit columns, standard normal "
+        f"non-zeros and noise {problems.NOISE}. The error is the mean of `||x - truth||` over that of least "
+        "squares on the true support; the median is of the trials' ratios. Times are means. Every lasso's "
+        "lam is cross-validated on 5 folds."
     )
 
 
@@ -111,7 +112,7 @@ def groups(seeds: range) -> str:
 def arrival(seeds: range) -> str:
     coarse, fine = np.linspace(-89, 89, 179), np.linspace(-89, 89, 1781)
     A, scanned = _arrivals.steering(coarse), _arrivals.steering(fine)
-    methods = {
+    methods: dict[str, tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]] = {
         "recover": (coarse, lambda b: tl.recover(A, b, joint=True).x.abs().square().mean(0).numpy()),
         "MUSIC": (fine, partial(music, scanned, sources=2)),
         "MUSIC, smoothed": (fine, partial(smoothed_music, scanned, sources=2)),
@@ -126,14 +127,15 @@ def arrival(seeds: range) -> str:
             resolved = [
                 _arrivals.is_resolved(one, grid, true) for one, true in zip(spectra, angles, strict=True)
             ]
-            cells.append(f"{np.mean(resolved):.0%}, {duration(np.mean(times))}")
+            cells.append(f"{np.mean(resolved):.0%}, {duration(mean(times))}")
         lines.append(cells)
     note = (
-        f"The share of {len(seeds)} trials resolved, and the mean time. Two sources of equal power, at random "
-        f"angles, reach {_arrivals.SENSORS} sensors half a wavelength apart; the SNR is one source's at one "
-        "sensor. They are resolved if each of the spectrum's two highest peaks is within half their separation "
-        "of a source of its own. `recover` has a grid of 1°. MUSIC has one of 0.1°, and is told the number of "
-        "sources. Smoothing is forward-backward, over subarrays of two thirds of the sensors."
+        f"The share of {len(seeds)} trials resolved, and the mean time. Two sources of equal power, at "
+        f"random angles, reach {_arrivals.SENSORS} sensors half a wavelength apart; the SNR is one source's "
+        "at one sensor. They are resolved if each of the spectrum's two highest peaks is within half their "
+        "separation of a source of its own. `recover` has a grid of 1°. MUSIC has one of 0.1°, and is told "
+        "the number of sources. Smoothing is forward-backward, over subarrays of two thirds of the "
+        "sensors."
     )
     header = ["sources", "separation", "snapshots", "SNR", *methods]
     return table(header, lines, note)

@@ -21,7 +21,7 @@ _PRIMAL_SIMPLEX = 4
 def weighted_lasso_cv(
     A: Array, b: Array, weights: Array | None = None, *, intercept: bool = False, positive: bool = False
 ) -> Array:
-    """scikit-learn's `LassoCV` on its default grid. `weights` multiply the residual; rows at 0 are dropped."""
+    """scikit-learn's `LassoCV` on its default grid. `weights` multiply the residual, and may be 0."""
     weights = np.ones(len(b)) if weights is None else weights
     rows = weights > 0
     squares = weights[rows] ** 2 if np.ptp(weights[rows]) else None
@@ -44,7 +44,7 @@ def group_lasso_cv(A: Array, b: Array, size: int) -> Array:
 def huber_lasso_cv(A: Array, b: Array, noise: float) -> Array:
     """With the usual threshold of 1.345 times the noise, and scored by absolute error."""
     delta = 1.345 * noise
-    lams = abs(b.clip(-delta, delta) @ A).max() / len(b) * np.geomspace(1, 0.1, 10)
+    lams = abs(b.clip(-delta, delta) @ A).max() / len(b) * np.geomspace(1, 0.04, 10)
     return cross_validate(lambda A, b, lams: huber_lasso_path(A, b, lams, delta), A, b, lams, np.abs)
 
 

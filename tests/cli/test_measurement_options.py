@@ -155,6 +155,18 @@ def test_a_row_of_empty_cells_is_told_from_a_stray_blank_line(gap):
     assert_holds("x.npy", X[:2].T)
 
 
+def test_a_header_of_numbers_does_not_stand_in_for_a_missing_row():
+    pd.DataFrame(with_value(B[:2].T, 7, np.nan)).to_csv("b.csv", index=False)
+    assert "--b-text header or --b-text no-header" in recover("--skip-missing", 2, b="b.csv")
+    recover("--skip-missing --b-text header", b="b.csv")
+    assert_holds("x.npy", X[:2].T)
+
+
+def test_a_named_column_is_not_padded_to_the_width_of_its_table():
+    pd.DataFrame(B).add_prefix("v").to_csv("b.csv", index=False)
+    assert "b.csv is 4 x 1" in recover("--skip-missing --b-name v0", 2, b="b.csv")
+
+
 def test_a_last_column_that_is_mostly_missing():
     b = with_value(B[:2], (1, slice(22)), np.nan)
     pd.DataFrame(b.T).to_csv("b.csv", index=False, header=False)
@@ -239,11 +251,9 @@ def test_no_remedy_keeps_a_python_keyword():
 def test_deblurring_leaves_hot_pixels_out():
     scene = np.zeros((24, 24))
     scene[6:16, 8:20] = 1
-    blurred = scipy.ndimage.gaussian_filter(scene, 0.7) + 0.002 * np.random.default_rng(0).normal(
-        size=(24, 24)
-    )
+    blurred = scipy.ndimage.gaussian_filter(scene, 1) + 0.002 * np.random.default_rng(0).normal(size=(24, 24))
     np.save("in.npy", with_value(blurred, ([3, 10, 20], [4, 12, 17]), 5))
-    CliRunner().invoke(main, "image deblur in.npy --gaussian 0.7 --robust -o x.npy", catch_exceptions=False)
+    CliRunner().invoke(main, "image deblur in.npy --gaussian 1 --robust -o x.npy", catch_exceptions=False)
     assert_holds("x.npy", scene, atol=0.2)
 
 

@@ -73,9 +73,15 @@ def _search(request: Request, problems: Problems, A: Operator, b: Tensor) -> tup
     if request.joint:  # only the last axis of the batch shares a support
         b = b.reshape(*problems.batch_shape, -1)
         weights = weights if weights is None or weights.ndim == 1 else weights.reshape(b.shape)
-    options = request.search_options | {"row_weights": weights, "groups": problems.groups}
     with convergence_causes() as causes:
-        result = recover(A, b, progress=not request.quiet, **options)
+        result = recover(
+            A,
+            b,
+            row_weights=weights,
+            groups=problems.groups,
+            progress=not request.quiet,
+            **request.search_options,
+        )
     return result, "; ".join(_cause(*pair, len(problems.b)) for pair in causes.items()) or None
 
 

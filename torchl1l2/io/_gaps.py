@@ -18,25 +18,26 @@ def restore_gaps(
     `table` holds the cells of `rows` from column `first` on. The first `margin` columns are empty.
     """
     assert source.length is not None
-    numbers = [row.line for row in rows]
-    empty = _empty_lines(lines, numbers[0], numbers[-1], source.length - len(table))
+    empty = missing_lines(lines, rows, source.length - len(table))
     left = margin if first == margin else 0  # a margin before an index column is only layout
     right = min(len(row.cells) for row in rows) - first - table.shape[1]
-    if bool(empty) == (left + table.shape[1] + right == source.length):
+    fits_columns = source.name is None and left + table.shape[1] + right == source.length
+    if bool(empty) == fits_columns:
         return table
     source.note(f"took the empty {'lines' if empty else 'outer columns'} for missing measurements")
     if empty:
-        return np.insert(table, np.searchsorted(numbers, empty), np.nan, axis=0)
+        return np.insert(table, np.searchsorted([row.line for row in rows], empty), np.nan, axis=0)
     return np.pad(table, ((0, 0), (left, right)), constant_values=np.nan)
 
 
-def _empty_lines(lines: Sequence[str], top: int, bottom: int, count: int) -> list[int]:
+def missing_lines(lines: Sequence[str], rows: Sequence[Row], count: int) -> list[int]:
     """The numbers of just `count` lines that stand for missing rows, or none.
 
     A line of bare delimiters shows its cells, so it is likelier than a blank one, and may be at either end.
     """
     empty = {number for number, line in enumerate(lines, 1) if not line.strip(_SPACES + _MARKS)}
     delimited = {number for number in empty if lines[number - 1].strip(_SPACES)}
+    top, bottom = rows[0].line, rows[-1].line
     inside = range(top, bottom)
     while top - 1 in delimited:
         top -= 1

@@ -9,8 +9,8 @@ from contextlib import suppress
 import numpy as np
 
 from ._cells import Row, find_decimal, is_number, parse_number, split_rows
-from ._gaps import restore_gaps
-from .source import Source
+from ._gaps import missing_lines, restore_gaps
+from .source import ReadError, Source
 
 _MISSING = re.compile(r"n/?a|null|none|missing|\?|#.+", re.IGNORECASE)
 _DAMAGED_NUMBER = re.compile(r"[-+]?\d*[.,]\d\S*")
@@ -42,8 +42,15 @@ def read_table(source: Source, lines: Sequence[str]) -> np.ndarray:
     else:
         first = margin + _count_index_columns(source, header, rows, margin, width)
     table = _parse(source, rows, first, width)
-    if source.allows_gaps and source.length not in (None, *table.shape):
+    if not source.allows_gaps or source.length is None:
+        return table
+    if source.length not in table.shape:
         return restore_gaps(source, table, rows, lines, first, margin)
+    # A header of 0, 1 would make up for one missing row, and so pass for data.
+    top = rows[0].cells[first:width]
+    may_be_header = header is None and _counts(top) and not {"header", "no-header"} & {*source.hints}
+    if may_be_header and len(table) == source.length and missing_lines(lines, rows, 1):
+        raise _unclear_header(source, top, rows[0])
     return table
 
 
@@ -127,9 +134,13 @@ def _is_numeric_header(source: Source, rows: Sequence[Row], margin: int, width: 
     if verdict is None and source.length in (len(rows), len(below)) and source.length != len(cells):
         return source.length == len(below)
     if verdict is None:
-        remedy = source.remedy("header", "no-header")
-        raise source.error(f"the row {_preview(cells)} may be a header or data; {remedy}", rows[0].line)
+        raise _unclear_header(source, cells, rows[0])
     return verdict
+
+
+def _unclear_header(source: Source, cells: Sequence[str], row: Row) -> ReadError:
+    remedy = source.remedy("header", "no-header")
+    return source.error(f"the row {_preview(cells)} may be a header or data; {remedy}", row.line)
 
 
 def _count_index_columns(
