@@ -44,7 +44,8 @@ def group_lasso_cv(A: Array, b: Array, size: int) -> Array:
 def huber_lasso_cv(A: Array, b: Array, noise: float) -> Array:
     """With the usual threshold of 1.345 times the noise, and scored by absolute error."""
     delta = 1.345 * noise
-    lams = abs(b.clip(-delta, delta) @ A).max() / len(b) * np.geomspace(1, 0.04, 10)
+    # Smaller lams gain no accuracy, and with outliers they take ten times as long.
+    lams = abs(b.clip(-delta, delta) @ A).max() / len(b) * np.geomspace(1, 0.1, 10)
     return cross_validate(lambda A, b, lams: huber_lasso_path(A, b, lams, delta), A, b, lams, np.abs)
 
 
