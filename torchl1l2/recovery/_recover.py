@@ -57,6 +57,7 @@ def recover(
     shape: int | tuple[int, ...] | None = None,
     transform: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    max_nonzeros: int | None = None,
 ) -> Recovery:
     """Recover a sparse or compressible signal from `b = A x + noise`, with nothing to tune.
 
@@ -103,7 +104,7 @@ def recover(
     """
     A = as_operator(A)
     structure = structure_of(A, shape, transform, bounds, bool(nonnegative))
-    options = Options(bool(nonnegative), bool(real), engine, effort, bool(progress), structure)
+    options = Options(bool(nonnegative), bool(real), engine, effort, bool(progress), structure, max_nonzeros)
     answer, _ = answer_call(A, b, noise, options, None, keep=False)
     warn_of_faults(answer.fault)
     return _as_recovery(answer)
@@ -150,12 +151,13 @@ class Recoverer(nn.Module):
         shape: int | tuple[int, ...] | None = None,
         transform: Any = None,
         bounds: tuple[Any, Any] | None = None,
+        max_nonzeros: int | None = None,
     ) -> None:
         super().__init__()
         self.A: Operator = as_operator(A)
         structure = structure_of(self.A, shape, transform, bounds, bool(nonnegative))
         self.transform = None if structure is None else structure.transform
-        self._options = Options(bool(nonnegative), bool(real), engine, effort, bool(progress), structure)
+        self._options = Options(bool(nonnegative), bool(real), engine, effort, bool(progress), structure, max_nonzeros)
         self._noise: Scalar | None
         if isinstance(noise, Tensor):  # as a buffer, it follows the module to its device
             self.register_buffer("_noise", noise, persistent=False)

@@ -30,6 +30,7 @@ from .review import review
 from .shaped import as_matrix_if_better, shaped_answer
 from .stages import STAGES
 from .structure import Structure, box_of, is_basis, prepare_transform
+from .terms import best_terms
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Options:
     effort: int | None
     progress: bool
     structure: Structure | None = None
+    max_nonzeros: int | None = None
     policy: Policy = DEFAULT_POLICY
     analysis_policy: analysis.Policy = analysis.DEFAULT_POLICY
     stages: Sequence[Stage] = STAGES
@@ -114,7 +116,10 @@ def _sparse_answer(
     engine, scale = choose_engine(options.engine, system), system.sensing.column_scale
     groups = Groups(system.n, system.b.is_complex(), options.nonnegative)
     problem = Problem(system, groups, variance, rounding, options.effort, engine, options.policy)
-    answer = run(problem, options.stages, review, count)
+    if options.max_nonzeros is None:
+        answer = run(problem, options.stages, review, count)
+    else:
+        answer = best_terms(problem, options.max_nonzeros, options.stages, count)
     return answer._replace(x=answer.x.mul_(scale))
 
 
