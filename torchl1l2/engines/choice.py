@@ -9,9 +9,10 @@ from ..common.checks import check_choice
 from ..core.system import System
 from .adaptive import AdaptiveState, AdaptiveTask
 from .fit import Fit, FitTask
-from .numba import adapt_with_numba, fit_with_numba, solve_with_numba
+from .numba import adapt_with_numba, fit_with_numba, solve_with_numba, terms_with_numba
 from .task import Outcome, Task
-from .torch import adapt_with_torch, fit_with_torch, solve_with_torch
+from .terms import Terms, TermsTask
+from .torch import adapt_with_torch, fit_with_torch, solve_with_torch, terms_with_torch
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Engine:
         fit: Sparse fits, from seed columns padded with -1, `(count, width)` or `(count, chains, width)`, and
             each chain's patience.
         adapt: The adaptive PPGA iteration, until each problem comes to rest.
+        terms: The best fit of at most k terms that it finds, from seed columns `(count, width)`.
         pivots: Whether it moves one column at a time cheaply. Tensor operations pay dozens of launches for
             each such move.
     """
@@ -30,12 +32,13 @@ class Engine:
     solve: Callable[[Task, Tensor], Outcome]
     fit: Callable[[FitTask, Tensor, Sequence[float]], Fit]
     adapt: Callable[[AdaptiveTask, AdaptiveState], AdaptiveState]
+    terms: Callable[[TermsTask, Tensor], Terms]
     pivots: bool
 
 
 ENGINES = ("auto", "torch", "numba")
-NUMBA = Engine(solve_with_numba, fit_with_numba, adapt_with_numba, pivots=True)
-TORCH = Engine(solve_with_torch, fit_with_torch, adapt_with_torch, pivots=False)
+NUMBA = Engine(solve_with_numba, fit_with_numba, adapt_with_numba, terms_with_numba, pivots=True)
+TORCH = Engine(solve_with_torch, fit_with_torch, adapt_with_torch, terms_with_torch, pivots=False)
 
 
 def choose_engine(name: str, system: System) -> Engine:

@@ -3,6 +3,7 @@
 from ._adaptive import adapt_with_torch, adaptive_steps
 from ._fit import fit_with_torch
 from ._solve import nonzero_start, solve_with_torch
+from ._terms import terms_with_torch
 from ._working_set import fit_by_working_set
 
 __all__ = [
@@ -12,4 +13,5 @@ __all__ = [
     "fit_with_torch",
     "nonzero_start",
     "solve_with_torch",
+    "terms_with_torch",
 ]

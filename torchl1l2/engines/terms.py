@@ -1,0 +1,63 @@
+"""Least-squares fits of at most k terms: what an engine is asked for, and the rules that both follow.
+
+A *descent* grows the support to k columns by orthogonal least squares, and then exchanges one column for
+another while that lowers the residual. Each *round* of a search disturbs the best fit so far, and descends
+again. Both engines keep the tableau `(A_S^H A_S)^-1 [A_S^H A | A_S^H b | I]`, which prices every entry, exit
+and exchange of a column without a pass over A.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..core.system import System
+from .fit import Fit, FitTask
+
+# A search ends once the weakest term explains this many times more than the best next column would. Wrong
+# fits to polynomial libraries and oversampled cosines reach some 40.
+CLEAR_GAP = 100.0
+EXCHANGE_MARGIN = 1e-8  # a smaller relative gain may be rounding, as between two copies of a column
+DESCENTS = 3  # an exchange can make a term needless, and its place is then filled; seldom more than once
+REFINEMENTS = 3  # each wins the digits that the Gram matrix has left, a third of them or more
+PLANTED = 1e-3  # of the least distance at which a column enters: in another order it can be that much nearer
+MOST_COLUMNS = 2**24  # a column's number must fit in the bits that a kernel drops from its gain
+
+_LARGEST_TABLEAU = 2**32  # k m n: some seconds, at one pass over A for each term
+
+
+class TermsTask(NamedTuple):
+    """Fit each b with at most `terms` columns. Scalars are `(count, 1)`."""
+
+    fitting: FitTask
+    terms: int  # at most m and n
+    least_gain: Tensor  # a term must lower `||r||^2` by more than this
+    rounds: Tensor  # how many of the moves each problem gets
+    # A round grows the fit by so many columns and prunes it back. If negative, it replaces so many at random.
+    moves: tuple[int, ...] = ()
+
+    def cost(self, fit: Fit) -> Tensor:
+        """What ranks fits. Lower is better."""
+        return fit.energy + self.least_gain * fit.size
+
+    def width(self, seeds: int) -> int:
+        """The most columns that a fit holds on its way."""
+        system = self.fitting.system
+        return max(1, seeds, min(self.terms + max((0, *self.moves)), system.m, system.n))
+
+    @property
+    def exchanges(self) -> int:
+        """The most in one descent. Each costs as much as three steps of growth, and the first gain most."""
+        return max(8, self.terms // 4)
+
+
+class Terms(NamedTuple):
+    """A fit of width k, in no order, with -1 for each unused place."""
+
+    fit: Fit
+    next_gain: Tensor  # what the best further column would take off `||r||^2`
+
+
+def has_tableau(system: System, terms: int) -> bool:
+    """If not, only the torch engine will do. It then moves many columns at once, and makes no rounds."""
+    is_small = terms * system.m * system.n <= _LARGEST_TABLEAU and system.n <= MOST_COLUMNS
+    return system.matrix is not None and is_small
