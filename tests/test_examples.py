@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import pytest
 from matplotlib.image import imread
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -23,6 +24,12 @@ def test_recovery_beats_total_variation(tmp_path):
 def test_deconvolution_finds_the_spikes(tmp_path):
     error = run("spike_deconvolution", tmp_path, n=160, spikes=6)
     assert error["recover"] < 0.1 < error["Wiener"]
+
+
+def test_the_lorenz_equations_are_found(tmp_path):
+    expected = {"x": {"x": -10, "y": 10}, "y": {"x": 28, "y": -1, "xz": -1}, "z": {"z": -8 / 3, "xy": 1}}
+    found = run("lorenz", tmp_path, duration=10)
+    assert found == {name: pytest.approx(terms, rel=0.02) for name, terms in expected.items()}
 
 
 def test_a_learned_matrix_beats_its_random_start(tmp_path):

@@ -14,14 +14,18 @@ from ..core.system import System
 from .fit import Fit, FitTask
 
 # A search ends once the weakest term explains this many times more than the best next column would. Wrong
-# fits to polynomial libraries and oversampled cosines reach some 40.
+# fits to polynomial libraries reach some 40.
 CLEAR_GAP = 100.0
+# Or once so many replacements have led back to the best fit, as they do to a right one beside weak terms.
+RETURNS = 3
 EXCHANGE_MARGIN = 1e-8  # a smaller relative gain may be rounding, as between two copies of a column
 DESCENTS = 3  # an exchange can make a term needless, and its place is then filled; seldom more than once
-REFINEMENTS = 3  # each wins the digits that the Gram matrix has left, a third of them or more
-PLANTED = 1e-3  # of the least distance at which a column enters: in another order it can be that much nearer
+REFINEMENTS = 3  # each wins as many digits as the Gram matrix has left
+PLANTED = 1 / 32  # of `least_pivot`, for the columns of an earlier fit, whose pivots depend on their order
 MOST_COLUMNS = 2**24  # a column's number must fit in the bits that a kernel drops from its gain
 
+_RESOLVED_PIVOT = 1e-12  # leaves a Gram matrix in 64 bits about three digits, from which refinement converges
+_PIVOT_PER_ROUNDING = 10  # values that cancel further would lose their fit when rounded to the data's type
 _LARGEST_TABLEAU = 2**32  # k m n: some seconds, at one pass over A for each term
 
 
@@ -35,6 +39,13 @@ class TermsTask(NamedTuple):
     # A round grows the fit by so many columns and prunes it back. If negative, it replaces so many at random.
     moves: tuple[int, ...] = ()
 
+    @property
+    def least_pivot(self) -> float:
+        """A column enters only if its squared distance from the span exceeds this times `1 + ||w||^2`, where w
+        is its fit on the support. That bounds the condition number, which the distance alone does not.
+        """
+        return max(_RESOLVED_PIVOT, _PIVOT_PER_ROUNDING * self.fitting.rounding**2)
+
     def cost(self, fit: Fit) -> Tensor:
         """What ranks fits. Lower is better."""
         return fit.energy + self.least_gain * fit.size
@@ -44,10 +55,11 @@ class TermsTask(NamedTuple):
         system = self.fitting.system
         return max(1, seeds, min(self.terms + max((0, *self.moves)), system.m, system.n))
 
-    @property
-    def exchanges(self) -> int:
-        """The most in one descent. Each costs as much as three steps of growth, and the first gain most."""
-        return max(8, self.terms // 4)
+    def exchanges(self, is_first: bool) -> int:
+        """The most in one descent. The first, from no seeds, is all that most problems get: it must be quick.
+        A later one that has found the way to a sparse signal may have to exchange most of its terms.
+        """
+        return max(8, self.terms // 4) if is_first else 4 * self.terms
 
 
 class Terms(NamedTuple):

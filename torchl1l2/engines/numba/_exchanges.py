@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..fit import INDEPENDENT
-from ..terms import CLEAR_GAP, DESCENTS, EXCHANGE_MARGIN, PLANTED, REFINEMENTS
+from ..terms import CLEAR_GAP, DESCENTS, EXCHANGE_MARGIN, PLANTED, REFINEMENTS, RETURNS
 from ._gram_rows import GramRows, compute_rows
 from ._polling import poll
 from ._runtime import Array, helper, inlined, integer, kernel
@@ -36,6 +35,7 @@ class Posed(NamedTuple):
     overlaps: Array  # A^H b
     noise_energy: float
     least_gain: float
+    least_pivot: float
     rounding: float  # squared
     nonnegative: bool
 
@@ -50,10 +50,12 @@ class Scratch(NamedTuple):
 
 
 @helper
-def _enter(table: Tableau, gram: GramRows, posed: Posed, resolved: int, size: int, column: int) -> int:
+def _enter(
+    table: Tableau, gram: GramRows, posed: Posed, resolved: int, size: int, column: int, leniency: float
+) -> int:
     if gram.place[column] < 0:
         compute_rows(gram, posed.A, posed.scale, column, table.correlation, table.novelty)
-    return append(table, resolved, size, column, gram.rows[gram.place[column]])
+    return append(table, resolved, size, column, gram.rows[gram.place[column]], leniency * posed.least_pivot)
 
 
 # A fresh tableau for `columns`, but for -1 and those that depend on earlier ones. They may be its own.
@@ -64,8 +66,8 @@ def _plant(table: Tableau, gram: GramRows, posed: Posed, columns: Array) -> int:
         correlation[j], novelty[j] = posed.overlaps[j] * scale[j], scale[j] > 0
     table.totals[ENERGY] = energy_of(posed.b, len(posed.b))
     for column in columns:
-        if column >= 0 and novelty[column] > PLANTED * INDEPENDENT:
-            size = _enter(table, gram, posed, integer(0), size, column)
+        if column >= 0:
+            size = _enter(table, gram, posed, integer(0), size, column, PLANTED)
     resolve(table, integer(0), size)
     table.totals[STRAIN] = 1.0
     return drop_negative(table, size) if posed.nonnegative else size
@@ -76,13 +78,13 @@ def _plant(table: Tableau, gram: GramRows, posed: Posed, columns: Array) -> int:
 @helper
 def _grow(table: Tableau, gram: GramRows, posed: Posed, size: int, target: int) -> int:
     resolved = size
-    for _ in range(DESCENTS * target):  # with signs to keep, columns also leave
+    for _ in range(DESCENTS * target + len(posed.scale)):  # columns can be turned down, or push others out
         if size >= target:
             break
         column, gain = best_column(table, table.rows[0], 0 * posed.b[0], 0.0, posed.nonnegative)
         if not gain > (posed.rounding if table.totals[ENERGY] > posed.noise_energy else posed.least_gain):
             break
-        size = _enter(table, gram, posed, resolved, size, column)
+        size = _enter(table, gram, posed, resolved, size, column, 1.0)
         if posed.nonnegative:
             resolve(table, resolved, size)
             resolved = size = drop_negative(table, size)
@@ -104,7 +106,7 @@ def _prune(table: Tableau, posed: Posed, size: int, target: int) -> int:
 
 # Offer each term's place to the other columns, the latest term first, until none is taken.
 @inlined
-def _exchange(table: Tableau, gram: GramRows, posed: Posed, size: int, most: int) -> None:
+def _exchange(table: Tableau, gram: GramRows, posed: Posed, size: int, most: int) -> int:
     n, place, refused = len(posed.scale), size - 1, 0
     while refused < size and most > 0:
         poll(table.watch, n)
@@ -115,12 +117,16 @@ def _exchange(table: Tableau, gram: GramRows, posed: Posed, size: int, most: int
             column, gain = best_column(table, row, shift, weight, posed.nonnegative)
             is_better = gain > loss and column != table.column[place]
             if is_better and (not posed.nonnegative or stays_positive(table, size, place, column)):
-                rest = drop(table, size, place)
-                resolve(table, rest, _enter(table, gram, posed, rest, rest, column))
+                old, rest = table.column[place], drop(table, size, place)
+                size = _enter(table, gram, posed, rest, rest, column, 1.0)
+                if size == rest:
+                    size = _enter(table, gram, posed, rest, rest, old, 0.0)
+                resolve(table, rest, size)
                 for i in range(size):
                     table.feasible[i] = table.rows[i, n].real
                 refused, most = 0, most - 1
         place = (place or size) - 1
+    return size
 
 
 # Drop `count` terms, and fill their places with other columns.
@@ -176,10 +182,10 @@ def _search(
     work: Scratch,
     seeds: Array,
     terms: int,
-    exchanges: int,
+    exchanges: tuple[int, int],
     moves: Array,
 ) -> int:
-    size, best_size, least = _plant(table, gram, posed, seeds), 0, math.inf
+    size, best_size, least, returns = _plant(table, gram, posed, seeds), 0, math.inf, 0
     for number in range(len(moves) + 1):
         move = moves[number - 1] if number else 0
         if move < 0:
@@ -189,7 +195,7 @@ def _search(
             size = _prune(table, posed, _grow(table, gram, posed, size, target), terms)
             if table.totals[STRAIN] > _STRAINED:
                 size = _plant(table, gram, posed, table.column[:size])
-            _exchange(table, gram, posed, size, exchanges)
+            size = _exchange(table, gram, posed, size, exchanges[1] if number else exchanges[0])
             if table.totals[STRAIN] > _STRAINED:
                 size = _plant(table, gram, posed, table.column[:size])
             before, size = size, _prune(table, posed, size, terms)
@@ -198,9 +204,12 @@ def _search(
             target = terms
         cost = table.totals[ENERGY] + size * max(posed.least_gain, 2 * _LEAST_PROGRESS)
         if number and not cost < least - _LEAST_PROGRESS:
-            size = _plant(table, gram, posed, work.best[:best_size])
+            if cost > least + _LEAST_PROGRESS:
+                size = _plant(table, gram, posed, work.best[:best_size])
+            elif move < 0 and (returns := returns + 1) == RETURNS:
+                break
         elif number < len(moves):
-            least, best_size = cost, size
+            least, best_size, returns = cost, size, 0
             for i in range(size):
                 work.best[i] = table.column[i]
             gain = best_column(table, table.rows[0], 0 * posed.b[0], 0.0, posed.nonnegative)[1]
@@ -218,7 +227,7 @@ def _clearance(table: Tableau, posed: Posed, size: int, most_variance: float) ->
     for j in range(len(novelty)):
         if posed.scale[j] > 0 and novelty[j] < math.inf:
             nearest, total, count = min(nearest, novelty[j]), total + novelty[j], count + 1
-    is_resolved = nearest > PLANTED * INDEPENDENT and size < len(posed.b)
+    is_resolved = nearest > PLANTED * posed.least_pivot and size < len(posed.b)
     return nearest * is_resolved, total / count if count else 1.0
 
 
@@ -234,10 +243,11 @@ def terms_batch(
     measurements: Array,
     overlaps: Array,
     goals: Array,
+    least_pivot: float,
     rounding: float,
     nonnegative: bool,
     terms: int,
-    exchanges: int,
+    exchanges: tuple[int, int],
     moves: Array,
     seeds: Array,
     columns: Array,
@@ -253,7 +263,15 @@ def terms_batch(
     for row in range(first, last):
         A, scale = matrices[row % len(matrices)], scales[row % len(scales)]
         posed = Posed(
-            A, scale, measurements[row], overlaps[row], goals[row, 0], goals[row, 1], rounding**2, nonnegative
+            A,
+            scale,
+            measurements[row],
+            overlaps[row],
+            goals[row, 0],
+            goals[row, 1],
+            least_pivot,
+            rounding**2,
+            nonnegative,
         )
         for j in range(n if len(matrices) > 1 else 0):
             gram.place[j] = -1

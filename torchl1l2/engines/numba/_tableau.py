@@ -13,7 +13,7 @@ from ..fit import INDEPENDENT
 from ..terms import MOST_COLUMNS
 from ._polling import poll
 from ._runtime import Array, helper
-from ._vectors import Number, add_scaled, assign, combine, squared
+from ._vectors import Number, add_scaled, assign, combine, energy_of, squared
 
 ENERGY, STRAIN = 0, 1  # of `Tableau.totals`: ||r||^2, and one over the least pivot, which scales rounding
 
@@ -49,7 +49,9 @@ def new_tableau(n: int, width: int, dtype: DTypeLike, watch: Array) -> Tableau:
 # The column that gains most, and its gain, once the term of `row` has left: `weight` is one over its variance
 # and `shift` its value times that. Both are 0 if none leaves.
 @helper
-def best_column(table: Tableau, row: Array, shift: Number, weight: float, nonnegative: bool) -> tuple[int, float]:
+def best_column(
+    table: Tableau, row: Array, shift: Number, weight: float, nonnegative: bool
+) -> tuple[int, float]:
     correlation, novelty, best = table.correlation, table.novelty, 0
     for j in range(len(novelty)):
         overlap, distance = correlation[j], novelty[j]
@@ -85,10 +87,10 @@ def weakest_term(table: Tableau, size: int, nonnegative: bool) -> tuple[int, flo
     return weakest, least
 
 
-# S = S + {column}, given its row of the Gram matrix. The rows from `resolved` on stay triangular, as in a
-# Cholesky factor, until `resolve` is called: growth then writes one row for each column, and not all.
+# S = S + {column}, given its row of the Gram matrix, unless its pivot is too small. The rows from `resolved`
+# on stay triangular, as in a Cholesky factor, until `resolve`: growth then writes one row a column, not all.
 @helper
-def append(table: Tableau, resolved: int, size: int, column: int, gram_row: Array) -> int:
+def append(table: Tableau, resolved: int, size: int, column: int, gram_row: Array, least_pivot: float) -> int:
     rows, correlation, novelty, factors = table.rows, table.correlation, table.novelty, table.factors
     n, new = len(novelty), rows[size]
     poll(table.watch, size * n)
@@ -104,6 +106,9 @@ def append(table: Tableau, resolved: int, size: int, column: int, gram_row: Arra
         else:
             factors[i] = -rows[i, column].conjugate() * (1 / rows[i, n + 1 + i].real)
     combine(new, rows, factors, size)
+    if not novelty[column] > least_pivot * energy_of(new[n + 1 :], size + 1):
+        novelty[column] = 0.0
+        return size
     per_pivot, overlap = 1 / novelty[column], correlation[column]
     new[n] = overlap.conjugate()
     for j in range(n):
@@ -175,9 +180,14 @@ def drop_negative(table: Tableau, size: int) -> int:
 def stays_positive(table: Tableau, size: int, place: int, column: int) -> bool:
     n, old = len(table.novelty), table.rows[place]
     weight, value, part = 1 / old[n + 1 + place].real, old[n].real, old[column].real
-    new = (table.correlation[column].real + weight * value * part) / (table.novelty[column] + weight * part**2)
+    new = (table.correlation[column].real + weight * value * part) / (
+        table.novelty[column] + weight * part**2
+    )
     for i in range(size):
         row = table.rows[i]
-        if i != place and (row[n] - row[column] * new - row[n + 1 + place] * weight * (value - part * new)).real <= 0:
+        if (
+            i != place
+            and (row[n] - row[column] * new - row[n + 1 + place] * weight * (value - part * new)).real <= 0
+        ):
             return False
     return True

@@ -12,6 +12,7 @@ from ..terms import Terms, TermsTask
 
 _LARGEST_GRAM = 2**25  # entries: 256 MB
 _GRAM_SPEEDUP = 3  # of one matrix product, over computing its rows one by one
+_LEAST_GRAM_WORK = 2**19  # less takes no longer than to call torch
 _OVERLAPS_AT_ONCE = 2**18  # entries of A^H b: 2 MB, which the kernel then finds in a cache
 
 
@@ -26,7 +27,8 @@ def terms_with_numba(task: TermsTask, seeds: Tensor) -> Terms:
     sensing, m, n, width = system.sensing.double, system.m, system.n, task.width(seeds.shape[-1])
     matrices, scales, b = to_matrices(sensing.matrix), sensing.column_scale.numpy(), to_array(system.b)
     dtype, gram = matrices.dtype, None
-    if sensing.is_shared and count * width * _GRAM_SPEEDUP >= n and n * n <= _LARGEST_GRAM:
+    is_repaid = count * width * _GRAM_SPEEDUP >= n and count * m * n * n > _LEAST_GRAM_WORK
+    if sensing.is_shared and is_repaid and n * n <= _LARGEST_GRAM:
         assert isinstance(sensing.unit, MatrixSensing)
         gram = to_array(sensing.unit.gram)
 
@@ -35,9 +37,15 @@ def terms_with_numba(task: TermsTask, seeds: Tensor) -> Terms:
         work = Scratch(*supports, np.empty((task.terms, m), dtype), np.empty(m, dtype), *vectors)  # type: ignore[call-arg]
         return new_tableau(n, width, dtype, watch), new_gram_rows(m, n, gram, dtype, watch), work
 
-    goals = np.hstack([field.numpy() for field in (fitting.noise_energy, task.least_gain, task.rounds)], dtype=float)
+    goals = np.empty((count, 3))
+    goals[:, :1], goals[:, 1:2], goals[:, 2:] = (
+        fitting.noise_energy.numpy(),
+        task.least_gain.numpy(),
+        task.rounds.numpy(),
+    )
     shape, planted = (count, max(1, task.terms)), np.ascontiguousarray(seeds.numpy())
     fields = [np.full(shape, -1), np.zeros(shape, dtype), np.zeros(shape), np.zeros((count, 4))]
+    exchanges = task.exchanges(seeds.shape[-1] == 0), task.exchanges(False)
     size = max(1, _OVERLAPS_AT_ONCE // n) * torch.get_num_threads()
     for first in range(0, count, size):
         part = slice(first, first + size)
@@ -45,7 +53,7 @@ def terms_with_numba(task: TermsTask, seeds: Tensor) -> Terms:
         run_threaded(
             terms_batch, len(b[part]), workspace,
             matrices[own], scales[own], b[part], _overlaps(matrices[own], b[part]), goals[part],
-            fitting.rounding, fitting.groups.nonnegative, task.terms, task.exchanges,
+            task.least_pivot, fitting.rounding, fitting.groups.nonnegative, task.terms, exchanges,
             np.array(task.moves, np.int64), planted[part], *(field[part] for field in fields),
         )  # fmt: skip
     column, value, variance, scalars = fields

@@ -6,23 +6,25 @@ from torch import Tensor
 from ...common.tensors import divide, seeded_normal, squared
 from ...core.batching import choose, put, take
 from ..fit import Fit
-from ..terms import CLEAR_GAP, DESCENTS, EXCHANGE_MARGIN, PLANTED, REFINEMENTS, Terms, TermsTask
+from ..terms import CLEAR_GAP, DESCENTS, EXCHANGE_MARGIN, PLANTED, REFINEMENTS, RETURNS, Terms, TermsTask
 from ._tableau import Tableau
 
 _BLOCK = 4  # steps between two looks from the host
-_PLANTED_RESOLUTION = 30  # machine epsilons: a copy of a column seems about that far from it
 
 
 def exchange_terms(task: TermsTask, seeds: Tensor) -> Terms:
-    best = _round(task, seeds, 0, 0)
+    best, returns = _round(task, seeds, 0, 0), torch.zeros_like(task.rounds)
     for number, move in enumerate(task.moves):
-        is_open = (task.rounds > number) & (best.fit.weakest_gain <= CLEAR_GAP * best.next_gain)
-        which = is_open.nonzero()[:, 0]
+        is_open = (task.rounds > number) & (returns < RETURNS)
+        which = (is_open & (best.fit.weakest_gain <= CLEAR_GAP * best.next_gain)).nonzero()[:, 0]
         if len(which) == 0:
             break
         some, before = take(task, which), take(best, which)
         found = _round(some, before.fit.column, move, number)
-        best = put(best, which, choose(some.cost(found.fit) < some.cost(before.fit), found, before))
+        is_same = (found.fit.column.sort().values == before.fit.column.sort().values).all(-1, keepdim=True)
+        is_better = (some.cost(found.fit) < some.cost(before.fit)) & ~is_same
+        returns[which] = (returns[which] + (is_same & (move < 0))) * ~is_better
+        best = put(best, which, choose(is_better, found, before))
     return best
 
 
@@ -40,7 +42,7 @@ def _round(task: TermsTask, seeds: Tensor, move: int, number: int) -> Terms:
     for _ in range(DESCENTS):
         _grow(task, table, task.terms * is_open)
         _prune(task, table)
-        _exchange(task, table, is_open)
+        _exchange(task, table, is_open, task.exchanges(seeds.shape[-1] == 0))
         is_open = is_open & _prune(task, table)
         if not is_open.any():
             break
@@ -56,11 +58,9 @@ def _packed(column: Tensor) -> Tensor:
 
 def _plant(task: TermsTask, seeds: Tensor, width: int) -> Tableau:
     """A tableau for the seeds, but for those that depend on earlier ones."""
-    table = Tableau(task.fitting.system, width)
-    least = max(PLANTED * table.independent, _PLANTED_RESOLUTION * torch.finfo(table.energy.dtype).eps)
-    for place in range(seeds.shape[-1]):
-        column = seeds[:, place : place + 1].clamp(min=0)
-        table.enter(column, (seeds[:, place : place + 1] >= 0) & (table.novelty.gather(-1, column) > least))
+    table = Tableau(task.fitting.system, width, task.least_pivot)
+    for column in seeds.mT.unsqueeze(-1):
+        table.enter(column.clamp(min=0), column >= 0, PLANTED)
     _drop_negative(task, table, torch.zeros_like(table.variance))
     return table
 
@@ -70,7 +70,9 @@ def _grow(task: TermsTask, table: Tableau, target: Tensor | int, allowed: Tensor
     much together and little alone.
     """
     fitting = task.fitting
-    for step in range(DESCENTS * len(table.places)):  # with signs to keep, columns also leave
+    for step in range(
+        DESCENTS * len(table.places) + table.n
+    ):  # columns can be turned down, or push others out
         gains = table.gains(table.correlation, table.novelty, fitting.groups.nonnegative)
         gain, column = (gains if allowed is None else gains * allowed).max(-1, keepdim=True)
         least = torch.where(table.energy > fitting.noise_energy, fitting.rounding**2, task.least_gain)
@@ -122,11 +124,11 @@ def _replace(task: TermsTask, table: Tableau, count: int, number: int) -> None:
     _grow(task, table, size, allowed)
 
 
-def _exchange(task: TermsTask, table: Tableau, is_open: Tensor) -> None:
+def _exchange(task: TermsTask, table: Tableau, is_open: Tensor, most: int) -> None:
     """Make the best exchange of a term for another column, while there is one."""
     n, nonnegative = table.n, task.fitting.groups.nonnegative
     margin = max(EXCHANGE_MARGIN, table.independent)
-    for _ in range(task.exchanges):
+    for _ in range(most):
         parts, value = table.rows[..., :n], table.value
         weight = divide(torch.ones_like(table.variance), table.variance)
         # As they would be without each term: (count, width, n)
@@ -135,15 +137,19 @@ def _exchange(task: TermsTask, table: Tableau, is_open: Tensor) -> None:
         gain, column = table.gains(correlation, novelty, nonnegative).max(-1)
         is_allowed = table.used & (column != table.column)
         if nonnegative:
-            new = divide(*(field.gather(-1, column.unsqueeze(-1))[..., 0] for field in (correlation, novelty)))
+            new = divide(
+                *(field.gather(-1, column.unsqueeze(-1))[..., 0] for field in (correlation, novelty))
+            )
             is_allowed &= _stays_positive(table, column, new, weight)
         surplus = (gain - (1 + margin) * squared(value) * weight) * is_allowed
         surplus, place = surplus.max(-1, keepdim=True)
         is_open = is_open & (surplus > 0)
         if not is_open.any():
             return
+        old = table.column.gather(-1, place).clamp(min=0)
         table.drop(place, is_open)
-        table.enter(column.gather(-1, place), is_open)
+        is_refused = is_open & ~table.enter(column.gather(-1, place), is_open)
+        table.enter(old, is_refused, leniency=0.0)
 
 
 def _stays_positive(table: Tableau, column: Tensor, new: Tensor, weight: Tensor) -> Tensor:
@@ -165,7 +171,7 @@ def _as_terms(task: TermsTask, table: Tableau) -> Terms:
         torch.where(outside, table.novelty, 1.0).amin(-1, keepdim=True), 1 / variance.amax(-1, keepdim=True)
     )
     is_measured = (table.energy <= task.fitting.rounding**2) & (table.size < system.m)
-    clearance = nearest * (is_measured & (nearest > PLANTED * table.independent))
+    clearance = nearest * (is_measured & (nearest > PLANTED * table.least_pivot))
     gains = table.gains(table.correlation, table.novelty, task.fitting.groups.nonnegative)
     fit = Fit(table.column, value, variance, table.energy, clearance, spare * is_measured)
     return Terms(fit, gains.amax(-1, keepdim=True))

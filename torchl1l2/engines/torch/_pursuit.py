@@ -87,7 +87,9 @@ def _refit(task: TermsTask, state: _State, support: Padded, steps: int, tol: flo
 def _stage(task: TermsTask, state: _State, number: int, width: int) -> _State:
     """Subspace pursuit: fit the support with the most promising columns, and keep the strongest of all."""
     stride, size = _stride(task), state.x.count_nonzero(-1).unsqueeze(-1)
-    offers = _first(Padded.largest(_above(task, _gains(task, state.x, state.residual)), 2 * stride), state.offered)
+    offers = _first(
+        Padded.largest(_above(task, _gains(task, state.x, state.residual)), 2 * stride), state.offered
+    )
     kept = _strongest(task, state.x, task.terms)
     both = Padded(*(torch.cat(pair, -1) for pair in zip(kept, offers, strict=True)))
     trial = _refit(task, state, both, _STAGE_STEPS, _STAGE_TOL)

@@ -7,6 +7,7 @@ matrices do not.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,28 +16,33 @@ from .policy import TermsPolicy
 
 
 class Kind(NamedTuple):
-    """Each is `(1, 1)` for a shared matrix, or `(count, 1)`. A dictionary for coding is none of these."""
+    """A bool where all matrices agree, or else `(count, 1)`. A dictionary for coding is none of these."""
 
-    is_library: Tensor  # most columns are alike, as monomials are
-    is_grid: Tensor  # each column is like its neighbours, as under a blur or with oversampled frequencies
-    is_random: Tensor  # wide, with columns that meet as random directions do
+    is_library: Tensor | bool  # most columns are alike, as monomials are
+    is_grid: Tensor | bool  # each column is like its neighbours, as under a blur or among close frequencies
+    is_random: Tensor | bool  # wide, with columns that meet as random directions do
 
 
 def kind_of(sensing: Sensing, policy: TermsPolicy) -> Kind:
+    assert sensing.matrix is not None
     m, n = sensing.m, sensing.n
-    sampled = max(1, min(policy.sampled_columns, n - 1))
-    places = [(2 * place + 1) * (n - 1) // (2 * sampled) for place in range(sampled)]
-    index = torch.tensor([places], device=sensing.device).expand(len(sensing.column_scale), -1)
-    # A few numbers for each matrix, on which NumPy takes a tenth of torch's time
-    cosines, rows = sensing.cosines(index).numpy(force=True), range(sampled)
-    likeness = cosines * cosines * m
-    likeness[:, rows, places] = 0
+    step = max(1, n // policy.sampled_columns) | 1  # odd, so as not to keep to one edge of a grid
+    sampled = slice(step // 2, n - 1, step)
+    scale = sensing.column_scale.unsqueeze(-2)
+    overlaps = (sensing.matrix[..., sampled] * scale[..., sampled]).mH @ sensing.matrix
+    # On so few numbers NumPy takes a fraction of torch's time, which matters to a single small problem.
+    likeness = abs(overlaps.mul_(scale).numpy(force=True)) ** 2 * m
     pairs = likeness.reshape(len(likeness), -1)
-    mean = pairs.mean(-1)
-    adjacent = likeness[:, rows, [(place + 1) % n for place in places]].mean(-1)
-    is_scattered = (pairs < policy.orthogonal_likeness).mean(-1) < policy.orthogonal_share
-    is_local = (adjacent > policy.neighbourly * m) & (adjacent > policy.locality * mean)
+    pairs[:, step // 2 :: n + step] = 0  # each sampled column with itself
+    mean = pairs.sum(-1) / pairs.shape[-1]
+    adjacent = pairs[:, step // 2 + 1 :: n + step].sum(-1) / likeness.shape[1]
+    is_scattered = (pairs < policy.orthogonal_likeness).sum(-1) < policy.orthogonal_share * pairs.shape[-1]
+    is_local = adjacent > np.maximum(policy.neighbourly * m, policy.locality * mean)
     is_grid = is_local & (is_scattered | (n < policy.blur_overcompleteness * m))
     is_random = is_scattered & (pairs.max(-1) < policy.random_coherence * math.log(n)) & (m < n)
-    kinds = mean > policy.library_likeness, is_grid, is_random
-    return Kind(*(torch.from_numpy(kind[:, None]).to(sensing.device) for kind in kinds))
+    kinds = mean > policy.library_likeness, is_grid, is_random & ~is_grid
+    return Kind(*(_per_problem(kind.tolist(), sensing.device) for kind in kinds))
+
+
+def _per_problem(flags: list[bool], device: torch.device) -> Tensor | bool:
+    return flags[0] if all(flags) or not any(flags) else torch.tensor(flags, device=device).unsqueeze(-1)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 class TermsPolicy:
     # What kind of matrix it is
     sampled_columns: int = 7
-    """Each costs a row of the Gram matrix. A prime, so as to fall on no grid's edge."""
+    """About so many rows of the Gram matrix are looked at, which costs little more than one pass over A."""
     library_likeness: float = 8.0
     """The mean likeness in polynomial libraries is 15 and more, and in dictionaries for patches under 2."""
     orthogonal_likeness: float = 0.01
@@ -26,18 +26,24 @@ class TermsPolicy:
     """A grid with fewer than this many columns for each row is a blur, and not a dictionary."""
 
     # Whether a fit looks like a failed recovery
+    decisive_gap: float = 1000.0
+    """Between the weakest term and the next column. Among cosines oversampled 20 times, neighbours of the
+    true columns imitate them to a gap of 200."""
     weak_margin: float = 4.0
-    weak_share: float = 0.7
-    """A term is weak if it explains less than four times what the next column would. 95% of the failures on
+    weak_shares: tuple[float, float] = (0.7, 0.5)
+    """A term is weak if it explains less than four times what the next column would. Nine failures in ten on
     Gaussian matrices have more weak terms than 0.7 of `greedy_reach`, and right fits at 30 dB seldom do."""
-    failure_exponent: float = 2.0
-    """Those failures leave what a dense b leaves to a power of 1.1 to 1.8. Less is noise beside a right
-    fit."""
-    odds_per_round: float = 4.0
-    """A fit gets a round for each four-fold of the odds against a dense b. Dense signals then get about one
-    round in five, on average."""
+    failure_exponents: tuple[float, float] = (2.0, 2.5)
+    """As many leave more than the square of what a dense b leaves; less is noise beside a right fit. The
+    second of each pair is for k beyond `staged_reach`, where failures are common, and catches 98% of them."""
+    odds_per_round: float = 6.0
+    """A fit gets a round for each six-fold of the odds against a dense b. Dense signals then get about one
+    round in ten, on average."""
     staged_deviations: float = 3.0
     """The stages cost as much as hundreds of descents, so only about one dense b in 700 may get them."""
+    doubtful_deviations: float = 0.5
+    """From here on, a fit of k / 2 terms is judged too. A sparse signal gains on a dense one early, and later
+    terms only add spread: with 28 non-zeros at 64 x 256, 86% of failures then stand out, and not 66%."""
     staged_reach: float = 3.0
     """In `greedy_reach`. Below it the rounds recover over 90% of signals with equal magnitudes."""
 

@@ -2,13 +2,11 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from ...common.tensors import squared
-from ...engines.terms import CLEAR_GAP, Terms
+from ...engines.terms import Terms
 from ..problem import Problem
-from .kinds import Kind
 from .policy import TermsPolicy
 
 # Fitted to descents on Gaussian matrices from 16 x 64 to 256 x 2048, with k from m / 8 to m / 2, for real,
@@ -36,9 +34,9 @@ def dense_residual(problem: Problem, terms: int) -> tuple[float, float]:
     return mean, math.hypot(_SPREAD * math.sqrt(terms / groups.freedom) / (m - terms), _FORMULA_ERROR * mean)
 
 
-def is_unclear(found: Terms) -> Tensor:
+def is_unclear(found: Terms, policy: TermsPolicy) -> Tensor:
     """Whether the weakest term fails to stand far above the best next column."""
-    return found.fit.weakest_gain <= CLEAR_GAP * found.next_gain
+    return found.fit.weakest_gain <= policy.decisive_gap * found.next_gain
 
 
 def exceeds_noise(problem: Problem, found: Terms) -> Tensor:
@@ -51,19 +49,26 @@ def exceeds_noise(problem: Problem, found: Terms) -> Tensor:
     return found.fit.energy > allowed.clamp(min=problem.rounding**2)
 
 
+def is_beyond_rounds(problem: Problem, terms: int, policy: TermsPolicy) -> bool:
+    """Whether k is so large that a search among random columns often fails."""
+    return terms > policy.staged_reach * greedy_reach(problem)
+
+
 def deviations_below_dense(problem: Problem, terms: int, found: Terms) -> Tensor:
-    """How many standard deviations less the fit leaves than that of a random b would."""
+    """How many standard deviations less a descent has left than it would of a random b."""
     mean, spread = dense_residual(problem, terms)
     return (mean - found.fit.energy.log()) / spread
 
 
-def may_have_failed(problem: Problem, terms: int, kind: Kind, found: Terms, policy: TermsPolicy) -> Tensor:
-    """On a grid, a term that is off by a neighbour can leave very little. Among random columns, growth fails
-    only on many entries of like size, and then leaves much.
+def fails_at_random(problem: Problem, terms: int, found: Terms, policy: TermsPolicy) -> Tensor:
+    """Among random columns, growth fails only on many entries of like size. It then leaves much, and many
+    of its terms are no better than the next.
     """
-    fit = found.fit
+    fit, is_hard = found.fit, is_beyond_rounds(problem, terms, policy)
+    leaves_much = fit.energy > math.exp(policy.failure_exponents[is_hard] * dense_residual(problem, terms)[0])
+    if not leaves_much.any():
+        return leaves_much
     is_weak = squared(fit.value) < fit.variance * (policy.weak_margin * found.next_gain)
-    has_weak_terms = is_weak.sum(-1, keepdim=True) >= policy.weak_share * greedy_reach(problem)
-    leaves_much = fit.energy > math.exp(policy.failure_exponent * dense_residual(problem, terms)[0])
-    has_failed = torch.where(kind.is_grid, is_unclear(found), kind.is_random & has_weak_terms & leaves_much)
-    return has_failed & (fit.energy > problem.rounding**2)
+    return leaves_much & (
+        is_weak.sum(-1, keepdim=True) >= policy.weak_shares[is_hard] * greedy_reach(problem)
+    )
