@@ -129,8 +129,8 @@ def terms(seeds: range, count: int) -> str:
         "batch time over OMP's",
     ]
     note = (
-        f"Ratios of mean residuals, and median times, for {len(seeds)} single problems; then the median of as "
-        f"many batches of {count:,}. Patches are 8 x 8, on an overcomplete DCT. Both dictionaries are 64 x 256."
+        f"Ratios of mean residuals and median times for {len(seeds)} single problems; then the median of "
+        f"as many batches of {count:,}. Patches are 8 x 8, on an overcomplete DCT. Dictionaries are 64 x 256."
     )
     return table(header, rows, note)
 

@@ -41,8 +41,8 @@ class TermsTask(NamedTuple):
 
     @property
     def least_pivot(self) -> float:
-        """A column enters only if its squared distance from the span exceeds this times `1 + ||w||^2`, where w
-        is its fit on the support. That bounds the condition number, which the distance alone does not.
+        """A column enters only if its squared distance from the span exceeds this times `1 + ||w||^2`, for
+        its fit w on the support. That bounds the condition number, which the distance alone does not.
         """
         return max(_RESOLVED_PIVOT, _PIVOT_PER_ROUNDING * self.fitting.rounding**2)
 

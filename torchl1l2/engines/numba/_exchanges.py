@@ -58,6 +58,12 @@ def _enter(
     return append(table, resolved, size, column, gram.rows[gram.place[column]], leniency * posed.least_pivot)
 
 
+# The column that would gain most, and its gain
+@helper
+def _next_column(table: Tableau, posed: Posed) -> tuple[int, float]:
+    return best_column(table, table.rows[0], 0 * posed.b[0], 0.0, posed.nonnegative)
+
+
 # A fresh tableau for `columns`, but for -1 and those that depend on earlier ones. They may be its own.
 @helper
 def _plant(table: Tableau, gram: GramRows, posed: Posed, columns: Array) -> int:
@@ -81,7 +87,7 @@ def _grow(table: Tableau, gram: GramRows, posed: Posed, size: int, target: int) 
     for _ in range(DESCENTS * target + len(posed.scale)):  # columns can be turned down, or push others out
         if size >= target:
             break
-        column, gain = best_column(table, table.rows[0], 0 * posed.b[0], 0.0, posed.nonnegative)
+        column, gain = _next_column(table, posed)
         if not gain > (posed.rounding if table.totals[ENERGY] > posed.noise_energy else posed.least_gain):
             break
         size = _enter(table, gram, posed, resolved, size, column, 1.0)
@@ -198,8 +204,8 @@ def _search(
             size = _exchange(table, gram, posed, size, exchanges[1] if number else exchanges[0])
             if table.totals[STRAIN] > _STRAINED:
                 size = _plant(table, gram, posed, table.column[:size])
-            before, size = size, _prune(table, posed, size, terms)
-            if size == before and (target == terms or size == terms):
+            size = _prune(table, posed, size, terms)
+            if size == terms or not _next_column(table, posed)[1] > posed.least_gain:
                 break
             target = terms
         cost = table.totals[ENERGY] + size * max(posed.least_gain, 2 * _LEAST_PROGRESS)
@@ -212,8 +218,7 @@ def _search(
             least, best_size, returns = cost, size, 0
             for i in range(size):
                 work.best[i] = table.column[i]
-            gain = best_column(table, table.rows[0], 0 * posed.b[0], 0.0, posed.nonnegative)[1]
-            if weakest_term(table, size, posed.nonnegative)[1] > CLEAR_GAP * gain:
+            if weakest_term(table, size, posed.nonnegative)[1] > CLEAR_GAP * _next_column(table, posed)[1]:
                 break
     return size
 
@@ -291,6 +296,6 @@ def terms_batch(
             columns[row, i], values[row, i] = table.column[i], table.rows[i, n].conjugate()
             variances[row, i] = table.rows[i, n + 1 + i].real
         scalars[row, 0] = energy
-        scalars[row, 3] = best_column(table, table.rows[0], 0 * posed.b[0], 0.0, nonnegative)[1]
+        scalars[row, 3] = _next_column(table, posed)[1]
         if energy <= posed.rounding:
             scalars[row, 1], scalars[row, 2] = _clearance(table, posed, size, most_variance)

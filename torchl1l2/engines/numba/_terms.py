@@ -11,8 +11,7 @@ from ..fit import Fit
 from ..terms import Terms, TermsTask
 
 _LARGEST_GRAM = 2**25  # entries: 256 MB
-_GRAM_SPEEDUP = 3  # of one matrix product, over computing its rows one by one
-_LEAST_GRAM_WORK = 2**19  # less takes no longer than to call torch
+_GRAM_SPEEDUP = 2  # of one matrix product, over computing its rows one by one
 _OVERLAPS_AT_ONCE = 2**18  # entries of A^H b: 2 MB, which the kernel then finds in a cache
 
 
@@ -27,7 +26,7 @@ def terms_with_numba(task: TermsTask, seeds: Tensor) -> Terms:
     sensing, m, n, width = system.sensing.double, system.m, system.n, task.width(seeds.shape[-1])
     matrices, scales, b = to_matrices(sensing.matrix), sensing.column_scale.numpy(), to_array(system.b)
     dtype, gram = matrices.dtype, None
-    is_repaid = count * width * _GRAM_SPEEDUP >= n and count * m * n * n > _LEAST_GRAM_WORK
+    is_repaid = count * task.terms * _GRAM_SPEEDUP >= n
     if sensing.is_shared and is_repaid and n * n <= _LARGEST_GRAM:
         assert isinstance(sensing.unit, MatrixSensing)
         gram = to_array(sensing.unit.gram)

@@ -43,7 +43,8 @@ def _round(task: TermsTask, seeds: Tensor, move: int, number: int) -> Terms:
         _grow(task, table, task.terms * is_open)
         _prune(task, table)
         _exchange(task, table, is_open, task.exchanges(seeds.shape[-1] == 0))
-        is_open = is_open & _prune(task, table)
+        _prune(task, table)
+        is_open = is_open & (table.size < task.terms) & (_next_gain(task, table) > task.least_gain)
         if not is_open.any():
             break
     table.refine(REFINEMENTS)
@@ -161,6 +162,12 @@ def _stays_positive(table: Tableau, column: Tensor, new: Tensor, weight: Tensor)
     return ~(is_other & (values <= 0)).any(-2)
 
 
+def _next_gain(task: TermsTask, table: Tableau) -> Tensor:
+    return table.gains(table.correlation, table.novelty, task.fitting.groups.nonnegative).amax(
+        -1, keepdim=True
+    )
+
+
 def _as_terms(task: TermsTask, table: Tableau) -> Terms:
     system, value, variance = table.system, table.value, table.variance.clone()
     fitted = torch.zeros_like(table.novelty).scatter_add_(-1, table.column.clamp(min=0), variance) > 0
@@ -172,6 +179,5 @@ def _as_terms(task: TermsTask, table: Tableau) -> Terms:
     )
     is_measured = (table.energy <= task.fitting.rounding**2) & (table.size < system.m)
     clearance = nearest * (is_measured & (nearest > PLANTED * table.least_pivot))
-    gains = table.gains(table.correlation, table.novelty, task.fitting.groups.nonnegative)
     fit = Fit(table.column, value, variance, table.energy, clearance, spare * is_measured)
-    return Terms(fit, gains.amax(-1, keepdim=True))
+    return Terms(fit, _next_gain(task, table))

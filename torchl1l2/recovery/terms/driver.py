@@ -49,7 +49,7 @@ def _fit(problem: Problem, terms: int, stages: Sequence[Stage], policy: TermsPol
     task = TermsTask(fitting, terms, least_gain, torch.zeros_like(least_gain, dtype=torch.int64))
     if not has_tableau(system, terms):
         problem = problem._replace(engine=TORCH)
-    if problem.effort == 0 or terms in (0, system.m, system.n):  # then no choice of columns does better
+    if problem.effort == 0 or terms in (0, system.m) or system.n == 1:
         return _descend(problem, task)
     if has_tableau(system, terms):
         found, is_open = _search(problem, task, policy)
@@ -139,7 +139,7 @@ def _worth(
     odds = (deviations.relu().square() / 2).exp()
     share = odds / (policy.odds_per_round * policy.rounds)
     is_hard = (deviations > policy.staged_deviations) & is_beyond & kind.is_random
-    # The stages add nothing to the rounds on a tall grid.
+    # A tall grid is a regression on correlated variables, whose weakest term is seldom clear of the next.
     return (share + kind.is_grid).clamp(max=1), is_hard | (
         kind.is_grid & (problem.system.m <= problem.system.n)
     )

@@ -38,9 +38,10 @@ def kind_of(sensing: Sensing, policy: TermsPolicy) -> Kind:
     adjacent = pairs[:, step // 2 + 1 :: n + step].sum(-1) / likeness.shape[1]
     is_scattered = (pairs < policy.orthogonal_likeness).sum(-1) < policy.orthogonal_share * pairs.shape[-1]
     is_local = adjacent > np.maximum(policy.neighbourly * m, policy.locality * mean)
-    is_grid = is_local & (is_scattered | (n < policy.blur_overcompleteness * m))
+    may_blur, may_be_library = (n < most * m for most in policy.overcompleteness)
+    is_grid = is_local & (is_scattered | may_blur)
     is_random = is_scattered & (pairs.max(-1) < policy.random_coherence * math.log(n)) & (m < n)
-    kinds = mean > policy.library_likeness, is_grid, is_random & ~is_grid
+    kinds = (mean > policy.library_likeness) & may_be_library, is_grid, is_random & ~is_grid
     return Kind(*(_per_problem(kind.tolist(), sensing.device) for kind in kinds))
 
 

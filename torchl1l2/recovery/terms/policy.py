@@ -12,18 +12,20 @@ class TermsPolicy:
     sampled_columns: int = 7
     """About so many rows of the Gram matrix are looked at, which costs little more than one pass over A."""
     library_likeness: float = 8.0
-    """The mean likeness in polynomial libraries is 15 and more, and in dictionaries for patches under 2."""
+    """The mean likeness is 50 and more among monomials of positive variables, where a descent often fails,
+    and under 2 in dictionaries for patches."""
     orthogonal_likeness: float = 0.01
     orthogonal_share: float = 0.25
     """8% of random pairs fall below that likeness, and half of those in an overcomplete DCT for patches."""
     neighbourly: float = 0.15
     locality: float = 4.0
     """On a grid, adjacent columns have this squared cosine, and four times the mean. Cosines oversampled
-    three times just do, and the columns of a learned dictionary, being in no order, do not."""
+    three times have 0.17. The columns of a learned dictionary are in no order."""
     random_coherence: float = 4.0
-    """In `log n`, the largest likeness among random columns. About 2.5 is typical."""
-    blur_overcompleteness: float = 2.0
-    """A grid with fewer than this many columns for each row is a blur, and not a dictionary."""
+    """In `log n`, twice the likeness that the nearest of n random columns has."""
+    overcompleteness: tuple[float, float] = (2.0, 3.0)
+    """With more columns for each row, a grid is no blur, and alike columns are no library: both are
+    dictionaries. Searching one of raw patches as a library takes 30 times as long as a descent."""
 
     # Whether a fit looks like a failed recovery
     decisive_gap: float = 1000.0
@@ -45,7 +47,8 @@ class TermsPolicy:
     """From here on, a fit of k / 2 terms is judged too. A sparse signal gains on a dense one early, and later
     terms only add spread: with 28 non-zeros at 64 x 256, 86% of failures then stand out, and not 66%."""
     staged_reach: float = 3.0
-    """In `greedy_reach`. Below it the rounds recover over 90% of signals with equal magnitudes."""
+    """In `greedy_reach`: 17 at 64 x 256, where rounds recover 95% of signals with 14 equal magnitudes, and 35%
+    of those with 18."""
 
     # The search
     rounds: int = 16
