@@ -232,7 +232,8 @@ def _clearance(table: Tableau, posed: Posed, size: int, most_variance: float) ->
     for j in range(len(novelty)):
         if posed.scale[j] > 0 and novelty[j] < math.inf:
             nearest, total, count = min(nearest, novelty[j]), total + novelty[j], count + 1
-    is_resolved = nearest > PLANTED * posed.least_pivot and size < len(posed.b)
+    error = PLANTED * posed.least_pivot * size * most_variance  # of a distance, at most
+    is_resolved = nearest > error and size < len(posed.b)
     return nearest * is_resolved, total / count if count else 1.0
 
 

@@ -32,16 +32,13 @@ def terms_with_numba(task: TermsTask, seeds: Tensor) -> Terms:
         gram = to_array(sensing.unit.gram)
 
     def workspace(watch: Array) -> tuple[Any, ...]:
-        supports, vectors = np.empty((2, width), np.int64), np.empty((2, width), dtype)
-        work = Scratch(*supports, np.empty((task.terms, m), dtype), np.empty(m, dtype), *vectors)  # type: ignore[call-arg]
+        (best, banned), (value, gradient) = np.empty((2, width), np.int64), np.empty((2, width), dtype)
+        work = Scratch(best, banned, np.empty((task.terms, m), dtype), np.empty(m, dtype), value, gradient)
         return new_tableau(n, width, dtype, watch), new_gram_rows(m, n, gram, dtype, watch), work
 
     goals = np.empty((count, 3))
-    goals[:, :1], goals[:, 1:2], goals[:, 2:] = (
-        fitting.noise_energy.numpy(),
-        task.least_gain.numpy(),
-        task.rounds.numpy(),
-    )
+    for place, goal in enumerate((fitting.noise_energy, task.least_gain, task.rounds)):
+        goals[:, place] = goal.numpy()[:, 0]
     shape, planted = (count, max(1, task.terms)), np.ascontiguousarray(seeds.numpy())
     fields = [np.full(shape, -1), np.zeros(shape, dtype), np.zeros(shape), np.zeros((count, 4))]
     exchanges = task.exchanges(seeds.shape[-1] == 0), task.exchanges(False)

@@ -178,6 +178,7 @@ def _as_terms(task: TermsTask, table: Tableau) -> Terms:
         torch.where(outside, table.novelty, 1.0).amin(-1, keepdim=True), 1 / variance.amax(-1, keepdim=True)
     )
     is_measured = (table.energy <= task.fitting.rounding**2) & (table.size < system.m)
-    clearance = nearest * (is_measured & (nearest > PLANTED * table.least_pivot))
+    error = PLANTED * table.least_pivot * variance.amax(-1, keepdim=True) * table.size  # of a distance
+    clearance = nearest * (is_measured & (nearest > error))
     fit = Fit(table.column, value, variance, table.energy, clearance, spare * is_measured)
     return Terms(fit, _next_gain(task, table))

@@ -55,15 +55,14 @@ def _fit(problem: Problem, terms: int, stages: Sequence[Stage], policy: TermsPol
         found, is_open = _search(problem, task, policy)
     else:  # such a fit is weaker, and costs about as much as the stages do
         found = _descend(problem, task)
-        has_choice = system.sensing.coherence > problem.rounding
-        is_open = _is_open(problem, found, suspicion.is_unclear(found, policy) & has_choice, policy)
+        has_choice = system.sensing.coherence > problem.rounding  # orthogonal columns leave none
+        is_open = suspicion.may_improve(problem, terms, None, found, policy) & has_choice
     if is_open is None or not is_open.any():
         return found
     which = is_open.nonzero()[:, 0]
     task, before = take(task, which), take(found, which)
-    staged = problem.engine.terms(
-        task, _staged_support(take(problem, which), policy.seed_surplus * terms, stages)
-    )
+    seeds = _staged_support(take(problem, which), policy.seed_surplus * terms, stages)
+    staged = problem.engine.terms(task, seeds)
     return put(found, which, choose(task.cost(staged.fit) < task.cost(before.fit), staged, before))
 
 
@@ -85,7 +84,7 @@ def _search(problem: Problem, task: TermsTask, policy: TermsPolicy) -> tuple[Ter
     is_told = problem.effort is not None or problem.noise_variance is not None
     if not is_told and kind.is_grid is False and kind.is_random is False:
         return found, None
-    is_open = _is_open(problem, found, _looks_failed(problem, terms, kind, found, policy), policy)
+    is_open = suspicion.may_improve(problem, terms, kind, found, policy)
     if not is_open.any():
         return found, None
     most = problem.effort or policy.rounds
@@ -99,26 +98,7 @@ def _search(problem: Problem, task: TermsTask, policy: TermsPolicy) -> tuple[Ter
         found = put(found, which, problem.engine.terms(search, found.fit.column[which]))
     if not is_worthy.any():
         return found, None
-    return found, is_worthy & _is_open(
-        problem, found, _looks_failed(problem, terms, kind, found, policy), policy
-    )
-
-
-def _is_open(problem: Problem, found: Terms, looks_failed: Tensor | bool, policy: TermsPolicy) -> Tensor:
-    """Where a better fit may exist. A given noise or effort says more than the fit's looks."""
-    if problem.noise_variance is not None:
-        return suspicion.exceeds_noise(problem, found)
-    is_suspect = looks_failed if problem.effort is None else suspicion.is_unclear(found, policy)
-    return (found.fit.energy > problem.rounding**2) & is_suspect
-
-
-def _looks_failed(
-    problem: Problem, terms: int, kind: Kind, found: Terms, policy: TermsPolicy
-) -> Tensor | bool:
-    on_grid = kind.is_grid is not False and suspicion.is_unclear(found, policy) & kind.is_grid
-    if kind.is_random is False:
-        return on_grid
-    return suspicion.fails_at_random(problem, terms, found, policy) & kind.is_random | on_grid
+    return found, is_worthy & suspicion.may_improve(problem, terms, kind, found, policy)
 
 
 def _worth(
@@ -140,9 +120,8 @@ def _worth(
     share = odds / (policy.odds_per_round * policy.rounds)
     is_hard = (deviations > policy.staged_deviations) & is_beyond & kind.is_random
     # A tall grid is a regression on correlated variables, whose weakest term is seldom clear of the next.
-    return (share + kind.is_grid).clamp(max=1), is_hard | (
-        kind.is_grid & (problem.system.m <= problem.system.n)
-    )
+    is_hard = is_hard | (kind.is_grid & (problem.system.m <= problem.system.n))
+    return (share + kind.is_grid).clamp(max=1), is_hard
 
 
 def _staged_support(problem: Problem, width: int, stages: Sequence[Stage]) -> Tensor:

@@ -47,8 +47,8 @@ class TermsPolicy:
     """From here on, a fit of k / 2 terms is judged too. A sparse signal gains on a dense one early, and later
     terms only add spread: with 28 non-zeros at 64 x 256, 86% of failures then stand out, and not 66%."""
     staged_reach: float = 3.0
-    """In `greedy_reach`: 17 at 64 x 256, where rounds recover 95% of signals with 14 equal magnitudes, and 35%
-    of those with 18."""
+    """In `greedy_reach`: 17 at 64 x 256, where rounds recover 95% of signals with 14 equal magnitudes, and
+    35% of those with 18."""
 
     # The search
     rounds: int = 16

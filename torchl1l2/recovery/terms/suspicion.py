@@ -7,6 +7,7 @@ from torch import Tensor
 from ...common.tensors import squared
 from ...engines.terms import Terms
 from ..problem import Problem
+from .kinds import Kind
 from .policy import TermsPolicy
 
 # Fitted to descents on Gaussian matrices from 16 x 64 to 256 x 2048, with k from m / 8 to m / 2, for real,
@@ -34,12 +35,26 @@ def dense_residual(problem: Problem, terms: int) -> tuple[float, float]:
     return mean, math.hypot(_SPREAD * math.sqrt(terms / groups.freedom) / (m - terms), _FORMULA_ERROR * mean)
 
 
-def is_unclear(found: Terms, policy: TermsPolicy) -> Tensor:
+def may_improve(problem: Problem, terms: int, kind: Kind | None, found: Terms, policy: TermsPolicy) -> Tensor:
+    """Where a better fit may exist. A given noise or effort says more than the kind of matrix does."""
+    if problem.noise_variance is not None:
+        return _exceeds_noise(problem, found)
+    is_inexact = found.fit.energy > problem.rounding**2
+    if kind is None or problem.effort is not None:
+        return is_inexact & _is_unclear(found, policy)
+    on_grid = kind.is_grid is not False and _is_unclear(found, policy) & kind.is_grid
+    at_random = (
+        kind.is_random is not False and _fails_at_random(problem, terms, found, policy) & kind.is_random
+    )
+    return is_inexact & (on_grid | at_random)
+
+
+def _is_unclear(found: Terms, policy: TermsPolicy) -> Tensor:
     """Whether the weakest term fails to stand far above the best next column."""
     return found.fit.weakest_gain <= policy.decisive_gap * found.next_gain
 
 
-def exceeds_noise(problem: Problem, found: Terms) -> Tensor:
+def _exceeds_noise(problem: Problem, found: Terms) -> Tensor:
     """Whether the fit leaves clearly more than the given noise."""
     assert problem.noise_variance is not None
     m = problem.system.m
@@ -60,7 +75,7 @@ def deviations_below_dense(problem: Problem, terms: int, found: Terms) -> Tensor
     return (mean - found.fit.energy.log()) / spread
 
 
-def fails_at_random(problem: Problem, terms: int, found: Terms, policy: TermsPolicy) -> Tensor:
+def _fails_at_random(problem: Problem, terms: int, found: Terms, policy: TermsPolicy) -> Tensor:
     """Among random columns, growth fails only on many entries of like size. It then leaves much, and many
     of its terms are no better than the next.
     """
