@@ -6,7 +6,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from benchmarks import ablation, accuracy, images, mismatch, noisy, operators
+from benchmarks import ablation, accuracy, images, mismatch, noisy, operators, terms
 from benchmarks.paper import settings
 from benchmarks.speed.__main__ import main as speed
 
@@ -45,6 +45,16 @@ def test_noisy(tmp_path):
     CliRunner().invoke(noisy.main, arguments, catch_exceptions=False)
     assert len(list(tmp_path.glob("noisy_*.md"))) == 4
     assert (tmp_path / "noisy_twins.md").read_text().count("100%") == 8
+
+
+@pytest.mark.usefixtures("_threads_restored")
+def test_terms(tmp_path):
+    pytest.importorskip("spams")
+    pytest.importorskip("abess")
+    CliRunner().invoke(terms.main, ["--quick", "--output", tmp_path], catch_exceptions=False)
+    rows = [line.split(" | ") for line in (tmp_path / "terms.md").read_text().splitlines()[2:-2]]
+    assert len(rows) == len(terms.WORKLOADS)
+    assert max(float(row[2]) for row in rows) < 1.001
 
 
 @pytest.mark.usefixtures("_threads_restored")

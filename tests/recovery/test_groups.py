@@ -1,4 +1,4 @@
-"""`joint` and `groups` in `recover`, against the known signal, least squares on its support, and brute force."""
+"""`joint` and `groups` in `recover`, against the known signal, its support's fit, and brute force."""
 
 import math
 from itertools import combinations

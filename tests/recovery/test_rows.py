@@ -127,6 +127,14 @@ def test_outliers_are_flagged_and_left_out(engine, m, n, size):
     assert found.intercept is None
 
 
+@pytest.mark.parametrize(("m", "n", "wild_rows"), [(100, 50, 10), (300, 20, 100)])
+def test_outliers_in_a_regression_that_is_not_sparse(m, n, wild_rows):
+    A, x = normal(m, n), normal(4, n, seed=1)
+    b, wild = with_outliers(x @ A.T + 0.1 * normal(4, m, seed=2), wild_rows, 10)
+    found = tl.recover(A, b, robust=True, effort=0)
+    assert_near_oracle(found.x, x, oracle(A, b, x, ~wild), 1.2)
+
+
 @pytest.mark.parametrize("decay", [None, 1.5], ids=["sparse", "compressible"])
 @pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
 def test_robust_costs_little_without_outliers(decay):
@@ -178,13 +186,18 @@ def test_missing_pixels_are_inpainted_within_their_own_bounds():
     assert found.x[0].max() > 0.6
 
 
-@pytest.mark.parametrize("kind", ["pixels", "Fourier"])
+@pytest.mark.parametrize("kind", ["pixels", "slight blur", "Fourier"])
 @pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
 def test_outliers_in_an_image(kind):
     x, options = photograph(), {"shape": (64, 64), "real": True}
     near = torch.fft.fftfreq(64).abs() < 0.15
     A = operators.FFT((64, 64), near[:, None] & near | (uniform(64, 64) < 0.3))
-    A = operators.Identity(4096) if kind == "pixels" else A
+    blur = torch.tensor([0.2, 0.6, 0.2]).double()
+    local = {
+        "pixels": operators.Identity(4096),
+        "slight blur": operators.Convolution((64, 64), blur.outer(blur)),
+    }
+    A = local.get(kind, A)
     b, wild = with_outliers(A(x) + 0.01 * normal(A.shape[0]), 40)
     found = tl.recover(A, b, robust=True, **options)
     assert total_error(found.x, x) < total_error(tl.recover(A, b, **options).x, x) / 2
@@ -262,5 +275,5 @@ def test_warnings_name_the_option_that_mends_them():
         assert caught[0].filename == __file__
         assert total_error(tl.recover(A, data, **{option: True}).x, x) < 0.03
     with pytest.warns(tl.ConvergenceWarning, match="a drift") as caught:
-        tl.recover(A, b + torch.linspace(0, 1, 100) ** 8, intercept=True)
+        tl.recover(A, b + torch.linspace(0, 1, 100), intercept=True)
     assert "intercept" not in str(caught[0].message)

@@ -31,6 +31,7 @@ from .progress import progress_bar
 from .review import bare_fit, review
 from .shaped import as_matrix_if_better, shaped_answer
 from .structure import Structure, box_of, is_basis, prepare_transform
+from .terms import best_terms
 
 MISSING_HINT = "; to leave such measurements out, give them a weight of 0: row_weights=b.isfinite()"
 
@@ -97,6 +98,8 @@ def _sparse_answer(
     if (partition := _partition(system, channels, options.groups)) is not None:
         task = Task(problem, partition, channels, options.max_nonzeros, options.grouped_policy)
         answer = grouped_answer(task, length, options.fit_only, progress)
+    elif options.max_nonzeros is not None:
+        answer = best_terms(problem, options.max_nonzeros, options.stages, count)
     else:
         answer = run(problem, options.stages, bare_fit if options.fit_only else review, count)
     return answer._replace(x=answer.x.mul_(scale))

@@ -46,8 +46,8 @@ def review(problem: Problem, draft: Draft) -> Answer:
 
 def bare_fit(problem: Problem, draft: Draft) -> Answer:
     """In place of the review: the best sparse fit, even where an estimate would come closer."""
-    fit = draft._replace(x=draft.fit.signal(problem.system.n))
-    return _answer(problem, fit, torch.zeros_like(draft.method))
+    x, zero = draft.fit.signal(problem.system.n), torch.zeros_like(draft.method)
+    return Answer(x, draft.exact, draft.fit.energy.sqrt(), draft.noise_variance.sqrt(), zero, zero)
 
 
 def _revised(step: Callable[..., Answer], where: Tensor, answer: Answer, *context: Any) -> Answer:

@@ -48,10 +48,10 @@ def fit_stagewise(task: FitTask, seeds: Tensor) -> Fit:
         state = put(state, problems, _by_stages(take(task, problems), take(state, problems)))
     support = _significant(task, state)
     value = support.gather(state.x)
-    energy = norm(system.b - _measure(task, support, value)).square()
+    energy = norm(system.b - measure(task, support, value)).square()
     clearance = spare = (energy <= task.rounding**2).to(energy.dtype)
     if clearance.any():
-        clearance, spare = (part * spare for part in _clearance(task, support))
+        clearance, spare = (part * spare for part in measure_clearance(task, support))
     column = torch.where(support.used, support.column, -1)
     fit = Fit(column, value, torch.ones_like(value.real), energy, clearance, spare)
     return Fit(*(field.unflatten(0, (count, chains)) for field in fit.resized(capacity(system))))
@@ -62,7 +62,7 @@ def _scale(task: FitTask, support: Padded, like: Tensor) -> Tensor:
     return support.gather(scale).to(real_dtype(like.dtype))
 
 
-def _measure(task: FitTask, support: Padded, value: Tensor) -> Tensor:
+def measure(task: FitTask, support: Padded, value: Tensor) -> Tensor:
     """`A_S value`, for unit columns."""
     return task.system.A(support.scatter(value * _scale(task, support, value), task.system.n))
 
@@ -72,11 +72,11 @@ def _correlate(task: FitTask, support: Padded, residual: Tensor) -> Tensor:
     return support.gather(task.system.A.adjoint(residual)) * _scale(task, support, residual)
 
 
-def _least_squares(task: FitTask, support: Padded, b: Tensor, steps: int, tol: float) -> Tensor:
+def values_on(task: FitTask, support: Padded, b: Tensor, steps: int, tol: float) -> Tensor:
     """The values on the support that fit b best. Long runs look at the host to stop early."""
 
     def gram(value: Tensor) -> Tensor:
-        return _correlate(task, support, _measure(task, support, value))
+        return _correlate(task, support, measure(task, support, value))
 
     return conjugate_gradients(gram, _correlate(task, support, b), steps, block=_STEPS_PER_STAGE, tol=tol)
 
@@ -142,7 +142,7 @@ def _bar(task: FitTask, false_entries: float) -> float:
     return log_rarity * (1.3 if task.groups.is_complex else 2)
 
 
-def _clearance(task: FitTask, support: Padded) -> tuple[Tensor, Tensor]:
+def measure_clearance(task: FitTask, support: Padded) -> tuple[Tensor, Tensor]:
     """`Fit.clearance` and `Fit.spare`, for fits that are exact to rounding."""
     system = task.system
     if system.A._orthonormal_rows and system.sensing.column_scale.numel() == 1:
@@ -154,7 +154,7 @@ def _clearance(task: FitTask, support: Padded) -> tuple[Tensor, Tensor]:
     whole, outside, adjoint = [], [], system.sensing.unit.A.adjoint
     for direction in probes(system.m, system.b.dtype, task.rounding, system.b.device):
         direction = direction.expand_as(system.b)
-        inside = _measure(task, support, _least_squares(task, support, direction, _PROBE_STEPS, _SPAN_TOL))
+        inside = measure(task, support, values_on(task, support, direction, _PROBE_STEPS, _SPAN_TOL))
         whole.append(adjoint(direction[:1]))
         outside.append(adjoint(direction - inside))
     clearance, spare = clearance_and_spare(
@@ -170,8 +170,8 @@ def _is_injective(task: FitTask, support: Padded, tol: float) -> Tensor:
         (width,), 0, _rough_dtype(task), support.used.device
     )  # the same whatever the padding
     probe = draws[: support.used.shape[-1]] * support.used
-    b = _measure(task, support, probe)
-    found = _least_squares(task, support, b, _PROBE_STEPS, tol)
+    b = measure(task, support, probe)
+    found = values_on(task, support, b, _PROBE_STEPS, tol)
     return norm(found - probe) < _PROBE_ERROR
 
 
@@ -199,5 +199,5 @@ def _stage(
 def _refit(task: FitTask, state: _State, support: Padded, steps: int, tol: float = 0.0) -> _State:
     """Restrict x to the support and move it towards the least-squares fit there."""
     b, value = task.system.b, support.gather(state.x)
-    value = value + _least_squares(task, support, b - _measure(task, support, value), steps, tol)
-    return _State(support.scatter(value, task.system.n), b - _measure(task, support, value), state.status)
+    value = value + values_on(task, support, b - measure(task, support, value), steps, tol)
+    return _State(support.scatter(value, task.system.n), b - measure(task, support, value), state.status)

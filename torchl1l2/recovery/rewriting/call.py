@@ -17,11 +17,11 @@ from ...core.system import System
 from ...core.transforms import refuse_tangents
 from ...operators import Dense, Operator
 from ..call import MISSING_HINT, as_measurements, channels_of, coarsest_epsilon, refuse_gradients
-from ..diagnosis import Fault
 from ..options import Options
 from ..problem import Answer
 from ..structure import box_of
 from .data import Data, checked_weights, spread_weights
+from .faults import faults_of
 from .outliers import answer_without_outliers
 from .parts import Shared, answer_on_rows
 
@@ -78,12 +78,13 @@ def rewritten_call(
             found, outliers = answer_without_outliers(data, options, plain, widened)
         else:
             found, outliers = answer_on_rows(data, options, plain), None
+        fault = faults_of(data if outliers is None else data.without(outliers), options, found)
 
     signals = layout._replace(dtype=real_dtype(layout.dtype)) if options.is_real else layout
-    answer = Answer(signals.signals(found.answer.x), *map(layout.scalars, found.answer[1:]))
+    answer = Answer(signals.signals(found.answer.x), *map(layout.scalars, (*found.answer[1:-1], fault)))
     intercept = found.intercept.reshape(layout.batch_shape).to(layout.dtype) if options.intercept else None
     outliers = None if outliers is None else outliers.reshape(*layout.batch_shape, A.shape[0])
-    return Rewritten(answer._replace(fault=_still_open(answer.fault, options)), intercept, outliers), kept
+    return Rewritten(answer, intercept, outliers), kept
 
 
 def _laid_out(
@@ -100,14 +101,3 @@ def _laid_out(
     box = Box(None, None) if options.structure is None else box_of(options.structure, system.b, layout)
     box = Box(*(None if bound is None else by_set(bound) for bound in box))
     return Data(A, by_set(system.b), by_set(weights.reshape(-1, system.m)), noise, box)
-
-
-def _still_open(fault: Tensor, options: Options) -> Tensor:
-    """No warning may advise an option that is already set."""
-    is_wild = (fault & int(Fault.OUTLIERS)).bool()
-    if options.intercept:  # the reflection gives each outlier a faint offset
-        is_offset = (fault & int(Fault.OFFSET)).bool()
-        fault = fault & ~int(Fault.OFFSET) | (is_offset & ~is_wild) * int(Fault.DRIFT)
-    if options.robust:
-        fault = fault & ~int(Fault.OUTLIERS) | is_wild * int(Fault.HEAVY_TAILS)
-    return fault

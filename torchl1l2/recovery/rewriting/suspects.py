@@ -6,7 +6,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from ...common.tensors import divide, norm, seeded_normal
+from ...common.tensors import divide, dot, norm, seeded_normal
 from ...core import sensing
 from ...core.entry import Form
 from ...core.linalg import shortest_solution
@@ -20,8 +20,9 @@ from .parts import Shared, answer_on_rows
 _ROWS_PER_COLUMN = 4
 _TALL = 1.5  # rows for each column, below which Huber's fit can follow the outliers themselves
 _HUBER_ROUNDS, _HUBER_STEPS = 20, 3  # more of either finds no more outliers
-# In median residuals. A fit with few spare rows leaves half of them near 0: at 6, it suspects one good row in 15.
+# In median residuals. A fit with few spare rows leaves half of them near 0, so 6 suspects many good rows.
 _HUBER_DEVIATIONS = 10
+_SLIGHT_BLUR = 0.5  # the cosine between white noise and its image: a Gaussian of about one sample
 # Hampel's test, in median deviations of a sample's neighbours and of the whole signal. With 4 for the first,
 # a clean photograph gains up to 1 dB, and one with salt and pepper loses about as much.
 _LOCAL_DEVIATIONS, _GLOBAL_DEVIATIONS = 3, 6
@@ -44,8 +45,8 @@ def first_suspects(data: Data, options: Options, widened: Shared | None) -> Tens
         suspects = present & _with_own_columns(data, options, widened)
     if len(data.b) and structure is None and m > _TALL * n:
         suspects |= _far_from_huber_fit(data, options.intercept)
-    if len(data.b) and structure is not None and _takes_samples(data):
-        suspects = present & _unlike_neighbours(data, structure.grid)
+    if len(data.b) and structure is not None and (sampling := _as_sampling(data)) is not None:
+        suspects = present & _unlike_neighbours(data._replace(A=sampling), structure.grid)
     return suspects & (2 * suspects.sum(-1, keepdim=True) < present.sum(-1, keepdim=True))
 
 
@@ -102,13 +103,18 @@ def _far_from_huber_fit(data: Data, intercept: bool) -> Tensor:
     return residual.abs() > _HUBER_DEVIATIONS * median_of(residual.abs(), present)
 
 
-def _takes_samples(data: Data) -> bool:
-    """Whether each row sees a single entry of x. Only then do products pass through A."""
-    probe = seeded_normal((1, data.A.shape[1]), 0, data.b.real.dtype, data.b.device)
-    one, first, second = (data.A(probe.pow(power).to(data.b.dtype)).flatten() for power in range(3))
-    return bool(
+def _as_sampling(data: Data) -> Operator | None:
+    """A if each of its rows sees a single entry of x, the identity if it is a slight blur, or else None."""
+    m, n = data.A.shape
+    probe = seeded_normal((1, n), 0, data.b.real.dtype, data.b.device)
+    one, first, second = (data.A(probe.pow(power).to(data.b.dtype)) for power in range(3))
+    # Only through such rows do products pass.
+    if (
         norm(one * second - first * first) <= torch.finfo(probe.dtype).eps ** 0.5 * norm(first * first)
-    )
+    ).all():
+        return data.A
+    is_blur = m == n and (dot(first, probe) > _SLIGHT_BLUR * norm(first) * norm(probe)).all()
+    return Identity(n) if is_blur else None
 
 
 def _unlike_neighbours(data: Data, grid: tuple[int, ...]) -> Tensor:
