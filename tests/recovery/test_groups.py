@@ -167,6 +167,43 @@ def test_each_channel_has_its_own_matrix_rows_offset_and_outliers():
     assert torch.allclose(found.intercept, normal(2, 5), atol=0.02)
 
 
+@pytest.mark.parametrize("kept", [1, 5, 8])
+def test_a_short_channel_leaves_the_others_unharmed(kept):
+    A, x = tl.problems.gaussian_matrix(24, 100), signals(torch.arange(100), 8, 1, 8)[0]
+    weights = torch.ones(8, 24)
+    weights[0, kept:] = 0
+    with pytest.warns(tl.ConvergenceWarning, match="1 had too few measurements"):
+        found = tl.recover(A, x @ A.T + 0.01 * normal(8, 24, seed=3), joint=True, row_weights=weights)
+    assert total_error(found.x[1:], x[1:]) < 0.02
+    assert found.converged.tolist() == [False] + [True] * 7
+
+
+def test_a_sensor_that_is_bad_in_every_channel():
+    A, x = tl.problems.gaussian_matrix(24, 100), signals(torch.arange(100), 8, 4, 8)
+    b = x @ A.T + 0.01 * normal(4, 8, 24, seed=3)
+    b[..., 3] += 3 * normal(4, 8, seed=4)
+    assert total_error(tl.recover(A, b, joint=True, robust=True).x, x) < 0.02
+
+
+@pytest.mark.parametrize(("channels", "correlation"), [(3, 1.0), (8, 0.9), (50, 0.5)])
+def test_noise_that_the_channels_have_in_common(channels, correlation):
+    A, x = tl.problems.gaussian_matrix(60, 120), signals(torch.arange(120), 6, 4, channels)
+    noise = correlation**0.5 * normal(4, 1, 60, seed=3) + (1 - correlation) ** 0.5 * normal(4, channels, 60)
+    b = x @ A.T + 0.01 * noise
+    assert (tl.recover(A, b, joint=True).x - x).norm() < 1.3 * (oracle(A, b, x) - x).norm()
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_channels_of_a_large_operator_keep_their_own_noise_with_their_own_rows(is_given, monkeypatch):
+    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    A, x = operators.DCT(1024, normal(1024) > 0.3), signals(torch.arange(1024), 15, 1, 2)[0]
+    noise, present = torch.tensor([0.001, 0.1]).double(), normal(2, A.shape[0], seed=5) > -1.5
+    b = A(x) + noise[:, None] * normal(*present.shape, seed=3)
+    found = tl.recover(A, b, joint=True, row_weights=present, noise=noise if is_given else None)
+    assert torch.allclose(found.noise, noise, rtol=0.15)
+    assert ((found.x - x).norm(dim=-1) < 12 * noise).all()  # the true support gives about 7
+
+
 def test_outliers_beside_groups():
     labels, A = torch.arange(230) // 5 * 3, tl.problems.gaussian_matrix(100, 230)
     x, wild = signals(labels, 7, 4, 1)[:, 0], normal(4, 100, seed=6) > 1.6
@@ -189,10 +226,15 @@ def test_the_best_few_groups_come_near_brute_force(m):
         normal(10, 3, m) * torch.tensor([[1], [5], [0.1]]),
     )
     found = tl.recover(A, b, joint=True, groups=labels, max_nonzeros=3)
-    supports = [A[:, torch.isin(labels, torch.tensor(some))] for some in combinations(range(8), 3)]
+    masks = [torch.isin(labels, torch.tensor(some)) for some in combinations(range(8), 3)]
+    supports = [A[:, mask] for mask in masks]
     least = [min((columns @ lstsq(columns, data.T) - data.T).norm() for columns in supports) for data in b]
     assert (found.x.any(1).sum(-1) == 6).all()
-    assert found.residual_norm.norm(dim=-1).sum() < 1.03 * sum(least)
+    assert found.residual_norm.norm(dim=-1).sum() < 1.05 * sum(least)
+    for x, data, residual in zip(found.x, b, found.residual_norm.norm(dim=-1), strict=True):
+        used = x.any(0)  # no exchange of one group does better
+        near = [A[:, mask] for mask in masks if (mask & used).sum() >= 4]
+        assert residual < min((C @ lstsq(C, data.T) - data.T).norm() for C in near) + 1e-9
 
 
 @pytest.mark.parametrize("noise", [None, 0.01])

@@ -204,6 +204,18 @@ def test_outliers_in_an_image(kind):
     assert found.outliers[wild].double().mean() > 0.9
 
 
+@pytest.mark.parametrize("place", [0, -1])
+def test_an_outlier_at_the_end_of_a_recording(place):
+    b = torch.linspace(0, 4, 128).double() + 0.02 * normal(128)
+    b[place] += 2 if place == 0 else -2
+    assert tl.recover(torch.eye(128).double(), b, shape=128, robust=True, effort=0).outliers[place]
+
+
+def test_the_rounding_of_a_large_offset_is_no_fault():
+    A, b, x = (value.float() for value in tl.problems.gaussian(60, 120, 5, batch=8))
+    assert total_error(tl.recover(A, b + 100, intercept=True).x, x) < 1e-4
+
+
 def test_a_recoverer_follows_its_weights_and_its_matrix():
     A, b, _ = tl.problems.gaussian(60, 120, 5, noise=0.01, batch=3)
     (b, _), weights = with_outliers(b + 1, 3), uniform(60) + 0.5
@@ -253,6 +265,10 @@ def test_inputs_are_left_alone_and_types_kept():
         ({"row_weights": torch.ones(20)}, ValueError, r"row_weights must have shape \(..., 10\)"),
         ({"row_weights": torch.ones(3, 10)}, ValueError, r"row_weights must broadcast to shape \(2, 10\)"),
         ({"row_weights": torch.ones(10) * 1j}, TypeError, "row_weights must be real"),
+        ({"robust": np.ones(10, bool)}, TypeError, "robust must be True or False"),
+        ({"intercept": 3.5}, TypeError, "intercept must be True or False"),
+        ({"A": torch.ones(10, 20), "intercept": True}, ValueError, "intercept takes it all"),
+        ({"A": normal(3, 10, 20), "row_weights": torch.ones(10)}, ValueError, "batch shapes of A and b"),
         ({"row_weights": "even"}, TypeError, "row_weights must be a tensor"),
         ({"row_weights": torch.tensor([[1.0], [0.0]]).expand(2, 10)}, ValueError, "problem 1 of"),
         ({"row_weights": torch.eye(10)[0], "intercept": True}, ValueError, "two measurements"),

@@ -76,7 +76,7 @@ def overcomplete_dct():
 
 @pytest.fixture
 def _matrix_free(monkeypatch):
-    monkeypatch.setattr(sensing, "_SMALL_OPERATOR", 0)
+    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
 
 
 @pytest.fixture

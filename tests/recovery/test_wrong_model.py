@@ -137,3 +137,19 @@ def test_the_noise_estimate_holds_with_few_measurements(m, n, sparsity):
     A, b, _ = tl.problems.gaussian(m, n, sparsity, noise=0.01, batch=100)
     ratio = tl.recover(A, b).noise / 0.01
     assert ((ratio > 1 / 3) & (ratio < 3)).sum() >= 95
+
+
+def test_a_smooth_signal_in_wavelets_is_no_baseline():
+    time = torch.linspace(0, 1, 256).double()
+    signal = (9 * time).sin() + (time > 0.5)
+    b = signal + 0.05 * torch.from_numpy(np.random.default_rng(1).normal(size=256))
+    found = tl.recover(torch.eye(256).double(), b, transform=tl.operators.Wavelet(256).H)
+    assert (found.x - signal).norm() < (b - signal).norm()
+
+
+def test_a_regression_on_correlated_variables_gets_no_cautious_answer():
+    random, lags = np.random.default_rng(0), abs(np.arange(20) - np.arange(20)[:, None])
+    A = random.normal(size=(40, 200, 20)) @ np.linalg.cholesky(0.9**lags).T
+    x = np.pad(random.uniform(1, 2, (40, 4)), [(0, 0), (0, 16)])
+    found = tl.recover(A, (A @ x[..., None])[..., 0] + 0.3 * random.normal(size=(40, 200)))
+    assert (found.x - torch.from_numpy(x)).norm(dim=-1).max() < 0.5

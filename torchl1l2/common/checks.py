@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 
@@ -33,6 +34,13 @@ def check_integer(value: Any, name: str, *, at_least: int = 0) -> None:
         raise TypeError(f"{name} must be an integer, got {type(value).__name__}")
     if value < at_least:
         raise ValueError(f"{name} must be at least {at_least}, got {value}")
+
+
+def as_flag(value: Any, name: str) -> bool:
+    """A number or an array is refused, as it is likely to be meant as an axis, a value or a mask."""
+    if value is not False and value is not True and not isinstance(value, np.bool_):
+        raise TypeError(f"{name} must be True or False, got {type(value).__name__}")
+    return bool(value)
 
 
 def check_choice(value: Any, name: str, choices: Sequence[str]) -> None:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .checks import as_flag
 from .partition import Partition, as_labels
 from .tensors import divide, real_dtype, squared
 
@@ -103,10 +103,7 @@ def unread_grouping(channels: int | None, groups: Any, n: int, device: torch.dev
 
 
 def is_joint(joint: Any) -> bool:
-    """A number is refused, as it is likely to be meant as an axis."""
-    if joint is not False and joint is not True and not isinstance(joint, np.bool_):
-        raise TypeError(f"joint must be True or False, got {type(joint).__name__}")
-    return bool(joint)
+    return as_flag(joint, "joint")
 
 
 def count_channels(joint: Any, signals: Tensor, name: str, batch_shape: tuple[int, ...]) -> int | None:

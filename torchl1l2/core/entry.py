@@ -102,7 +102,7 @@ def prepare_measurements(A: Operator, b: Any, *, real: bool, hint: str = "") -> 
 
     batch_shape, is_batched = tuple(b.shape[:-1]), bool(A.batch_shape)
     if is_batched:
-        batch_shape = _broadcast_batches(A.batch_shape, batch_shape)
+        batch_shape = broadcast_batches(A.batch_shape, batch_shape)
         b = b.expand(*batch_shape, -1)
     form = Form(working, b.device, batch_shape if is_batched else (), real and working.is_complex)
     b = b.to(working).reshape(-1, A.shape[0])
@@ -124,7 +124,7 @@ def prepare_operator(A: Operator, form: Form) -> Operator:
     return Dense(_split_parts(A.matrix, -2)) if type(A) is Dense else _RealSignal(A)
 
 
-def _broadcast_batches(of_A: tuple[int, ...], of_b: tuple[int, ...]) -> tuple[int, ...]:
+def broadcast_batches(of_A: tuple[int, ...], of_b: tuple[int, ...]) -> tuple[int, ...]:
     try:
         return tuple(torch.broadcast_shapes(of_A, of_b))
     except RuntimeError:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..common.checks import as_flag
 from ..common.grouping import is_joint
 from ..common.partition import as_labels
 from ..common.tensors import Scalar
@@ -129,7 +130,7 @@ def recover(
     labels = None if groups is None else as_labels(groups, A.shape[1])
     options = Options(
         bool(nonnegative), bool(real), engine, effort, bool(progress), structure, max_nonzeros,
-        bool(intercept), bool(robust), is_joint(joint), labels,
+        as_flag(intercept, "intercept"), as_flag(robust, "robust"), is_joint(joint), labels,
     )  # fmt: skip
     recovery, fault, _ = _recover(A, b, noise, row_weights, options, None, keep=False)
     warn_of_faults(fault)
@@ -200,7 +201,7 @@ class Recoverer(nn.Module):
         labels = None if groups is None else as_labels(groups, self.A.shape[1]).cpu().clone()
         self._options = Options(
             bool(nonnegative), bool(real), engine, effort, bool(progress), structure, max_nonzeros,
-            bool(intercept), bool(robust), is_joint(joint), labels,
+            as_flag(intercept, "intercept"), as_flag(robust, "robust"), is_joint(joint), labels,
         )  # fmt: skip
         for name, value in (("_noise", noise), ("_row_weights", row_weights)):
             if isinstance(value, Tensor):  # as a buffer, it follows the module to its device

@@ -64,7 +64,15 @@ def core_of(problem: Problem, draft: Draft) -> tuple[Core, Tensor]:
     well_seen = _well_seen_share(problem, rest, size)
     core = Core(fit, residual, peak, stands_out, amplification, leaves_baseline, is_outgrown, well_seen)
     is_suspect = stands_out & (leaves_baseline | (amplification > policy.amplification))
-    return core, is_outgrown | is_suspect | _hides(problem, draft, core)
+    return core, (is_outgrown | is_suspect | _hides(problem, draft, core)) & _can_amplify(problem)
+
+
+def _can_amplify(problem: Problem) -> Tensor | bool:
+    """False for a regression on well separated variables, where no x is far longer than its measurements."""
+    system = problem.system
+    if system.matrix is None or system.m <= system.n:
+        return True
+    return system.sensing.unit.spectrum.values[:, :1] < problem.policy.least_harmless_eigenvalue
 
 
 def cautious(problem: Problem, draft: Draft, core: Core) -> tuple[Tensor, Tensor]:

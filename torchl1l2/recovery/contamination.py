@@ -64,7 +64,10 @@ def _rival_of(problem: Problem, fit: Fit) -> Rival:
 
     is_complete = is_exact(wider, rival) | is_clear(wider, task, rival)
     strongest = row.gather(-1, (squared(rival.value) * counts).argmax(-1, keepdim=True))
-    is_telling = is_complete | is_foreign(problem, strongest.relu(), strongest < 0)
+    own_variance = task.residual_variance(fit.energy, fit.size).clamp(min=problem.rounding**2)
+    is_native = ~problem.is_coherent & (own_variance < problem.policy.native_excess * variance)
+    is_native &= norm(x - fit.signal(n)) > problem.policy.disagreement
+    is_telling = (is_complete | is_foreign(problem, strongest.relu(), strongest < 0)) & ~is_native
     return Rival(x, variance, is_complete, fault * (is_telling & ~problem.has_repeats()))
 
 

@@ -26,6 +26,7 @@ class Fault(IntFlag):
     OUT_OF_BOUNDS = 128
     DRIFT = 256
     HEAVY_TAILS = 512
+    TOO_FEW_ROWS = 1024
 
 
 _REMEDIES = {
@@ -39,6 +40,7 @@ _REMEDIES = {
     Fault.DRIFT: "had a drift in b: append ramps to A",
     Fault.OUTLIERS: "had outliers in b: set robust=True, or give those rows row_weights of 0",
     Fault.HEAVY_TAILS: "had wild measurements that could not be singled out: give the row_weights",
+    Fault.TOO_FEW_ROWS: "had too few measurements for the shared support: leave those channels out",
     Fault.RINGING: (
         "could be fitted closely only with strong ringing, and got a cautious answer: check the blur's "
         "width, and use mode='valid' if the surroundings are unknown"

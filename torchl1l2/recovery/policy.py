@@ -175,6 +175,9 @@ class Policy:
     """Outliers are measured against this quantile, which is worth that share of the rows."""
     native_likeness: float = 2.5
     """In thresholds, which is what the best of n random columns seldom reaches. The rest is a margin."""
+    native_excess: float = 2.0
+    """Unlike columns that produce a large baseline, and leave less than this times the rival's noise, do not
+    imitate it: they are wavelets, say, and it is their signal."""
     baseline_terms: int = 6
     rows_per_term: int = 8
     """Polynomials up to the fifth degree follow a drift of one cycle to about a percent. With few rows, so
@@ -221,6 +224,8 @@ class Policy:
     second is for a baseline, which biases the core itself."""
     longest_answer: float = 2.0
     """With or without a core, an unclear answer twice as long as b and as every cautious one has run off."""
+    least_harmless_eigenvalue: float = 0.01
+    """Of a tall A's Gram matrix. Above it, an error of a tenth in b cannot outgrow the signal."""
     cautious_lam: float = 0.05
     cautious_tol: float = 1e-4
     """Of `max |A^H b|`: about what an error of a tenth in b correlates with a column."""

@@ -12,6 +12,7 @@ from ...engines.fit import capacity
 from ..diagnosis import Fault, evidence_of, is_foreign, noise_level_fault, pattern_in
 from ..exactness import is_exact
 from ..problem import Answer, Estimate, Method, Problem
+from .common_noise import repriced
 from .fits import GroupFit, fit_on
 from .selection import Best, fits_to_rounding, is_clear, stands
 from .sets import Sets, Task
@@ -24,7 +25,11 @@ def grouped_answer(task: Task, length: Tensor, fit_only: bool, progress: Progres
     for chunk in sets.chunks():
         some = take(sets, chunk)
         best = _run_stages(some)
-        answers.append(_answer(some, best, stands(some, best) | (fit_only or task.is_limited)))
+        fit, has_common_noise = repriced(some, best.fit)
+        best = best._replace(fit=fit)
+        # The estimate has taken such noise for signal. A large residual is more likely to be signal indeed.
+        is_quiet = has_common_noise & (fit.energy.mean(1) < task.ungrouped.policy.residuals_at_ease[1])
+        answers.append(_answer(some, best, stands(some, best) | is_quiet | (fit_only or task.is_limited)))
         progress(some.place.numel())
     return concatenate(answers)
 
@@ -59,6 +64,8 @@ def _answer(sets: Sets, best: Best, is_fit: Tensor) -> Answer:
         fault |= _has_offset(sets, fit, problem) * int(Fault.OFFSET)
         if problem.noise_variance is not None:
             fault |= noise_level_fault(problem, residual_norm, energy, size)
+        is_short = rows(sets.rank <= sets.totals(fit.chosen)[0]) & (size > 0)
+        fault = fault.masked_fill(is_short, int(Fault.TOO_FEW_ROWS))
     exact = rows(_is_exact(sets, fit))
     return Answer(x, exact, residual_norm, variance.sqrt(), method, fault * ~exact)
 
@@ -69,7 +76,7 @@ def _has_offset(sets: Sets, fit: GroupFit, problem: Problem) -> Tensor:
     rest = ones - sets.measure(fit_on(sets._replace(b=ones), fit.chosen).x)
     residual, novelty = sets.b - sets.measure(fit.x), norm(rest).square()
     gain = divide(squared((rest.conj() * residual).sum(-1, keepdim=True)), novelty)
-    spare = (sets.rank - sets.task.totals(fit.chosen)[0] - 1).relu()
+    spare = (sets.rank - sets.totals(fit.chosen)[0] - 1).relu()
     significance = spare * gain / (fit.energy - gain).clamp(min=sets.rounding**2)
     is_evident = evidence_of(problem, significance, spare).flatten(0, 1) > problem.policy.fault_evidence
     return is_evident & is_foreign(problem, is_evident.long() * 0, is_evident)

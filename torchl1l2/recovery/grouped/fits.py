@@ -29,7 +29,7 @@ class GroupFit(NamedTuple):
 
 def fit_on(sets: Sets, chosen: Tensor) -> GroupFit:
     task, entries = sets.task, sets.task.partition.spread(chosen).unsqueeze(1)
-    size, price = task.totals(chosen)
+    size, price = sets.totals(chosen)
     solver = _Iterative(sets, entries) if sets.matrix is None else _Factored(sets, sets.matrix, entries)
     x = solver.solve(None)
     if task.groups.nonnegative:
@@ -42,14 +42,19 @@ def fit_on(sets: Sets, chosen: Tensor) -> GroupFit:
     change = solver.changes(view.relu() if task.groups.nonnegative else view, chosen)
     step = 1 - 2 * chosen.unsqueeze(1)
     left = (energy - step * change).clamp(min=energy * _ridge(x))
-    toggled = sets.cost(left, size + step * task.size, price + step * task.price)
+    toggled = sets.cost(left, size + step * task.size, price + step * sets.price.unsqueeze(1))
     toggled = toggled.masked_fill(~chosen & (chosen.sum(-1, keepdim=True) >= task.most), torch.inf)
-    significance = (change / variance.maximum(sets.noise_variance).clamp(min=sets.rounding**2)).mean(1)
-    margin = (significance / task.price).masked_fill(~chosen, torch.inf).amin(-1, keepdim=True)
+    significance = sets.mean(
+        change / variance.maximum(sets.noise_variance).clamp(min=sets.rounding**2), chosen
+    )
+    margin = (significance / sets.price).masked_fill(~chosen, torch.inf).amin(-1, keepdim=True)
     cost = sets.cost(energy, size, price)
     if not task.wants_terms:  # what a change would do to this is not foreseen
-        cancellation = (norm(x).square().mean(1) / task.policy.free_cancellation).clamp(min=1).log()
-        cost, toggled = (each + cancellation * (size / sets.rank).mean(1) for each in (cost, toggled))
+        cancellation = (
+            (sets.mean(norm(x).square(), chosen) / task.policy.free_cancellation).clamp(min=1).log()
+        )
+        weight = min(1, task.policy.few_channels / x.shape[1]) * size[:, 0] / sets.rank.mean(1)
+        cost, toggled = (each + weight * cancellation for each in (cost, toggled))
     return GroupFit(chosen, x, energy, variance, margin, cost, toggled)
 
 
@@ -142,6 +147,6 @@ class _Iterative:
         return shortest_solution(sets.measure, lambda y: sets.correlate(y) * mask, sets.b, _STEPS, goal)
 
     def changes(self, view: Tensor, chosen: Tensor) -> Tensor:
-        sets, (size, _) = self.sets, self.sets.task.totals(chosen)
+        sets, (size, _) = self.sets, self.sets.totals(chosen)
         novelty = (sets.rank - size).clamp(min=1) / sets.rank
         return sets.task.partition.sum(squared(view)) * torch.where(chosen.unsqueeze(1), novelty, 1 / novelty)

@@ -20,7 +20,7 @@ class Policy:
     """A seed's energy over its uncertainty. At 1, hard problems lose true groups."""
     free_cancellation: float = 3.0
     """`||x||^2` beyond this pays a Gaussian prior's price, or neighbours with huge opposite values would fit
-    the noise. At 1, fewer sources in opposite phase are resolved."""
+    the noise. The price is paid for `few_channels` at most, as it pushes coherent sources apart."""
     moves: int = 60
     """A bound only: strides double, so a descent takes about ten."""
     least_gain: float = 1e-3
@@ -47,6 +47,12 @@ class Policy:
     """About two seconds of Bayesian learning, and 128 MB."""
     working_rounds: int = 2
     """The second offers the neighbours of what the first has found."""
+
+    # Noise that the channels have in common
+    common_deviations: float = 5.0
+    """The residuals' squared correlations must add up to this many standard deviations above chance."""
+    repricings: int = 3
+    """Faint sources are correlated too, until the second round has let them in."""
 
     # The choice of answer
     fullest_resolved: float = 0.15

@@ -27,7 +27,7 @@ def largest(sets: Sets, score: Tensor) -> Tensor:
     task = sets.task
     score, order = score.sort(descending=True, stable=True)
     entries = task.partition.size[order].cumsum(-1)
-    fits = (entries <= task.policy.fullest * sets.rank.amin(1)) & (score > 0)
+    fits = (entries <= task.policy.fullest * sets.rank.amax(1)) & (score > 0)
     fits[:, task.most :] = False
     return torch.zeros_like(fits).scatter_(-1, order, fits)
 

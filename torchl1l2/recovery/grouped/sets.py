@@ -2,16 +2,17 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy.special import gammainccinv
 from torch import Tensor
 
 from ...common.partition import Partition
 from ...core.batching import take
-from ...core.groups import Groups
 from ...core.sensing import Sensing
 from ..problem import Problem
 from .policy import Policy
@@ -31,26 +32,23 @@ class Task:
         self.most, self.is_limited = most or partition.count, most is not None
         self.wants_terms = most is not None and problem.noise_variance is None
         self.size = partition.size.to(problem.system.b.real.dtype)
-        self.price = _chance_levels(self.groups, partition, policy.log_rarity).to(self.size)
 
     def restricted(self, kept: Tensor) -> "Task":
-        """For some of the groups, which keep their order and their prices."""
+        """For some of the groups, which keep their order."""
         task, partition = copy.copy(self), self.partition
         task.partition = Partition(partition.label[partition.spread(kept)], kept.device)
-        task.size, task.price = self.size[kept], self.price[kept]
+        task.size = self.size[kept]
         return task
 
-    def totals(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """The entries in each channel, and the price, of the chosen groups: `(sets, 1, 1)`."""
-        return (chosen * self.size).sum(-1).view(-1, 1, 1), (chosen * self.price).sum(-1).view(-1, 1, 1)
+    def prices(self, independent_channels: Sequence[float]) -> Tensor:
+        """What each group must explain for each channel, in noise variances: `(sets, groups)`.
 
-
-def _chance_levels(groups: Groups, partition: Partition, log_rarity: float) -> Tensor:
-    """The energy for each channel that the largest group of unit noise passes once in `exp(log_rarity)`."""
-    half, chance = groups.freedom / 2 * groups.channels, math.exp(-log_rarity) / partition.count
-    levels = [float(gammainccinv(half * block.shape[1], chance)) / half for block in partition.blocks]
-    counts = torch.tensor([len(block) for block in partition.blocks], device="cpu")
-    return torch.tensor(levels, dtype=torch.float32, device="cpu").repeat_interleave(counts)
+        The largest group of pure noise does so once in `exp(log_rarity)`.
+        """
+        half = self.groups.freedom / 2 * np.array(independent_channels)[:, None]
+        counts, sizes = np.array([block.shape for block in self.partition.blocks]).T
+        levels = gammainccinv(half * sizes, math.exp(-self.policy.log_rarity) / self.partition.count) / half
+        return torch.from_numpy(levels.repeat(counts, 1).astype(np.float32)).to(self.size)
 
 
 class Sets(NamedTuple):
@@ -63,6 +61,7 @@ class Sets(NamedTuple):
     share: Tensor  # of the set's energy, in the caller's units
     rank: Tensor
     noise_variance: Tensor  # 0 unless it is known
+    price: Tensor  # of each group, (sets, groups)
 
     @staticmethod
     def of(task: Task, length: Tensor) -> "Sets":
@@ -81,15 +80,9 @@ class Sets(NamedTuple):
         share = (by_set(length) / by_set(length).amax(1, keepdim=True)).square()
         known = torch.zeros_like(rank) if problem.noise_variance is None else problem.noise_variance
         place = by_set(torch.arange(len(system), device=length.device))
-        return Sets(
-            task,
-            place,
-            matrices,
-            by_set(system.b),
-            share / share.sum(1, keepdim=True),
-            by_set(rank),
-            by_set(known),
-        )
+        price = task.prices([task.groups.channels]).expand(len(place), -1)
+        share = share / share.sum(1, keepdim=True)
+        return Sets(task, place, matrices, by_set(system.b), share, by_set(rank), by_set(known), price)
 
     @property
     def sensing(self) -> Sensing:
@@ -145,13 +138,20 @@ class Sets(NamedTuple):
             return misfit + _TIE * (size / self.rank).mean(1)
         floor = (spare * self.noise_variance).clamp(min=self.rounding**2)
         misfit = torch.maximum(energy, floor).log() + (energy / floor).clamp(max=1)
-        by_chance = _mean_log(half * self.rank) - _mean_log(half * spare)
-        return (misfit + price / size.clamp(min=1) * by_chance).mean(1)
+        by_chance = (half * self.rank).digamma() - (half * spare.clamp(min=1)).digamma()
+        # A channel with no row to spare fits anything, and says as little as it does of an empty support.
+        costs = torch.where(spare >= 1, misfit + price / size.clamp(min=1) * by_chance, 1.0)
+        cost = (costs * self.rank).sum(1) / self.rank.sum(1)
+        return cost.masked_fill((spare < 1).all(1) & (size[:, 0] > 0), torch.inf)
 
+    def totals(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The entries in each channel, and the price, of the chosen groups: `(sets, 1, 1)`."""
+        return (chosen * self.task.size).sum(-1).view(-1, 1, 1), (chosen * self.price).sum(-1).view(-1, 1, 1)
 
-def _mean_log(shape: Tensor) -> Tensor:
-    """Of a gamma variable, which is the digamma function; minus infinity from 0 down."""
-    return shape.clamp(min=0).abs().digamma()
+    def mean(self, values: Tensor, chosen: Tensor) -> Tensor:
+        """Over the channels that have rows to spare."""
+        counts = self.rank > self.totals(chosen)[0]
+        return torch.where(counts, values, 0).sum(1) / counts.sum(1).clamp(min=1)
 
 
 def times(rows: Tensor, matrices: Tensor) -> Tensor:

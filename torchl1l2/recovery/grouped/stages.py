@@ -44,7 +44,7 @@ def entry_by_entry(sets: Sets, best: Best) -> Best:
     """The ordinary stages, which know no groups, but search among the alike columns of any A."""
     answer = driver.run(sets.channels(), UNGROUPED_STAGES, review, lambda settled: None)
     x, variance = sets.by_set(answer.x), sets.by_set(answer.noise.square())
-    energy = sets.task.partition.sum(squared(x).mean(1)) - sets.task.price * variance.mean(1)
+    energy = sets.task.partition.sum(squared(x).mean(1)) - sets.price * variance.mean(1)
     fit = better_of(best.fit, descend(sets, largest(sets, energy)))
     if sets.matrix is not None:
         return best._replace(fit=fit)

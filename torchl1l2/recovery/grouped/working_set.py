@@ -47,7 +47,9 @@ def _on_working_set(sets: Sets, fit: GroupFit, kept: Tensor) -> GroupFit:
     basis, matrix = anywhere(torch.linalg.qr, (columns * scale)[0].mT)
     inside = sets.b @ basis.conj()
     b, matrix = torch.cat([inside, norm(sets.b - inside @ basis.mT)], -1), pad(matrix, (0, 0, 0, 1))
-    small = sets._replace(task=sets.task.restricted(kept), matrices=matrix[None, None], b=b)
+    small = sets._replace(
+        task=sets.task.restricted(kept), matrices=matrix[None, None], b=b, price=sets.price[:, kept]
+    )
     found = search(small, descend(small, fit.chosen[:, kept]))
     x = torch.zeros_like(fit.x).index_copy_(-1, column, found.x * scale.mT)
     chosen = torch.zeros_like(fit.chosen).masked_scatter_(kept, found.chosen)

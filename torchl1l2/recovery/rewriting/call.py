@@ -10,7 +10,7 @@ from ...analysis.problem import Box
 from ...common.checks import check_broadcasts, check_last_axis
 from ...common.tensors import Scalar, real_dtype
 from ...core.arguments import scalar_rows
-from ...core.entry import Layout, full_precision, prepare_measurements
+from ...core.entry import Layout, broadcast_batches, full_precision, prepare_measurements
 from ...core.preparation import Preparation, prepare_sensing
 from ...core.sensing import Sensing
 from ...core.system import System
@@ -57,7 +57,9 @@ def rewritten_call(
     weights = given.real.new_ones(A.shape[0])
     if row_weights is not None:
         weights = checked_weights(row_weights, A, given)
-        check_broadcasts(weights, torch.broadcast_shapes(given.shape, (*A.batch_shape, 1)), "row_weights")
+        check_broadcasts(
+            weights, (*broadcast_batches(A.batch_shape, tuple(given.shape[:-1])), A.shape[0]), "row_weights"
+        )
         given = torch.where(weights > 0, given, 0)
     b, layout, form = prepare_measurements(A, given, real=False, hint=MISSING_HINT)
     weights = spread_weights(weights.to(real_dtype(b.dtype)), layout.batch_shape, options.intercept)

@@ -1,6 +1,7 @@
 """A call's data with one layout for every option, and its weights checked."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -51,7 +52,9 @@ def checked_weights(row_weights: Any, A: Operator, b: Tensor) -> Tensor:
     if isinstance(row_weights, Tensor) and weights.device != b.device:
         raise ValueError(f"row_weights and b must be on the same device, got {weights.device} and {b.device}")
     check_last_axis(weights, A.shape[0], "row_weights", A.shape)
-    weights = in_precision(weights, torch.promote_types(b.dtype, A.dtype or torch.float32)).to(b.device)
+    weights = in_precision(
+        weights, reduce(torch.promote_types, (b.dtype, A.dtype or b.dtype, torch.float32))
+    ).to(b.device)
     if not (weights.isfinite() & (weights >= 0)).all():
         raise ValueError(
             "row_weights must be finite and non-negative, with 0 for a missing measurement, but it holds "
@@ -68,5 +71,5 @@ def spread_weights(weights: Tensor, batch_shape: tuple[int, ...], intercept: boo
     if is_empty.any():
         which = f"problem {int(is_empty.nonzero()[0])} of the flattened batch" if batch_shape else "b"
         needed = "two measurements, as intercept takes one" if intercept else "one measurement"
-        raise ValueError(f"each problem needs {needed}, but row_weights and A leave {which} with fewer")
+        raise ValueError(f"each problem needs {needed}, but {which} has fewer that are not missing")
     return weights

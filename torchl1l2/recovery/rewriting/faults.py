@@ -3,21 +3,30 @@
 import torch
 from torch import Tensor
 
-from ...common.tensors import divide, squared
+from ...common.tensors import divide, norm, squared
+from ..call import rounding_of
 from ..diagnosis import Fault
 from ..options import Options
 from .data import Data, Found
 
+_OF_A_CLOSE_FIT = Fault.NOISE_TOO_HIGH | Fault.AMBIGUOUS | Fault.TOO_FEW_ROWS
+
 
 def faults_of(data: Data, options: Options, found: Found) -> Tensor:
     fault = found.answer.fault
-    is_wild = (fault & int(Fault.OUTLIERS)).bool()
     if options.intercept:
+        is_wild = (fault & int(Fault.OUTLIERS)).bool()
         drifts = (fault & int(Fault.OFFSET)).bool() & ~is_wild  # the reflection gives an outlier an offset
         if options.structure is None and options.max_nonzeros is None:
             drifts |= _has_trend(data, options, found) & ~found.answer.exact
         fault = fault & ~int(Fault.OFFSET) | drifts * int(Fault.DRIFT)
+        # Once a large offset is gone, its rounding errors are no longer small, and need not be white.
+        rounding = (
+            rounding_of(options.epsilon or 0, options) * norm(data.weights)[..., 0] * found.intercept.abs()
+        )
+        fault = torch.where(found.answer.residual_norm < rounding, fault & int(_OF_A_CLOSE_FIT), fault)
     if options.robust:
+        is_wild = (fault & int(Fault.OUTLIERS)).bool()
         fault = fault & ~int(Fault.OUTLIERS) | is_wild * int(Fault.HEAVY_TAILS)
     return fault
 

@@ -10,13 +10,14 @@ from torch import Tensor
 from ...common.tensors import norm
 from ...core.batching import concatenate, take
 from ...core.preparation import Preparation
-from ...operators import BlockDiagonal, Dense, Operator
+from ...operators import Dense, Operator
 from ..call import answer_call
 from ..options import Options
 from ..problem import Answer
 from ..progress import progress_bar
 from .data import Data, Found
 from .rows import Rows
+from .stacked import answer_stacked
 
 _WORTH_A_CALL = 16  # problems with the same rows: they share one spectrum, but a call costs a few of those
 _PART_ENTRIES = 2**22  # of the matrices that are formed at once, one for each problem
@@ -77,38 +78,21 @@ def _answer_part(data: Data, options: Options, is_alike: bool, shared: Shared | 
     if weights.shape[1] > 1 and (weights == weights[:, :1]).all():
         weights = weights[:, :1]
     if weights.shape[1] > 1 and type(data.A) is not Dense:
-        return _answer_stacked(data, options)
+        return answer_stacked(data, options)
     weights = weights[0, 0] if weights.shape[:2] == (1, 1) else weights
-    rows = _rows(weights, options)
+    rows = Rows.of(weights, options.intercept)
     keep = shared is not None and weights.equal(shared.weights)
     shared = shared if shared is not None and keep else Shared(weights)
-    shared.A = shared.A or rows.compose(data.A)
+    if shared.A is None:
+        shared.A = rows.compose(data.A)
+        if type(shared.A) is Dense and not shared.A.matrix.flatten(-2).any(-1).all():
+            raise ValueError(
+                "A has nothing left to fit with: it is 0 on the rows in use, or intercept takes it all"
+            )
     answer, shared.preparation = answer_call(
         shared.A, rows.apply(data.b), data.noise, options, shared.preparation, keep
     )
     return answer
-
-
-def _rows(weights: Tensor, options: Options) -> Rows:
-    return Rows.of(weights, int(weights.count_nonzero(-1).max()), options.intercept)
-
-
-def _answer_stacked(data: Data, options: Options) -> Answer:
-    """Channels with rows of their own under a large operator: one long signal, whose groups span them."""
-    (sets, channels, _), n = data.b.shape, data.A.shape[1]
-    if options.structure is not None:
-        raise ValueError(
-            "joint with transform needs the same rows in every channel, unless A is a matrix: compose A with "
-            "the transform's adjoint instead"
-        )
-    rows = [_rows(weights, options) for weights in data.weights[0]]
-    A = BlockDiagonal([own.compose(data.A) for own in rows])
-    b = torch.cat([own.apply(b) for own, b in zip(rows, data.b.unbind(1), strict=True)], -1)
-    noise = None if data.noise is None else data.noise.square().mean(-1).sqrt()
-    labels = torch.arange(n, device="cpu") if options.groups is None else options.groups
-    options = replace(options, joint=False, groups=labels.repeat(channels))
-    answer, _ = answer_call(A, b, noise, options, None, keep=False)
-    return Answer(answer.x.view(sets, channels, n), *(f[:, None].repeat(1, channels) for f in answer[1:]))
 
 
 def _with_intercept(data: Data, options: Options, answer: Answer) -> Found:
@@ -118,6 +102,6 @@ def _with_intercept(data: Data, options: Options, answer: Answer) -> Found:
         shares = (data.weights / data.weights.amax(-1, keepdim=True)).square()
         intercept = (shares * residual).sum(-1, keepdim=True) / shares.sum(-1, keepdim=True)
         residual = residual - intercept
-    if options.joint:  # a stacked answer has only one for all channels
+    if options.joint:  # a stacked answer has one for all channels
         answer = answer._replace(residual_norm=norm(residual * data.weights)[..., 0])
     return Found(answer, intercept[..., 0], residual)

@@ -25,7 +25,8 @@ class Rows(NamedTuple):
     mirror: Tensor | None
 
     @staticmethod
-    def of(weights: Tensor, kept: int, intercept: bool) -> "Rows":
+    def of(weights: Tensor, intercept: bool) -> "Rows":
+        kept = int(weights.count_nonzero(-1).max())
         place = (weights == 0).byte().argsort(dim=-1, stable=True)[..., :kept]
         weights = weights.gather(-1, place)
         if not intercept:

@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from itertools import product
+from operator import add
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...common.tensors import divide, dot, norm, seeded_normal
 from ...core import sensing
@@ -18,6 +20,7 @@ from .parts import Shared, answer_on_rows
 
 # With more rows than this for each column, any fit leaves three quarters of an outlier in its residual.
 _ROWS_PER_COLUMN = 4
+_SPIKE_DEVIATIONS = 5  # of the noise; a row's column also takes up that of the channels where it is sound
 _TALL = 1.5  # rows for each column, below which Huber's fit can follow the outliers themselves
 _HUBER_ROUNDS, _HUBER_STEPS = 20, 3  # more of either finds no more outliers
 # In median residuals. A fit with few spare rows leaves half of them near 0, so 6 suspects many good rows.
@@ -66,10 +69,16 @@ def _with_own_columns(data: Data, options: Options, widened: Shared | None) -> T
     if labels is not None:
         labels = labels.unique(return_inverse=True)[1]
         labels = torch.cat([labels, torch.arange(n, A.shape[1], device=labels.device)])
-    # Channels seldom share their outliers. A limit on the terms is not meant for these columns.
-    options = replace(options, joint=False, groups=labels, max_nonzeros=None, fit_only=True)
-    x = answer_on_rows(data._replace(A=A), options, widened).answer.x
-    return (x[..., n:] != 0).unflatten(-1, (len(signs), m)).any(-2)
+    options = replace(options, groups=labels, max_nonzeros=None, fit_only=True)  # no limit is meant for these
+    data = data._replace(A=A)
+    alone = answer_on_rows(data, replace(options, joint=False), widened).answer.x
+    suspects = (alone[..., n:] != 0).unflatten(-1, (len(signs), m)).any(-2)
+    if data.b.shape[1] == 1:
+        return suspects
+    # A sensor may be bad in every channel, and the channels too hard to fit alone.
+    together = answer_on_rows(data, options, widened).answer
+    spikes = A(pad(together.x[..., n:], (n, 0)).to(data.b.dtype)).abs() * data.weights
+    return suspects | (spikes > _SPIKE_DEVIATIONS * together.noise.unsqueeze(-1))
 
 
 def _widened(data: Data, signs: list[complex]) -> Operator:
@@ -122,11 +131,15 @@ def _unlike_neighbours(data: Data, grid: tuple[int, ...]) -> Tensor:
     A, precision = data.A, data.weights.square().to(data.b.dtype)
     coverage = A.adjoint(precision * A(data.b.new_ones(*data.b.shape[:2], A.shape[1]))).real
     values, seen = divide(A.adjoint(precision * data.b), coverage), coverage > 0
-    reach, axes = _REACH[len(grid)], tuple(range(-len(grid), 0))
-    shifts = [shift for shift in product(range(-reach, reach + 1), repeat=len(grid)) if any(shift)]
+    reach = _REACH[len(grid)]
+    corners = [corner for corner in product(range(2 * reach + 1), repeat=len(grid)) if set(corner) != {reach}]
 
     def around(x: Tensor) -> Tensor:
-        return torch.stack([x.unflatten(-1, grid).roll(shift, axes).flatten(axes[0]) for shift in shifts], -1)
+        x = pad(x.unflatten(-1, grid), [reach] * 2 * len(grid))
+        windows = (
+            x[(slice(None),) * 2 + tuple(map(slice, corner, map(add, corner, grid)))] for corner in corners
+        )
+        return torch.stack([window.flatten(-len(grid)) for window in windows], -1)
 
     is_there, is_wild = around(seen), torch.zeros_like(seen)
     for part in (values.real, values.imag) if values.is_complex() else (values,):
