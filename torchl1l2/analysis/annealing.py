@@ -6,12 +6,15 @@ which the twin's residual keeps is the share of the noise that the problem's own
 """
 
 from collections.abc import Callable
+from copy import copy
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..common.tensors import divide, dot, seeded_normal
 from ..core.batching import choose, take
+from ..core.replay import checkpointed
 from ..core.system import System
 from .data_step import DataStep
 from .frames import long_axes
@@ -61,6 +64,21 @@ class _Twins:
         return x.flatten(1)
 
 
+class _State(NamedTuple):
+    """Signals are those of the problems and of their twins."""
+
+    prior: Prior
+    towards_data: DataStep
+    x: Tensor
+    previous: Tensor
+    mean: Tensor
+    removed: Tensor  # by the last shrinkage
+    noise: Tensor
+    cautious: Tensor
+    done: Tensor  # the share of the cooling
+    found: Estimate
+
+
 def anneal(
     problem: Problem,
     prior_for: Callable[[Problem], Prior],
@@ -68,37 +86,46 @@ def anneal(
     schedule: Schedule,
     progress: Progress,
 ) -> Estimate:
-    policy, count, twins = problem.policy, len(start), _Twins(problem, start)
-    prior, towards_data = prior_for(twins.problem), DataStep(twins.problem)
-    x = previous = mean = start.repeat(2, 1)
-    removed, done = torch.zeros_like(x), torch.zeros_like(problem.gain)  # the share of the cooling
-    noise = cautious = torch.minimum(twins.most_noise, schedule.hottest**2 * problem.gain)
-    reach = (1 + schedule.momentum).repeat(2, 1).to(x.dtype)
+    twins, x, done = _Twins(problem, start), start.repeat(2, 1), torch.zeros_like(problem.gain)
+    noise = torch.minimum(twins.most_noise, schedule.hottest**2 * problem.gain)
     found, told = Estimate(start, noise, noise, done.bool(), done.bool()), 0.0
+    steps = prior_for(twins.problem), DataStep(twins.problem)
+    state = _State(*steps, x, x, x, torch.zeros_like(x), noise, noise, done, found)
+    del steps, x  # or they would outlive the first round
+    cooled = checkpointed(_cooled, problem.system.b)
     while told < 1:
-        coldest = schedule.hottest * (schedule.coldest / schedule.hottest) ** done
-        variance = schedule.strength * _in_use(problem, torch.maximum(cautious, policy.guard * noise), noise)
-        temperature = _temperature(problem, coldest, variance)
-        warmth = (temperature / _temperature(problem, schedule.coldest, variance)) ** policy.continuation
-        weight, both = (variance * warmth / temperature**2).repeat(2, 1), temperature.repeat(2, 1)
-        for _ in range(2):  # once with each of two frames
-            ahead = torch.lerp(previous, x, reach).sub_(removed, alpha=policy.memory)
-            y = towards_data(ahead, weight).add_(removed, alpha=policy.memory)
-            previous, x = x, prior(y, both)
-            removed = y.sub_(x)
-        before, mean = mean, (x + previous) / 2
-        noise, cautious, risk = twins.judge(mean)
-        found = choose(done < 1, found._replace(x=mean[:count], noise_variance=noise, risk=risk), found)
-
-        # The cooling waits for an iterate that is still on its way.
-        speed = mean_square(mean[:count] - before[:count]).sqrt() / temperature
-        pace = (policy.settled_speed / speed).nan_to_num(1.0).clamp(policy.slowest_pace, 1)
-        done = (done + pace * (2 / schedule.steps)).clamp(max=1)
-        least = done.min().item()
+        state = cooled(problem, twins, schedule, state)
+        least = state.done.min().item()
         progress(least - told)
         told = least
+    return state.found._replace(x=_back_to_data(problem, state.found, schedule.coldest))
 
-    return found._replace(x=_back_to_data(problem, found, schedule.coldest))
+
+def _cooled(problem: Problem, twins: _Twins, schedule: Schedule, state: _State) -> _State:
+    """One round of two steps."""
+    prior, towards_data, x, previous, before, removed, noise, cautious, done, found = state
+    prior, towards_data = copy(prior), copy(towards_data)  # they carry state, and a round may be repeated
+    policy, count = problem.policy, len(done)
+    reach = (1 + schedule.momentum).repeat(2, 1).to(x.dtype)
+    coldest = schedule.hottest * (schedule.coldest / schedule.hottest) ** done
+    variance = schedule.strength * _in_use(problem, torch.maximum(cautious, policy.guard * noise), noise)
+    temperature = _temperature(problem, coldest, variance)
+    warmth = (temperature / _temperature(problem, schedule.coldest, variance)) ** policy.continuation
+    weight, both = (variance * warmth / temperature**2).repeat(2, 1), temperature.repeat(2, 1)
+    for _ in range(2):  # once with each of two frames
+        ahead = torch.lerp(previous, x, reach).sub_(removed, alpha=policy.memory)
+        y = towards_data(ahead, weight).add_(removed, alpha=policy.memory)
+        previous, x = x, prior(y, both)
+        removed = y.sub_(x)
+    mean = (x + previous) / 2
+    noise, cautious, risk = twins.judge(mean)
+    found = choose(done < 1, found._replace(x=mean[:count], noise_variance=noise, risk=risk), found)
+
+    # The cooling waits for an iterate that is still on its way.
+    speed = mean_square(mean[:count] - before[:count]).sqrt() / temperature
+    pace = (policy.settled_speed / speed).nan_to_num(1.0).clamp(policy.slowest_pace, 1)
+    done = (done + pace * (2 / schedule.steps)).clamp(max=1)
+    return _State(prior, towards_data, x, previous, mean, removed, noise, cautious, done, found)
 
 
 def _back_to_data(problem: Problem, found: Estimate, coldest: Tensor) -> Tensor:

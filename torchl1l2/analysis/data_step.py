@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..common.tensors import divide
 from ..core.linalg import conjugate_gradients
+from ..core.replay import is_tracked, variation
 from .problem import Problem
 
 _LAST_EFFORT = 4  # times the steps, for a call that no later one corrects
@@ -39,7 +40,13 @@ class DataStep:
             return start + self._iterated(start, weight, _LAST_EFFORT if is_last else 1)
         if self.least_norm is None:
             self.least_norm = gram.filter(self.target, divide(torch.ones_like(gram.values), gram.values))
-        return start + gram.filter(self.least_norm - start, gram.values / (gram.values + weight))
+        y = start + gram.filter(self.least_norm - start, gram.values / (gram.values + weight))
+        if not is_tracked(gram.values):
+            return y
+        # A change of A need not keep `A^H A` diagonal in this basis, so the derivative is the implicit one.
+        y = y.detach()
+        imbalance = self.system.A.adjoint(self.system.residual(y)) + weight * (y - start)
+        return y - gram.filter(variation(imbalance), (gram.values + weight).detach().reciprocal())
 
     def _iterated(self, start: Tensor, weight: Tensor, effort: int) -> Tensor:
         assert self.problem.approximation is not None

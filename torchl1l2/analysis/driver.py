@@ -74,11 +74,16 @@ def _priors(problem: Problem, T: Operator | None) -> list[Callable[[Problem], Pr
     return [partial(TransformPrior, T=T)]
 
 
+def sharp_transform(problem: Problem, given: Operator | None) -> Operator:
+    """The one in which an exact signal is looked for."""
+    return Gradient(problem.grid, axes=long_axes(problem)) if given is None else given
+
+
 def _sharpened(problem: Problem, given: Operator | None, best: Estimate, schedule: Schedule) -> Estimate:
     """Where `T x` looks truly sparse, try for the exact signal, or else for a far stronger prior."""
     if type(given) is UndecimatedWavelet:
         return best
-    T = Gradient(problem.grid, axes=long_axes(problem)) if given is None else given
+    T = sharp_transform(problem, given)
     sparsity = _sparsity(T, best.x)
     is_sparse = (sparsity > 0) & (sparsity < problem.policy.sparse_share)
     is_said_to_be = given is not None and problem.system.n <= problem.policy.trial_size

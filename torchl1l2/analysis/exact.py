@@ -59,7 +59,7 @@ def _refitted(problem: Problem, T: Operator, is_zero: Tensor, x: Tensor) -> Tens
     policy, system = problem.policy, problem.system
     if system.n - is_zero.sum() > policy.fullest * system.m:  # each zero takes away one dimension at most
         return None
-    basis = _regions(T, is_zero, x) if isinstance(T, Gradient) else _null_space(T, is_zero, x)
+    basis = subspace_of(T, is_zero, x)
     if basis is None or basis.shape[1] > policy.fullest * system.m:
         return None
     A = system.A @ basis
@@ -99,6 +99,11 @@ def _edges_are_seen(problem: Problem, T: Operator, x: Tensor) -> bool:
     at_edge = T.adjoint(is_edge * seeded_normal((1, T.shape[0]), 4, x.dtype, x.device)) != 0
     floor = problem.rounding**2 * seen.mean()
     return not ((at_edge & (seen <= floor)).any() or (is_edge & (contrast <= floor)).any())
+
+
+def subspace_of(T: Operator, is_zero: Tensor, like: Tensor) -> Operator | None:
+    """An orthonormal basis of the signals with these zero coefficients, unless 0 is the only one."""
+    return _regions(T, is_zero, like) if isinstance(T, Gradient) else _null_space(T, is_zero, like)
 
 
 def _regions(T: Gradient, is_zero: Tensor, like: Tensor) -> Operator:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..core.replay import writable
 from ..prox import soft_threshold
 from .problem import tiny
 
@@ -13,11 +14,11 @@ def thresholds(energy: Tensor, variance: Tensor, height: float, knee: float) -> 
     It is the best soft threshold, at this noise variance, for a Laplace prior that is as wide as the local
     energy. Large coefficients keep their size, and faint ones among faint neighbours become 0.
     """
-    return energy.add_(knee * variance).rsqrt_().mul_(height * variance)
+    return writable(writable(energy).add_(knee * variance).rsqrt_()).mul_(height * variance)
 
 
 def shrink(y: Tensor, threshold: Tensor, magnitude: Tensor | None) -> Tensor:
     """Soft thresholding, of each entry or of groups that have this `magnitude`."""
     if magnitude is None:
         return soft_threshold(y, threshold)
-    return y * torch.relu_(magnitude - threshold).div_(magnitude.clamp(min=tiny(magnitude)))
+    return y * writable(torch.relu_(magnitude - threshold)).div_(magnitude.clamp(min=tiny(magnitude)))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide, norm, seeded_normal, squared
+from ..core.replay import writable
 from ..operators import Gradient, Operator
 from ..operators.filterbank import mirrored
 from ..prox import shrink_and_stretch
@@ -53,8 +54,9 @@ class TransformPrior(_Dual):
                 energy = neighbourhood_sum(mirrored(energy, axes, 1), axes).div_(3 ** len(axes))
             threshold = thresholds(energy, variance, 1.0, policy.transform_knee).mul_(height)
             # The dual is what the prox removes. It is found in place, as large temporaries are slow to get.
-            ahead = self.dual.unflatten(1, shape).add_(coefficients)
-            self.update(ahead.mul_(threshold.mul_(_group_energy(ahead).rsqrt_()).clamp_(max=1)).flatten(1))
+            ahead = writable(self.dual).unflatten(1, shape).add_(coefficients)
+            share = threshold.mul_(_group_energy(ahead).rsqrt_()).clamp_(max=1)
+            self.update(writable(ahead).mul_(share).flatten(1))
         return self.signal(y)
 
 

@@ -48,7 +48,8 @@ class Sensing:
         """The same A as a matrix, unless it is an operator too large for that."""
         if self.matrix is not None or self.m * self.n > SMALL_OPERATOR:
             return self
-        return MatrixSensing(Dense(self.A.to_dense(dtype=self.dtype, device=self.device).detach()))
+        matrix = self.A.to_dense(dtype=self.dtype, device=self.device)
+        return MatrixSensing(Dense(matrix if torch.is_grad_enabled() else matrix.detach()))
 
     @cached_property
     def column_norm(self) -> Tensor:
@@ -167,7 +168,7 @@ class MatrixSensing(Sensing):
     def take(self, problems: Tensor | slice) -> Sensing:
         if self.is_shared:
             return self
-        part = MatrixSensing(Dense(self.matrix[problems]))
+        part = type(self)(Dense(self.matrix[problems]))
         for name in vars(self).keys() - vars(part).keys():  # what has been computed so far
             known: Any = vars(self)[name]
             vars(part)[name] = known[problems] if isinstance(known, Tensor) else known.take(problems)
@@ -191,7 +192,7 @@ class MatrixSensing(Sensing):
         return lengths.reciprocal().nan_to_num_(posinf=0.0)
 
     def scaled(self, scale: Tensor) -> Sensing:
-        return MatrixSensing(Dense(self.matrix * (scale if self.is_shared else scale.unsqueeze(-2))))
+        return type(self)(Dense(self.matrix * (scale if self.is_shared else scale.unsqueeze(-2))))
 
     @cached_property
     def spectrum(self) -> Spectrum:

@@ -4,6 +4,7 @@ A signal with independent entries gives measurements whose energy follows these 
 spreads its energy evenly. That is how the two are told apart, and how each is given its due weight.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -13,8 +14,9 @@ from torch.nn.functional import pad
 from ..common.devices import anywhere
 from ..common.tensors import norm, squared
 from ..operators import Dense, Operator
-from .linalg import conjugate_gradients, shortest_solution
+from .linalg import conjugate_gradients
 from .probing import quadrature, spectral_density
+from .replay import pseudo_inverse
 
 _RESOLUTION = 8  # an eigensolver errs by a few machine epsilons of the largest eigenvalue
 _PROJECTION_STEPS = 200  # of conjugate gradients: they reach rounding up to a condition number near 10
@@ -67,6 +69,11 @@ class Spectrum:
         """Eigenvalues, and the part of `||b||^2` that lies at each. b is in the given coordinates."""
         return self.values, norm(b).square()
 
+    def misfit(self, b: Tensor, variances: Callable[[Tensor], Tensor]) -> Tensor:
+        """`b^H f(A A^H)^-1 b` for several affine f, whose values `variances` puts on a new last axis."""
+        values, energies = self.energies(b)
+        return (energies.unsqueeze(-2) @ variances(values).reciprocal())[:, 0]
+
     def null_energy(self, b: Tensor) -> Tensor:
         """The part of `||b||^2` outside the range of A; infinite where that cannot be known."""
         return torch.full_like(b[:, :1].real, torch.inf)
@@ -79,7 +86,7 @@ class RotatedSpectrum(Spectrum):
     """
 
     def __init__(self, matrix: Tensor, left: Tensor, values: Tensor) -> None:
-        self._matrix, self._left, self._given_values = matrix, left, values
+        self._matrix, self.left, self.given_values = matrix, left, values
         spare_rows = matrix.shape[-2] - left.shape[-1]
         counts = torch.ones_like(values[:1])
         if spare_rows:
@@ -95,19 +102,19 @@ class RotatedSpectrum(Spectrum):
 
     @cached_property
     def A(self) -> Operator:
-        rows = self._left.mH @ self._matrix
+        rows = self.left.mH @ self._matrix
         return Dense(pad(rows, (0, 0, 0, self.values.shape[-1] - rows.shape[-2])))
 
     def take(self, problems: Tensor | slice) -> Spectrum:
         if self._matrix.ndim == 2:
             return self
-        return RotatedSpectrum(self._matrix[problems], self._left[problems], self._given_values[problems])
+        return RotatedSpectrum(self._matrix[problems], self.left[problems], self.given_values[problems])
 
     def rotate(self, b: Tensor) -> Tensor:
-        inside = b.unsqueeze(-2) @ self._left.conj()
+        inside = b.unsqueeze(-2) @ self.left.conj()
         if inside.shape[-1] == b.shape[-1]:
             return inside[:, 0]
-        return torch.cat([inside[:, 0], norm(b - (inside @ self._left.mT)[:, 0])], -1)
+        return torch.cat([inside[:, 0], norm(b - (inside @ self.left.mT)[:, 0])], -1)
 
     def energies(self, b: Tensor) -> tuple[Tensor, Tensor]:
         return self.values, squared(self.rotate(b))
@@ -141,7 +148,7 @@ class ProbedSpectrum(Spectrum):
         )
 
     def least_norm(self, b: Tensor) -> Tensor:
-        return shortest_solution(self.A, self.A.adjoint, b, _PROJECTION_STEPS)
+        return pseudo_inverse(self.A, b, _PROJECTION_STEPS)
 
     def energies(self, b: Tensor) -> tuple[Tensor, Tensor]:
         return quadrature(self.A, b)

@@ -202,6 +202,7 @@ class Recoverer(nn.Module):
         self._options = Options(
             bool(nonnegative), bool(real), engine, effort, bool(progress), structure, max_nonzeros,
             as_flag(intercept, "intercept"), as_flag(robust, "robust"), is_joint(joint), labels,
+            differentiable=True,
         )  # fmt: skip
         for name, value in (("_noise", noise), ("_row_weights", row_weights)):
             if isinstance(value, Tensor):  # as a buffer, it follows the module to its device

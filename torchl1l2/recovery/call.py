@@ -1,6 +1,5 @@
 """One call of `recover`: validate, remove the units, take the sparse or the shaped way, restore the units."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -23,6 +22,7 @@ from ..core.transforms import refuse_tangents
 from ..engines.choice import choose_engine
 from ..operators import Operator
 from .driver import run
+from .gradients import Notes, Replay, ShapedRecipe, SparseRecipe, attach_gradients
 from .grouped.driver import grouped_answer
 from .grouped.sets import Task
 from .options import Options
@@ -32,6 +32,7 @@ from .review import bare_fit, review
 from .shaped import as_matrix_if_better, shaped_answer
 from .structure import Structure, box_of, is_basis, prepare_transform
 from .terms import best_terms
+from .units import length_of, noise_unit, variance_of
 
 MISSING_HINT = "; to leave such measurements out, give them a weight of 0: row_weights=b.isfinite()"
 
@@ -53,30 +54,37 @@ def answer_call(
                 structure = structure._replace(transform=prepare_transform(structure.transform, form))
         preparation = prepare_sensing(A, form, kept, keep, explicit)
         with torch.set_grad_enabled(is_recording):
-            refuse_gradients(A, b, form.dtype)
+            is_tracked = needs_gradients(A, b, form.dtype, options)
         if structure is not None and is_basis(structure.transform, form):
-            return _in_basis(A, given, noise, replace(options, real=real), structure, layout), preparation
-        length = _length(b)
-        system = System(preparation.sensing, b / length)
-        # One complex measurement's noise is spread over the two real ones that it is split into.
-        noise_unit, variance = length * math.sqrt(2) if form.splits else length, None
-        if noise is not None:
-            noise = scalar_rows(noise, "noise", system, layout).detach()
-            variance = (noise / noise_unit).clamp(max=1).square()  # more would explain all of b anyway
+            with torch.set_grad_enabled(is_tracked):
+                return _in_basis(A, given, noise, replace(options, real=real), structure, layout), preparation
+        length = length_of(b)
+        system, unit = System(preparation.sensing, b / length), noise_unit(length, form.splits)
+        noise = None if noise is None else scalar_rows(noise, "noise", system, layout).detach()
+        variance = variance_of(noise, unit)
+        recipe: SparseRecipe | ShapedRecipe | None = None
         with progress_bar(len(system), options.progress) as progress:
             if structure is None:
-                channels = channels_of(layout, options)
-                answer = _sparse_answer(system, length, channels, variance, rounding, options, progress)
-                x = answer.x.mul_(length)
+                channels, notes = channels_of(layout, options), Notes() if is_tracked else None
+                answer, groups = _sparse_answer(
+                    system, length, channels, variance, rounding, options, progress, notes
+                )
+                if notes is not None:
+                    recipe = SparseRecipe(notes.decisions(answer), groups, rounding, options)
+                x = answer.x.mul_(system.sensing.column_scale).mul_(length)
             else:
                 options.refuse_support()
                 box = box_of(structure, b, layout)
                 settings = variance, rounding, options.effort, options.analysis_policy
                 answer = shaped_answer(system, structure, box.divided(length), *settings, progress)
+                if is_tracked:
+                    recipe = ShapedRecipe.of(answer, box, structure.transform, rounding, options)
                 x = box.clamp(answer.x.mul_(length))  # again, as the change of units has rounded it
-        noise = answer.noise * noise_unit if noise is None else noise
-        scalars = answer.exact, answer.residual_norm * length, noise, answer.method, answer.fault
-    return Answer(layout.signals(x), *map(layout.scalars, scalars)), preparation
+        level = answer.noise * unit if noise is None else noise
+        answer = answer._replace(x=x, residual_norm=answer.residual_norm * length, noise=level)
+    if recipe is not None:
+        answer = attach_gradients(answer, A, b, Replay.of(recipe, form, system, noise, answer))
+    return Answer(layout.signals(answer.x), *map(layout.scalars, answer[1:])), preparation
 
 
 def _sparse_answer(
@@ -87,22 +95,24 @@ def _sparse_answer(
     rounding: float,
     options: Options,
     progress: Progress,
-) -> Answer:
+    notes: Notes | None,
+) -> tuple[Answer, Groups]:
+    """For unit columns, and with what has counted as one entry."""
+
     def count(settled: Tensor) -> None:
         if options.progress:  # counting makes a GPU wait
             progress(int(settled.sum()))
 
-    engine, scale = choose_engine(options.engine, system), system.sensing.column_scale
+    engine, _ = choose_engine(options.engine, system), system.sensing.column_scale  # which checks A
     groups = Groups(system.n, system.b.is_complex(), options.nonnegative)
     problem = Problem(system, groups, variance, rounding, options.effort, engine, options.policy)
     if (partition := _partition(system, channels, options.groups)) is not None:
         task = Task(problem, partition, channels, options.max_nonzeros, options.grouped_policy)
-        answer = grouped_answer(task, length, options.fit_only, progress)
-    elif options.max_nonzeros is not None:
-        answer = best_terms(problem, options.max_nonzeros, options.stages, count)
-    else:
-        answer = run(problem, options.stages, bare_fit if options.fit_only else review, count)
-    return answer._replace(x=answer.x.mul_(scale))
+        return grouped_answer(task, length, options.fit_only, progress), task.groups
+    if options.max_nonzeros is not None:
+        return best_terms(problem, options.max_nonzeros, options.stages, count), groups
+    last_look = review if notes is None else notes.review
+    return run(problem, options.stages, bare_fit if options.fit_only else last_look, count), groups
 
 
 def _partition(system: System, channels: int, labels: Tensor | None) -> Partition | None:
@@ -125,13 +135,9 @@ def _in_basis(
     is_kept = norm(inside - free) <= torch.finfo(free.dtype).eps ** 0.5 * norm(free)
     x = layout.signals(inside)
     exact, residual_norm = found.exact & layout.scalars(is_kept), layout.scalars(norm(A(x) - b))
+    if residual_norm.requires_grad:  # that of an exact answer is only rounding
+        residual_norm = torch.where(exact, residual_norm.detach(), residual_norm)
     return found._replace(x=x, exact=exact, residual_norm=residual_norm)
-
-
-def _length(b: Tensor) -> Tensor:
-    """`||b||`, kept above 0, without squaring numbers that could overflow."""
-    peak = torch.linalg.vector_norm(b, math.inf, -1, keepdim=True).clamp_(min=torch.finfo(b.dtype).tiny)
-    return norm(b / peak).clamp_(min=1).mul_(peak)
 
 
 def as_measurements(b: Any) -> Tensor:
@@ -150,12 +156,22 @@ def rounding_of(epsilon: float, options: Options) -> float:
     return min(epsilon**options.policy.rounding_exponent, options.policy.coarsest_rounding)
 
 
-def refuse_gradients(A: Operator, b: Tensor, dtype: torch.dtype) -> None:
-    if requires_grad(A, b, dtype):
+def needs_gradients(A: Operator, b: Tensor, dtype: torch.dtype, options: Options) -> bool:
+    """Raises where they cannot be had."""
+    if not requires_grad(A, b, dtype):
+        return False
+    if not options.differentiable:
         raise ValueError(
-            "A or b requires grad, but recover is not differentiable: use L1L2Layer or solve for "
-            "gradients, or call recover under torch.no_grad()"
+            "A or b requires grad, but recover is not differentiable: use Recoverer(A)(b) for gradients, or "
+            "call recover under torch.no_grad()"
         )
+    T = None if options.structure is None else options.structure.transform
+    if T is not None and requires_grad(T, b.detach(), torch.promote_types(dtype, T.dtype or dtype)):
+        raise ValueError(
+            "transform requires grad, but Recoverer is differentiable only in A and b: detach it, or learn a "
+            "dictionary D as part of the operator, A @ D"
+        )
+    return True
 
 
 def channels_of(layout: Layout, options: Options) -> int:

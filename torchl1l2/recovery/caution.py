@@ -48,8 +48,7 @@ def core_of(problem: Problem, draft: Draft) -> tuple[Core, Tensor]:
     """The core, and whether the draft is far enough from it to be compared with a cautious answer."""
     policy, unit, task = problem.policy, problem.system.with_unit_columns(), problem.task(with_rank=True)
     peak = unit.A.adjoint(unit.b).abs().amax(-1, keepdim=True)
-    floor = (policy.core_level * peak).square() * task.rank / task.threshold
-    fit = fit_from_nothing(problem, task._replace(noise_energy=floor)).trimmed()
+    fit = core_fit(problem, peak)
     x, size = fit.signal(unit.n), fit.size
     residual, rest = unit.residual(x), draft.x - x
 
@@ -67,6 +66,12 @@ def core_of(problem: Problem, draft: Draft) -> tuple[Core, Tensor]:
     return core, (is_outgrown | is_suspect | _hides(problem, draft, core)) & _can_amplify(problem)
 
 
+def core_fit(problem: Problem, peak: Tensor) -> Fit:
+    task = problem.task(with_rank=True)
+    floor = (problem.policy.core_level * peak).square() * task.rank / task.threshold
+    return fit_from_nothing(problem, task._replace(noise_energy=floor)).trimmed()
+
+
 def _can_amplify(problem: Problem) -> Tensor | bool:
     """False for a regression on well separated variables, where no x is far longer than its measurements."""
     system = problem.system
@@ -75,14 +80,20 @@ def _can_amplify(problem: Problem) -> Tensor | bool:
     return system.sensing.unit.spectrum.values[:, :1] < problem.policy.least_harmless_eigenvalue
 
 
-def cautious(problem: Problem, draft: Draft, core: Core) -> tuple[Tensor, Tensor]:
-    """The lasso at a lam that tolerates such errors, and whether it should replace the draft."""
-    policy, strong = problem.policy, core.fit.signal(problem.system.n)
-    lam = policy.cautious_lam * core.peak
+def cautious_lasso(problem: Problem, strong: Tensor, peak: Tensor) -> Tensor:
+    """The lasso at a lam that tolerates such errors. `strong` is the core's signal."""
+    policy = problem.policy
+    lam = policy.cautious_lam * peak
     model = Model(lam, damping=torch.zeros_like(lam), nonnegative=problem.groups.nonnegative)
     x = problem.solve(model, strong, policy.solver_steps, policy.cautious_tol)
     # Where the two disagree on the columns, either may be wrong, and their mean halves the harm.
-    x = torch.where(norm(x - strong) > policy.disagreement * norm(strong), (x + strong) / 2, x)
+    return torch.where(norm(x - strong) > policy.disagreement * norm(strong), (x + strong) / 2, x)
+
+
+def cautious(problem: Problem, draft: Draft, core: Core) -> tuple[Tensor, Tensor]:
+    """The cautious lasso, and whether it should replace the draft."""
+    policy, strong = problem.policy, core.fit.signal(problem.system.n)
+    x = cautious_lasso(problem, strong, core.peak)
 
     share = _unexplained_share(problem, core.fit)
     is_amplified = core.amplification * share**policy.share_exponent > policy.amplification

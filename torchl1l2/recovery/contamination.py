@@ -46,7 +46,7 @@ def rival_of(problem: Problem, fit: Fit) -> Rival:
 
 def _rival_of(problem: Problem, fit: Fit) -> Rival:
     m, n = problem.system.m, problem.system.n
-    wider, rows = _widened(problem)
+    wider, rows = widened(problem)
     task = wider.task(with_rank=False)
     rival = fit_from_nothing(wider, task).trimmed()
     x, variance = rival.signal(wider.system.n)[:, :n], task.residual_variance(rival.energy, rival.size)
@@ -71,7 +71,7 @@ def _rival_of(problem: Problem, fit: Fit) -> Rival:
     return Rival(x, variance, is_complete, fault * (is_telling & ~problem.has_repeats()))
 
 
-def _widened(problem: Problem) -> tuple[Problem, Tensor]:
+def widened(problem: Problem) -> tuple[Problem, Tensor]:
     """The problem with the further columns, and the row that each stands for, or -1 for the baseline's."""
     matrix, policy, m = problem.system.sensing.unit.matrix, problem.policy, problem.system.m
     assert matrix is not None

@@ -32,8 +32,7 @@ def likelihood_at(problem: Problem, vector: Tensor, shares: Tensor) -> Tensor:
         relative = values * (problem.system.m / problem.system.n)
         return torch.addcmul(shares, 1 - shares, relative.unsqueeze(-1)).squeeze(0)
 
-    values, energies = spectrum.energies(vector)
-    misfit = (energies.unsqueeze(-2) @ variances(values).reciprocal())[:, 0]
+    misfit = spectrum.misfit(vector, variances)
     volume = (dimensions.unsqueeze(-2) @ variances(spectrum.values).log())[:, 0]
     misfit = misfit.clamp(min=torch.finfo(misfit.dtype).tiny)
     return -problem.groups.freedom / 2 * (rank * misfit.log() + volume)

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import norm
-from ..core.linalg import shortest_solution
 from ..core.model import Model
+from ..core.replay import pseudo_inverse
 from .problem import Draft, Method, Problem
 
 
@@ -13,19 +13,22 @@ def with_exact_data_fitted(problem: Problem, draft: Draft) -> Draft:
     """Move x to the nearest point that fits b. This comes last, as an ill-conditioned A makes it slow."""
     if problem.noise_variance is None or problem.noise_variance.all():
         return draft
-    policy, unit = problem.policy, problem.system.with_unit_columns()
-    misfit = -unit.residual(draft.x)
-    is_off = (problem.noise_variance == 0) & (norm(misfit) > problem.rounding) & ~draft.exact
+    misfit = norm(problem.system.with_unit_columns().residual(draft.x))
+    is_off = (problem.noise_variance == 0) & (misfit > problem.rounding) & ~draft.exact
     if not is_off.any():
         return draft
+    x = fitted_to_exact_data(problem, draft.x, is_off)
+    method = draft.method.masked_fill(is_off, Method.POSTERIOR_MEAN.value)
+    return draft._replace(x=torch.where(is_off, x, draft.x), clear=draft.clear & ~is_off, method=method)
+
+
+def fitted_to_exact_data(problem: Problem, x: Tensor, is_off: Tensor) -> Tensor:
+    policy, unit = problem.policy, problem.system.with_unit_columns()
     least, per_row = policy.fitting_steps
     steps = max(least, min(policy.fitting_work // (unit.m + unit.n), per_row * min(unit.m, unit.n)))
     if problem.groups.nonnegative:
-        x = _fitted_above_zero(problem, draft.x, steps)
-    else:
-        x = draft.x + shortest_solution(unit.A, unit.A.adjoint, misfit * is_off, steps, problem.rounding)
-    method = draft.method.masked_fill(is_off, Method.POSTERIOR_MEAN.value)
-    return draft._replace(x=torch.where(is_off, x, draft.x), clear=draft.clear & ~is_off, method=method)
+        return _fitted_above_zero(problem, x, steps)
+    return x + pseudo_inverse(unit.A, -unit.residual(x) * is_off, steps, problem.rounding)
 
 
 def _fitted_above_zero(problem: Problem, x: Tensor, steps: int) -> Tensor:

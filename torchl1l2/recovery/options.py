@@ -30,6 +30,7 @@ class Options:
     robust: bool = False
     joint: bool = False
     groups: Tensor | None = None
+    differentiable: bool = False  # or else inputs that require grad are refused
     epsilon: float | None = None  # of the caller's data, where the call is for a rewritten copy of it
     fit_only: bool = False  # the best sparse fit, whether or not it is the best answer
     policy: Policy = DEFAULT_POLICY

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..common.tensors import norm
 from ..core.batching import choose
+from ..core.sensing import Sensing
 from ..engines.fit import Fit, FitTask, capacity
 from .evidence import is_clear, is_crowded, resolution
 from .exactness import is_exact
@@ -84,9 +85,16 @@ def unsmeared(problem: Problem, draft: Draft) -> Tensor:
     unit, policy, x = problem.system.sensing.unit, problem.policy, draft.x
     if problem.groups.nonnegative or not unit.spectrum.is_known:
         return x
-    apart = x - draft.fit.signal(unit.n)
+    fit = draft.fit.signal(unit.n)
+    apart = x - fit
     seen = unit.spectrum.A(apart)
     is_thinned = x.count_nonzero(-1).unsqueeze(-1) <= capacity(problem.system)
     is_smeared = (draft.method == Method.POSTERIOR_MEAN) & (norm(apart) > policy.smear * norm(seen))
     is_smeared &= problem.is_coherent & ~is_thinned & ~is_crowded(policy, draft.fit)
-    return torch.where(is_smeared, x - apart + unit.spectrum.least_norm(seen), x)
+    return torch.where(is_smeared, nearest_alike(unit, x, fit), x)
+
+
+def nearest_alike(sensing: Sensing, x: Tensor, target: Tensor) -> Tensor:
+    """The point with x's measurements that is nearest to `target`."""
+    apart = x - target
+    return x - apart + sensing.spectrum.least_norm(sensing.spectrum.A(apart))

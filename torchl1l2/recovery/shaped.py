@@ -29,10 +29,7 @@ def shaped_answer(
     sensing.check()
     if len(system) == 0:
         return Answer(system.zeros(), zero.bool(), zero, zero, zero.long(), zero.long())
-    approximation = None if sensing.matrix is not None else (approximate(sensing, structure.grid),)
-    problem = Problem(
-        system, structure.grid, approximation, zero, box, noise_variance, rounding, effort, policy
-    )
+    problem = shaped_problem(system, structure.grid, box, noise_variance, rounding, effort, policy)
     found = reconstruct(problem, structure.transform, progress)
     residual = system.residual(found.x)
     residual_norm, fault = norm(residual), found.is_cautious * int(Fault.RINGING)
@@ -45,6 +42,20 @@ def shaped_answer(
         fault |= ((residual_norm > allowed) & ~fault.bool()) * int(Fault.NOISE_TOO_LOW)
     method = torch.where(found.exact, Method.LEAST_SQUARES.value, Method.SHRINKAGE.value)
     return Answer(found.x, found.exact, residual_norm, found.noise_variance.sqrt(), method, fault)
+
+
+def shaped_problem(
+    system: System,
+    grid: tuple[int, ...],
+    box: Box,
+    noise_variance: Tensor | None,
+    rounding: float,
+    effort: int | None,
+    policy: Policy,
+) -> Problem:
+    approximation = None if system.matrix is not None else (approximate(system.sensing, grid),)
+    gain = system.b.real.new_zeros(len(system), 1)  # until the signal's units are known
+    return Problem(system, grid, approximation, gain, box, noise_variance, rounding, effort, policy)
 
 
 def as_matrix_if_better(sensing: Sensing, grid: tuple[int, ...]) -> Sensing:

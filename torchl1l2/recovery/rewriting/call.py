@@ -16,7 +16,7 @@ from ...core.sensing import Sensing
 from ...core.system import System
 from ...core.transforms import refuse_tangents
 from ...operators import Dense, Operator
-from ..call import MISSING_HINT, as_measurements, channels_of, coarsest_epsilon, refuse_gradients
+from ..call import MISSING_HINT, as_measurements, channels_of, coarsest_epsilon, needs_gradients
 from ..options import Options
 from ..problem import Answer
 from ..structure import box_of
@@ -63,9 +63,12 @@ def rewritten_call(
         given = torch.where(weights > 0, given, 0)
     b, layout, form = prepare_measurements(A, given, real=False, hint=MISSING_HINT)
     weights = spread_weights(weights.to(real_dtype(b.dtype)), layout.batch_shape, options.intercept)
-    refuse_gradients(A, b, form.dtype)
+    # The rewriting is linear, so autograd follows it. What is kept has no graph, and must not get one.
+    is_tracked, untouched = needs_gradients(A, b, form.dtype, options), kept
+    if is_tracked:
+        kept, keep = None, False
 
-    with full_precision(b.device), torch.no_grad():
+    with full_precision(b.device), torch.set_grad_enabled(is_tracked):
         # A shape is better served by an operator, whose products are cheap.
         is_sparse = options.structure is None
         explicit = Sensing.explicit_if_small if is_sparse else lambda sensing: sensing
@@ -80,13 +83,14 @@ def rewritten_call(
             found, outliers = answer_without_outliers(data, options, plain, widened)
         else:
             found, outliers = answer_on_rows(data, options, plain), None
-        fault = faults_of(data if outliers is None else data.without(outliers), options, found)
+        with torch.no_grad():
+            fault = faults_of(data if outliers is None else data.without(outliers), options, found)
 
     signals = layout._replace(dtype=real_dtype(layout.dtype)) if options.is_real else layout
     answer = Answer(signals.signals(found.answer.x), *map(layout.scalars, (*found.answer[1:-1], fault)))
     intercept = found.intercept.reshape(layout.batch_shape).to(layout.dtype) if options.intercept else None
     outliers = None if outliers is None else outliers.reshape(*layout.batch_shape, A.shape[0])
-    return Rewritten(answer, intercept, outliers), kept
+    return Rewritten(answer, intercept, outliers), untouched if is_tracked else kept
 
 
 def _laid_out(

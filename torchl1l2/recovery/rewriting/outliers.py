@@ -27,10 +27,12 @@ def answer_without_outliers(
     data: Data, options: Options, plain: Shared | None, widened: Shared | None
 ) -> tuple[Found, Tensor]:
     """The answer, and the rows that it has left out."""
-    outliers = first_suspects(data, options, widened)
+    with torch.no_grad():
+        outliers = first_suspects(data, options, widened)
     found = answer_on_rows(data.without(outliers), options, plain)
     for _ in range(_ROUNDS - 1):
-        before, outliers = outliers, _stand_out(data, *_residual_energies(data, options, found, outliers))
+        with torch.no_grad():
+            before, outliers = outliers, _stand_out(data, *_residual_energies(data, options, found, outliers))
         changed = (outliers != before).flatten(1).any(-1).nonzero()[:, 0]
         if len(changed) == 0:
             break

@@ -31,9 +31,9 @@ def answer_stacked(data: Data, options: Options) -> Answer:
     level, alone = data.noise, replace(options, joint=False, effort=0, max_nonzeros=None, progress=False)
     if level is None:
         pairs = zip(blocks, pieces, strict=True)
-        level = torch.stack(
-            [answer_call(*pair, None, alone, None, keep=False)[0].noise for pair in pairs], -1
-        )
+        with torch.no_grad():
+            levels = [answer_call(*pair, None, alone, None, keep=False)[0].noise for pair in pairs]
+        level = torch.stack(levels, -1)
     limits = torch.finfo(data.b.dtype)
     unit = level.maximum(limits.eps**0.5 * _sizes(pieces)).clamp(min=limits.tiny)
     b = torch.cat([piece / own for piece, own in zip(pieces, unit.split(1, -1), strict=True)], -1)
@@ -54,5 +54,5 @@ def answer_stacked(data: Data, options: Options) -> Answer:
 
 
 def _sizes(pieces: Sequence[Tensor]) -> Tensor:
-    """Root mean squares, `(sets, channels)`."""
-    return torch.cat([norm(piece) / piece.shape[-1] ** 0.5 for piece in pieces], -1)
+    """Root mean squares, `(sets, channels)`. They are constants to autograd."""
+    return torch.cat([norm(piece.detach()) / piece.shape[-1] ** 0.5 for piece in pieces], -1)

@@ -21,7 +21,7 @@ from .working_set import is_settled
 
 def adaptive_ppga(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     task = problem.task(with_rank=True)
-    estimate, strength = _estimate(problem)
+    estimate, strength = estimate_of(problem)
     fit = fit_from_largest(problem, task, strength * (strength > 1))
     fit = fit if best is None else better_of(problem, task, best.fit, fit)
     best = select(problem, task, fit, _thinned(problem, task, estimate))
@@ -35,7 +35,7 @@ class _Found(NamedTuple):
     strength: Tensor  # each entry's energy over its uncertainty
 
 
-def _estimate(problem: Problem) -> _Found:
+def estimate_of(problem: Problem) -> _Found:
     if problem.system.matrix is not None:
         return _by_message_passing(problem)
     suits = suits_message_passing(problem)[:, 0]
@@ -58,18 +58,19 @@ def _by_cross_validation(problem: Problem) -> _Found:
     )
 
 
+def is_blurred(problem: Problem, task: FitTask) -> Tensor:
+    """Whether known noise hides which of a matrix's alike columns is meant."""
+    if problem.noise_variance is None or problem.system.matrix is None:
+        return torch.zeros_like(task.rank, dtype=torch.bool)
+    return problem.is_coherent & (contrast(problem, task, problem.noise_variance) < problem.policy.least_contrast)
+
+
 def _thinned(problem: Problem, task: FitTask, estimate: Estimate) -> Estimate:
-    """Where known noise hides which of several alike columns is meant, keep a few that give the same `Ax`.
+    """Where the columns are blurred, keep a few that give the same `Ax`.
 
     The estimate spreads each entry over all of them, which says nothing more and is no sparse code.
     """
-    policy = problem.policy
-    if problem.noise_variance is None or problem.system.matrix is None:
-        return estimate
-    is_blurred = problem.is_coherent & (
-        contrast(problem, task, problem.noise_variance) < policy.least_contrast
-    )
-    blurred = is_blurred.nonzero()[:, 0]
+    policy, blurred = problem.policy, is_blurred(problem, task).nonzero()[:, 0]
     if len(blurred) == 0:
         return estimate
     problem, task = take(problem, blurred), take(task, blurred)

@@ -1,0 +1,191 @@
+"""One problem for each way to an answer, and its gradients beside finite differences of `recover`.
+
+Run this file for the table in docs/gradients.md.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+from unittest.mock import patch
+
+import torch
+from reference import normal
+
+import torchl1l2 as tl
+from torchl1l2.core import sensing
+from torchl1l2.operators import FFT, Convolution, Dense, Diagonal, Gradient, Mask, Wavelet
+
+FIT, MEAN, LASSO, SHRUNK = tl.Method
+
+
+class Case(NamedTuple):
+    method: tl.Method
+    weights: torch.Tensor  # what A is built from
+    b: torch.Tensor
+    options: dict = {}  # noqa: RUF012
+    build: Callable = Dense
+    tol: float = 1e-4
+    step: float = 1e-7
+    is_large: bool = False  # a lowered size limit lets the operator stand in for one that is never formed
+
+
+def measured(A, x, noise=0.02):
+    b = tl.operators.as_operator(A)(x)
+    return b + noise * normal(*b.shape, seed=9, dtype=b.dtype)
+
+
+def decaying(*shape, dtype=torch.float64):
+    """Compressible, but not sparse."""
+    n = shape[-1]
+    return normal(*shape, seed=4, dtype=dtype) / (1 + normal(n, seed=5).argsort() / 8)
+
+
+def blur(width, n=72):
+    times = torch.arange(n).double()
+    return (-0.5 * ((times[:, None] - times) / width) ** 2).exp()
+
+
+def spikes(n, places):
+    return torch.zeros(n).double().index_put_((torch.tensor(places),), torch.tensor([1, -1.6, 1.3, 2]).double())
+
+
+def gains_after(A):
+    return lambda gains: Diagonal(gains) @ A
+
+
+def circular(shape):
+    return lambda kernel: Convolution(shape, kernel, mode="circular")
+
+
+A, _, SPARSE = tl.problems.gaussian(30, 60, 4, batch=2)
+COMPLEX = normal(30, 60, dtype=torch.complex128) / 6
+ORTHONORMAL = tl.problems.gaussian(30, 60, 4, orthonormal_rows=True)[0]
+TALL, SQUARE, EACH = normal(50, 24) / 7, normal(20, 20) / 4, torch.stack([A, ORTHONORMAL])
+UNEVEN = A * 10 ** normal(60, seed=2).erf()
+ALIKE = tl.problems.dct_matrix(24, 96, oversampling=8)
+DENSE, SPIKES = decaying(2, 60), spikes(72, [12, 27, 44, 59])
+SHARED = spikes(60, [3, 17, 30, 51]) * (2 + normal(2, 60).tanh())
+NOISY, COMPRESSIBLE = measured(A, SPARSE), measured(A, DENSE)
+WILD = 3.0 * (torch.arange(30) == 7)
+WEIGHTS = (1 + normal(2, 30, seed=7).abs()) * (normal(2, 30, seed=8) > -1.3)
+GAINS = 1 + 0.2 * normal(30, seed=3).tanh()
+LABELS = torch.arange(60) // 3
+SAMPLED = FFT(60, normal(60).argsort()[:30])
+
+SPARSE_CASES = {
+    "fit": Case(FIT, A, NOISY),
+    "fit, torch engine": Case(FIT, A, NOISY, {"engine": "torch", "effort": 0}),
+    "fit, complex": Case(FIT, COMPLEX, measured(COMPLEX, SPARSE * (1 + 1j))),
+    "fit, real signal": Case(FIT, COMPLEX, measured(COMPLEX, SPARSE), {"real": True}),
+    "fit, nonnegative": Case(FIT, A, measured(A, SPARSE.abs()), {"nonnegative": True}),
+    "fit, a matrix each": Case(FIT, EACH, measured(EACH, SPARSE)),
+    "fit, operator": Case(FIT, GAINS, measured(gains_after(SAMPLED)(GAINS), SPARSE), {}, gains_after(SAMPLED)),
+    "fit, large operator": Case(FIT, GAINS, GAINS * NOISY, {}, gains_after(A), is_large=True),
+    "terms": Case(FIT, A, COMPRESSIBLE, {"max_nonzeros": 5}),
+    "groups": Case(FIT, A, measured(A, DENSE * (LABELS % 9 == 0), 0.002), {"groups": LABELS}),
+    "joint": Case(FIT, A, measured(A, SHARED), {"joint": True}),
+    "rival": Case(FIT, blur(2.0), measured(blur(2.0), SPIKES, 1e-3) + (torch.arange(72) == 35), step=1e-8),
+    "square": Case(FIT, SQUARE, measured(SQUARE, normal(20, seed=1), 0)),
+    "lasso": Case(LASSO, blur(2.0), measured(blur(1.75), SPIKES, 1e-4), {"effort": 0}),
+    "lasso, complex": Case(LASSO, blur(2.0), 1j * measured(blur(1.75), SPIKES, 1e-4), {"effort": 0}),
+    "mean": Case(MEAN, A, COMPRESSIBLE),
+    "mean, torch engine": Case(MEAN, A, COMPRESSIBLE, {"engine": "torch", "effort": 0}),
+    "mean, known noise": Case(MEAN, A, COMPRESSIBLE, {"noise": 0.02}),
+    "mean, exact data": Case(MEAN, A, COMPRESSIBLE, {"noise": 0, "effort": 0}),
+    "mean, complex": Case(MEAN, COMPLEX, measured(COMPLEX, decaying(60, dtype=torch.complex128))),
+    "mean, real signal": Case(MEAN, COMPLEX[:15], measured(COMPLEX[:15], DENSE), {"real": True, "noise": 0.02}),
+    "mean, nonnegative": Case(MEAN, A, measured(A, DENSE.abs()), {"nonnegative": True, "effort": 0}),
+    "mean, orthonormal rows": Case(MEAN, ORTHONORMAL, measured(ORTHONORMAL, DENSE)),
+    "mean, tall": Case(MEAN, TALL, measured(TALL, normal(24, seed=1), 0.5)),
+    "mean, uneven columns": Case(MEAN, UNEVEN, measured(UNEVEN, DENSE)),
+    "mean, a matrix each": Case(MEAN, EACH, measured(EACH, DENSE)),
+    "mean, thinned": Case(MEAN, ALIKE, measured(ALIKE, decaying(96), 0.2), {"noise": 0.2}),
+    "mean, joint": Case(MEAN, A, COMPRESSIBLE, {"joint": True, "effort": 0}),
+    "mean, large operator": Case(MEAN, GAINS, GAINS * COMPRESSIBLE, {}, gains_after(A), is_large=True),
+    "mean, large, exact data": Case(MEAN, GAINS, GAINS * COMPRESSIBLE, {"noise": 0}, gains_after(A), is_large=True),
+    "intercept": Case(FIT, A, NOISY + 3, {"intercept": True}),
+    "row weights": Case(MEAN, A, COMPRESSIBLE.where(WEIGHTS > 0, torch.nan), {"row_weights": WEIGHTS}),
+    "robust": Case(FIT, A, NOISY + WILD + 1, {"robust": True, "intercept": True}),
+    "intercept, operator": Case(FIT, GAINS, GAINS * NOISY + 3, {"intercept": True}, gains_after(A)),
+    "stacked channels": Case(
+        FIT, GAINS, GAINS * measured(A, SHARED), {"joint": True, "row_weights": WEIGHTS}, gains_after(A), is_large=True
+    ),
+    "basis": Case(FIT, A, measured(A, Wavelet(60, levels=2)(SPARSE)), {"transform": Wavelet(60, levels=2).H}),
+}  # fmt: skip
+
+SIDE = torch.linspace(0, 1, 16).double()
+IMAGE = ((6 * SIDE[:, None] + 4 * SIDE**2).sin() + (SIDE > 0.4) + 0.1 * normal(16, 16)).flatten()
+KERNEL, SPIKE = torch.tensor([[1, 2, 1], [2, 6, 2], [1, 2, 1.5]]).double() / 18, torch.eye(9)[4].view(3, 3).double()
+KEPT, ROWS = Mask(256, normal(256).argsort()[:160]), normal(128, 256) / 16
+ONES, FOURIER = torch.ones(160).double(), FFT((16, 16), normal(256).argsort()[:160])
+PICTURE = {"shape": (16, 16), "effort": 0}
+
+
+def picture(weights, build, x=IMAGE, **options):
+    """Frames shrink in single precision, which calls for a long step."""
+    return Case(SHRUNK, weights, measured(build(weights), x), PICTURE | options, build, 0.05, 1e-4)
+
+
+SHAPED_CASES = {
+    "image, matrix": picture(ROWS, Dense),
+    "image, mask": picture(ONES, gains_after(KEPT)),
+    "image, bounds": picture(ONES, gains_after(KEPT), bounds=(0, torch.inf), noise=0.02),
+    "image, blur": picture(KERNEL, circular((16, 16))),
+    "image, identity kernel": picture(SPIKE, circular((16, 16))),
+    "image, complex": picture(ONES, gains_after(FOURIER), IMAGE * (1 + 0.5j)),
+    "image, gradient": picture(ROWS, Dense, transform=Gradient((16, 16)))._replace(step=1e-7),
+    "recording": picture(ROWS[:40, :64], Dense, IMAGE[:64], shape=64),
+}
+GAUSSIAN_KERNEL = (-(torch.arange(-6.0, 7).double() ** 2) / 8).exp()
+BLURRED = measured(circular(256)(GAUSSIAN_KERNEL), decaying(256))
+ROUGH_CASES = {
+    "cross-validated lasso": Case(MEAN, GAUSSIAN_KERNEL, BLURRED, {"effort": 0}, circular(256), is_large=True),
+    "image, blur with borders": picture(KERNEL, lambda kernel: Convolution((16, 16), kernel)),
+}
+
+
+def loss_of(recovery):
+    fields = [recovery.x, recovery.residual_norm, recovery.intercept]
+    fields = [field.flatten() for field in fields if field is not None]
+    return sum((field * normal(len(field), seed=11, dtype=field.dtype)).real.sum() for field in fields)
+
+
+def limited(case):
+    return patch.object(sensing, "SMALL_OPERATOR", 0 if case.is_large else sensing.SMALL_OPERATOR)
+
+
+def gradients(case):
+    """The recovery, and the loss's gradients in A's weights and in b."""
+    weights, b = case.weights.clone().requires_grad_(), case.b.clone().requires_grad_()
+    with limited(case):
+        recovery = tl.Recoverer(case.build(weights), **case.options)(b)
+        return recovery, torch.autograd.grad(loss_of(recovery), (weights, b))
+
+
+def plainly(case, weights, b):
+    with limited(case):
+        return tl.recover(case.build(weights), b, **case.options)
+
+
+def slopes(case, grads, directions):
+    """Along random directions: by the gradients and by central differences, each `(2, directions)`."""
+    found, expected = torch.zeros(2, 2, directions).double()
+    for which, grad in enumerate(grads):
+        for number in range(directions):
+            direction = normal(*grad.shape, seed=20 + number, dtype=grad.dtype)
+            found[which, number] = (grad.conj() * direction).real.sum()
+            for step in (case.step, -case.step):
+                inputs = [case.weights, case.b]
+                inputs[which] = inputs[which] + step * direction * inputs[which].nan_to_num().std().clamp(min=0.1)
+                scale = [case.weights, case.b][which].nan_to_num().std().clamp(min=0.1)
+                expected[which, number] += loss_of(plainly(case, *inputs)) / (2 * step * scale)
+    return found, expected
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", tl.ConvergenceWarning)
+    for name, case in (SPARSE_CASES | SHAPED_CASES | ROUGH_CASES).items():
+        found, expected = slopes(case, gradients(case)[1], directions=8)
+        errors = (found - expected).norm(dim=-1) / expected.norm(dim=-1)
+        cosines = torch.cosine_similarity(found, expected, dim=-1)
+        print(f"{name:28}error in A {errors[0]:.0e}, in b {errors[1]:.0e}; least cosine {cosines.min():.4f}")

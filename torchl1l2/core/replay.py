@@ -1,0 +1,82 @@
+"""What lets an estimator that was written for speed run again under autograd."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..common.precision import full_precision
+from ..operators import Operator
+from .linalg import Linear, shortest_solution
+
+Result = TypeVar("Result")
+
+
+def is_tracked(value: Tensor) -> bool:
+    return value.requires_grad and torch.is_grad_enabled()
+
+
+def writable(value: Tensor) -> Tensor:
+    """`value` to be overwritten, or a copy if autograd may still need it."""
+    return value.clone() if value.requires_grad else value
+
+
+def variation(value: Tensor) -> Tensor:
+    """Zero, with the derivative of `value`."""
+    return value - value.detach()
+
+
+def checkpointed(step: Callable[..., Result], like: Tensor) -> Callable[..., Result]:
+    """If `like` is tracked, `step` keeps only its arguments and runs again for its gradient: it must be pure."""
+    if not is_tracked(like):
+        return step
+    return partial(checkpoint, step, use_reentrant=False, preserve_rng_state=False)
+
+
+def linear_in(change: Tensor, transposed: Linear, like: Tensor) -> Tensor:
+    """A linear map of a `variation`. That is zero, in the shape of `like`, so only its transpose is needed."""
+    return _Linear.apply(change, transposed, like)
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, change: Tensor, transposed: Linear, like: Tensor) -> Tensor:
+        ctx.transposed = transposed
+        return torch.zeros_like(like)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        with torch.no_grad(), full_precision(grad.device):
+            result = ctx.transposed(grad)
+        return first_order_only(result, grad), None, None
+
+
+def first_order_only(derivative: Tensor, *sources: Tensor) -> Tensor:
+    """Tie a derivative to all that it depends on, so that differentiating it fails, not misses terms."""
+    return _FirstOrderOnly.apply(derivative, *sources) if torch.is_grad_enabled() else derivative
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, derivative: Tensor, *sources: Tensor) -> Tensor:
+        return derivative.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> None:
+        raise RuntimeError("Recoverer has no second derivatives: use LearnedPPGA, or unroll PPGAStep")
+
+
+def pseudo_inverse(A: Operator, b: Tensor, steps: int, goal: float = 0.0) -> Tensor:
+    """`shortest_solution`, with the derivative of its limit for a b in A's range: its steps can be many."""
+    with torch.no_grad():
+        x = shortest_solution(A, A.adjoint, b, steps, goal)
+    if not is_tracked(b):
+        return x
+    transposed = partial(shortest_solution, A.adjoint, A, steps=steps)
+    with torch.no_grad():
+        multipliers = transposed(x)
+    turned = x + variation(A.adjoint(multipliers))  # x stays in the range of A's adjoint
+    return turned + linear_in(variation(b - A(turned)), transposed, x)

@@ -1,0 +1,169 @@
+"""The replay for a signal that is sparse itself: each kind of answer, without the search that led to it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core.groups import Groups
+from ...core.system import System
+from ...engines.choice import choose_engine
+from ...operators import Operator
+from ..caution import cautious_lasso, core_fit
+from ..contamination import widened
+from ..diagnosis import Fault
+from ..driver import run
+from ..fitting import fitted_to_exact_data
+from ..options import Options
+from ..posterior import posterior_mean
+from ..problem import Answer, Draft, Method, Problem
+from ..review import review
+from ..selection import nearest_alike
+from ..shrinkage import suits_message_passing
+from ..stages import STAGES
+from ..stages.adaptive import estimate_of, is_blurred
+from ..stages.greedy import fit_from_nothing
+from .implicit import least_squares, tracked
+from .matrix import constant
+from .routes import rerouted
+
+
+class Decisions(NamedTuple):
+    """What the forward pass has decided. Signals are for unit columns, and a b of unit length."""
+
+    x: Tensor
+    method: Tensor
+    fault: Tensor
+    drafted: Tensor  # x before the review
+    drafted_method: Tensor
+    fit: Tensor  # the best sparse fit, whether or not that is x
+
+
+class Notes:
+    """Stands in for the review, and notes what goes into it."""
+
+    def __init__(self) -> None:
+        self._drafts: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    def review(self, problem: Problem, draft: Draft) -> Answer:
+        self._drafts.append((draft.x.clone(), draft.method, draft.fit.signal(problem.system.n)))
+        return review(problem, draft)
+
+    def decisions(self, answer: Answer) -> Decisions:
+        """Copies, as the answer goes on to the caller. One that had no review is its own draft."""
+        x, method = answer.x.clone(), answer.method.clone()
+        drafts = map(torch.cat, zip(*self._drafts, strict=True)) if self._drafts else (x, method, x)
+        return Decisions(x, method, answer.fault.clone(), *drafts)
+
+
+class SparseRecipe(NamedTuple):
+    decisions: Decisions
+    groups: Groups
+    rounding: float
+    options: Options
+
+    @property
+    def channels(self) -> int:
+        return self.groups.channels
+
+    @property
+    def operators(self) -> tuple[Operator, ...]:
+        return ()
+
+    def replay(self, system: System, variance: Tensor | None, length: Tensor) -> Tensor:
+        options, engine = self.options, tracked(choose_engine(self.options.engine, system))
+        problem = Problem(system, self.groups, variance, self.rounding, options.effort, engine, options.policy)
+        route = _ungrouped if self.groups.partition is None else _grouped
+        return route(problem, self.decisions) * system.sensing.column_scale
+
+
+def _ungrouped(problem: Problem, decided: Decisions) -> Tensor:
+    is_fit, fault = decided.method == Method.LEAST_SQUARES, decided.fault
+    # Such a fault may be only a warning, about the sparse fit or the solution of a square system.
+    is_rival = is_fit & (fault & int(Fault.OUTLIERS | Fault.OFFSET)).bool()
+    is_rival &= ~(fault & int(Fault.AMBIGUOUS)).bool() & (decided.x != decided.fit).any(-1, keepdim=True)
+    x = decided.x
+    for where, route in (
+        (is_fit & ~is_rival, _fit),
+        (is_rival, _rival),
+        (decided.method == Method.LASSO, _lasso),
+        (decided.method == Method.POSTERIOR_MEAN, _reviewed_estimate),
+    ):
+        x = rerouted(x, where, route, problem, decided)
+    return x
+
+
+def _fit(problem: Problem, decided: Decisions) -> Tensor:
+    return least_squares(problem.system.with_unit_columns(), decided.x)
+
+
+def _rival(problem: Problem, decided: Decisions) -> Tensor:
+    """The greedy fit is found again, as x does not show which further columns it has used."""
+    wider, _ = widened(problem)
+    with torch.no_grad():
+        fixed = _constant(wider)
+        x = fit_from_nothing(fixed, fixed.task(with_rank=False)).signal(wider.system.n)
+    return least_squares(wider.system, x)[:, : problem.system.n]
+
+
+def _lasso(problem: Problem, decided: Decisions) -> Tensor:
+    unit = problem.system.with_unit_columns()
+    peak = unit.A.adjoint(unit.b).abs().amax(-1, keepdim=True)
+    with torch.no_grad():
+        strong = core_fit(_constant(problem), peak.detach()).signal(unit.n)
+    return cautious_lasso(problem, least_squares(unit, strong), peak)
+
+
+def _reviewed_estimate(problem: Problem, decided: Decisions) -> Tensor:
+    was_fit = decided.drafted_method == Method.LEAST_SQUARES  # and was then moved onto exact data
+    x = rerouted(decided.drafted, was_fit, _fit, problem, decided._replace(x=decided.drafted))
+    x = rerouted(x, ~was_fit, _estimate, problem, decided.drafted)
+    is_moved = (decided.x != decided.drafted).any(-1, keepdim=True)
+    return rerouted(x, is_moved, _moved, problem, x, decided)
+
+
+def _estimate(problem: Problem, drafted: Tensor) -> Tensor:
+    x = estimate_of(problem).estimate.x
+    return rerouted(x, is_blurred(problem, problem.task(with_rank=True)), _thinned, problem, x, drafted)
+
+
+def _thinned(problem: Problem, x: Tensor, drafted: Tensor) -> Tensor:
+    unit = problem.system.sensing.unit
+    return least_squares(System(unit, unit.A(x)), drafted)
+
+
+def _moved(problem: Problem, x: Tensor, decided: Decisions) -> Tensor:
+    """The review fits data that is said to be exact, and unsmears the estimate for any other."""
+    is_exact = ~(torch.ones_like(decided.method, dtype=torch.bool) & problem.may_err)
+    x = rerouted(x, is_exact, fitted_to_exact_data, problem, x, is_exact)
+    return rerouted(x, ~is_exact, _unsmeared, problem, x, decided.fit)
+
+
+def _unsmeared(problem: Problem, x: Tensor, fit: Tensor) -> Tensor:
+    unit = problem.system.with_unit_columns()
+    return nearest_alike(unit.sensing, x, least_squares(unit, fit))
+
+
+def _grouped(problem: Problem, decided: Decisions) -> Tensor:
+    groups, is_fit = problem.groups, decided.method == Method.LEAST_SQUARES
+    alone = problem._replace(groups=replace(groups, partition=None, channels=1))
+    passes_messages = ~is_fit
+    if problem.system.matrix is None and passes_messages.any():
+        passes_messages &= groups.mean_over_channels(suits_message_passing(alone).float()) == 1
+    x = rerouted(decided.x, is_fit, _fit, problem, decided)
+    x = rerouted(x, passes_messages, lambda some: posterior_mean(some, some.system.sensing.unit)[0].x, problem)
+    return rerouted(x, ~is_fit & ~passes_messages, _entry_by_entry, alone)
+
+
+def _entry_by_entry(problem: Problem) -> Tensor:
+    """Such an estimate is the answer of the ordinary stages, which run again to show how they came by it."""
+    notes = Notes()
+    with torch.no_grad():
+        answer = run(_constant(problem), STAGES, notes.review, lambda settled: None)
+    return _ungrouped(problem, notes.decisions(answer))
+
+
+def _constant(problem: Problem) -> Problem:
+    variance = None if problem.noise_variance is None else problem.noise_variance.detach()
+    return problem._replace(system=constant(problem.system), noise_variance=variance)
