@@ -30,6 +30,7 @@ nav:
   - The method: method.md
   - Operators: operators.md
   - Layers: layers.md
+  - Gradients of Recoverer: gradients.md
   - Learned PPGA: learned.md
   - Training: training.md
   - Command line: cli.md

@@ -1,17 +1,21 @@
 """One problem for each way to an answer, and its gradients beside finite differences of `recover`.
 
-Run this file for the table in docs/gradients.md.
+For the table in docs/gradients.md, run `PYTHONPATH=.:tests python tests/recovery/differenced.py`.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 from unittest.mock import patch
 
+import pywt.data
 import torch
 from reference import normal
 
 import torchl1l2 as tl
+from benchmarks._mismatches import instance
+from torchl1l2.analysis import frames
 from torchl1l2.core import sensing
 from torchl1l2.operators import FFT, Convolution, Dense, Diagonal, Gradient, Mask, Wavelet
 
@@ -22,10 +26,9 @@ class Case(NamedTuple):
     method: tl.Method
     weights: torch.Tensor  # what A is built from
     b: torch.Tensor
-    options: dict = {}  # noqa: RUF012
+    options: Mapping = MappingProxyType({})
     build: Callable = Dense
-    tol: float = 1e-4
-    step: float = 1e-7
+    step: float = 1e-9
     is_large: bool = False  # a lowered size limit lets the operator stand in for one that is never formed
 
 
@@ -46,7 +49,9 @@ def blur(width, n=72):
 
 
 def spikes(n, places):
-    return torch.zeros(n).double().index_put_((torch.tensor(places),), torch.tensor([1, -1.6, 1.3, 2]).double())
+    return (
+        torch.zeros(n).double().index_put_((torch.tensor(places),), torch.tensor([1, -1.6, 1.3, 2]).double())
+    )
 
 
 def gains_after(A):
@@ -72,58 +77,75 @@ GAINS = 1 + 0.2 * normal(30, seed=3).tanh()
 LABELS = torch.arange(60) // 3
 SAMPLED = FFT(60, normal(60).argsort()[:30])
 
+CLEAR = measured(A, SHARED, 0.002)
+STACKED = Case(
+    FIT, GAINS, GAINS * CLEAR, {"joint": True, "row_weights": WEIGHTS}, gains_after(A), is_large=True
+)
+ANTENNAS, SMEARED = map(torch.as_tensor, instance("gain errors", "antenna array", 3)[:2])
+BELL = (-(torch.arange(-6.0, 7).double() ** 2) / 8).exp()
+BLURRED = measured(circular(96)(BELL), decaying(2, 96))
+
 SPARSE_CASES = {
     "fit": Case(FIT, A, NOISY),
-    "fit, torch engine": Case(FIT, A, NOISY, {"engine": "torch", "effort": 0}),
+    "fit, torch engine": Case(FIT, A, NOISY, {"engine": "torch"}),
     "fit, complex": Case(FIT, COMPLEX, measured(COMPLEX, SPARSE * (1 + 1j))),
     "fit, real signal": Case(FIT, COMPLEX, measured(COMPLEX, SPARSE), {"real": True}),
     "fit, nonnegative": Case(FIT, A, measured(A, SPARSE.abs()), {"nonnegative": True}),
-    "fit, a matrix each": Case(FIT, EACH, measured(EACH, SPARSE)),
-    "fit, operator": Case(FIT, GAINS, measured(gains_after(SAMPLED)(GAINS), SPARSE), {}, gains_after(SAMPLED)),
-    "fit, large operator": Case(FIT, GAINS, GAINS * NOISY, {}, gains_after(A), is_large=True),
+    "fit, a matrix each": Case(FIT, EACH, measured(EACH, SHARED)),
+    "fit, operator": Case(
+        FIT, GAINS, measured(gains_after(SAMPLED)(GAINS), SPARSE), {}, gains_after(SAMPLED)
+    ),
+    "fit, large operator": Case(FIT, GAINS, GAINS * CLEAR, {}, gains_after(A), is_large=True),
     "terms": Case(FIT, A, COMPRESSIBLE, {"max_nonzeros": 5}),
     "groups": Case(FIT, A, measured(A, DENSE * (LABELS % 9 == 0), 0.002), {"groups": LABELS}),
     "joint": Case(FIT, A, measured(A, SHARED), {"joint": True}),
-    "rival": Case(FIT, blur(2.0), measured(blur(2.0), SPIKES, 1e-3) + (torch.arange(72) == 35), step=1e-8),
+    "rival": Case(FIT, blur(2.0), measured(blur(2.0), SPIKES, 1e-3) + (torch.arange(72) == 35)),
     "square": Case(FIT, SQUARE, measured(SQUARE, normal(20, seed=1), 0)),
-    "lasso": Case(LASSO, blur(2.0), measured(blur(1.75), SPIKES, 1e-4), {"effort": 0}),
-    "lasso, complex": Case(LASSO, blur(2.0), 1j * measured(blur(1.75), SPIKES, 1e-4), {"effort": 0}),
+    "lasso": Case(LASSO, blur(2.0), measured(blur(1.75), SPIKES, 1e-4)),
+    "lasso, complex": Case(LASSO, blur(2.0), 1j * measured(blur(1.75), SPIKES, 1e-4)),
     "mean": Case(MEAN, A, COMPRESSIBLE),
-    "mean, torch engine": Case(MEAN, A, COMPRESSIBLE, {"engine": "torch", "effort": 0}),
+    "mean, torch engine": Case(MEAN, A, COMPRESSIBLE, {"engine": "torch"}),
     "mean, known noise": Case(MEAN, A, COMPRESSIBLE, {"noise": 0.02}),
-    "mean, exact data": Case(MEAN, A, COMPRESSIBLE, {"noise": 0, "effort": 0}),
+    "mean, exact data": Case(MEAN, A, COMPRESSIBLE, {"noise": 0}),
     "mean, complex": Case(MEAN, COMPLEX, measured(COMPLEX, decaying(60, dtype=torch.complex128))),
-    "mean, real signal": Case(MEAN, COMPLEX[:15], measured(COMPLEX[:15], DENSE), {"real": True, "noise": 0.02}),
-    "mean, nonnegative": Case(MEAN, A, measured(A, DENSE.abs()), {"nonnegative": True, "effort": 0}),
+    "mean, real signal": Case(
+        MEAN, COMPLEX[:15], measured(COMPLEX[:15], DENSE), {"real": True, "noise": 0.02}
+    ),
+    "mean, nonnegative": Case(MEAN, A, measured(A, DENSE.abs()), {"nonnegative": True}),
     "mean, orthonormal rows": Case(MEAN, ORTHONORMAL, measured(ORTHONORMAL, DENSE)),
     "mean, tall": Case(MEAN, TALL, measured(TALL, normal(24, seed=1), 0.5)),
     "mean, uneven columns": Case(MEAN, UNEVEN, measured(UNEVEN, DENSE)),
     "mean, a matrix each": Case(MEAN, EACH, measured(EACH, DENSE)),
     "mean, thinned": Case(MEAN, ALIKE, measured(ALIKE, decaying(96), 0.2), {"noise": 0.2}),
-    "mean, joint": Case(MEAN, A, COMPRESSIBLE, {"joint": True, "effort": 0}),
+    "mean, unsmeared": Case(MEAN, ANTENNAS, SMEARED),
+    "mean, joint": Case(MEAN, A, COMPRESSIBLE, {"joint": True}),
     "mean, large operator": Case(MEAN, GAINS, GAINS * COMPRESSIBLE, {}, gains_after(A), is_large=True),
-    "mean, large, exact data": Case(MEAN, GAINS, GAINS * COMPRESSIBLE, {"noise": 0}, gains_after(A), is_large=True),
+    "mean, large, exact data": Case(
+        MEAN, GAINS, GAINS * COMPRESSIBLE, {"noise": 0}, gains_after(A), is_large=True
+    ),
+    "mean, cross-validated": Case(MEAN, BELL, BLURRED[0], {}, circular(96), is_large=True),
+    "mean, cross-validated, joint": Case(MEAN, BELL, BLURRED, {"joint": True}, circular(96), is_large=True),
     "intercept": Case(FIT, A, NOISY + 3, {"intercept": True}),
     "row weights": Case(MEAN, A, COMPRESSIBLE.where(WEIGHTS > 0, torch.nan), {"row_weights": WEIGHTS}),
     "robust": Case(FIT, A, NOISY + WILD + 1, {"robust": True, "intercept": True}),
     "intercept, operator": Case(FIT, GAINS, GAINS * NOISY + 3, {"intercept": True}, gains_after(A)),
-    "stacked channels": Case(
-        FIT, GAINS, GAINS * measured(A, SHARED), {"joint": True, "row_weights": WEIGHTS}, gains_after(A), is_large=True
-    ),
+    "stacked channels": STACKED,
     "basis": Case(FIT, A, measured(A, Wavelet(60, levels=2)(SPARSE)), {"transform": Wavelet(60, levels=2).H}),
-}  # fmt: skip
+}
 
 SIDE = torch.linspace(0, 1, 16).double()
 IMAGE = ((6 * SIDE[:, None] + 4 * SIDE**2).sin() + (SIDE > 0.4) + 0.1 * normal(16, 16)).flatten()
-KERNEL, SPIKE = torch.tensor([[1, 2, 1], [2, 6, 2], [1, 2, 1.5]]).double() / 18, torch.eye(9)[4].view(3, 3).double()
+KERNEL, SPIKE = (
+    torch.tensor([[1, 2, 1], [2, 6, 2], [1, 2, 1.5]]).double() / 18,
+    torch.eye(9)[4].view(3, 3).double(),
+)
 KEPT, ROWS = Mask(256, normal(256).argsort()[:160]), normal(128, 256) / 16
 ONES, FOURIER = torch.ones(160).double(), FFT((16, 16), normal(256).argsort()[:160])
-PICTURE = {"shape": (16, 16), "effort": 0}
+PICTURE = {"shape": (16, 16)}
 
 
 def picture(weights, build, x=IMAGE, **options):
-    """Frames shrink in single precision, which calls for a long step."""
-    return Case(SHRUNK, weights, measured(build(weights), x), PICTURE | options, build, 0.05, 1e-4)
+    return Case(SHRUNK, weights, measured(build(weights), x), PICTURE | options, build, step=1e-11)
 
 
 SHAPED_CASES = {
@@ -133,14 +155,8 @@ SHAPED_CASES = {
     "image, blur": picture(KERNEL, circular((16, 16))),
     "image, identity kernel": picture(SPIKE, circular((16, 16))),
     "image, complex": picture(ONES, gains_after(FOURIER), IMAGE * (1 + 0.5j)),
-    "image, gradient": picture(ROWS, Dense, transform=Gradient((16, 16)))._replace(step=1e-7),
+    "image, gradient": picture(ROWS, Dense, transform=Gradient((16, 16))),
     "recording": picture(ROWS[:40, :64], Dense, IMAGE[:64], shape=64),
-}
-GAUSSIAN_KERNEL = (-(torch.arange(-6.0, 7).double() ** 2) / 8).exp()
-BLURRED = measured(circular(256)(GAUSSIAN_KERNEL), decaying(256))
-ROUGH_CASES = {
-    "cross-validated lasso": Case(MEAN, GAUSSIAN_KERNEL, BLURRED, {"effort": 0}, circular(256), is_large=True),
-    "image, blur with borders": picture(KERNEL, lambda kernel: Convolution((16, 16), kernel)),
 }
 
 
@@ -148,6 +164,11 @@ def loss_of(recovery):
     fields = [recovery.x, recovery.residual_norm, recovery.intercept]
     fields = [field.flatten() for field in fields if field is not None]
     return sum((field * normal(len(field), seed=11, dtype=field.dtype)).real.sum() for field in fields)
+
+
+def options_of(case):
+    """A search costs time, and changes only what is held fixed."""
+    return {"effort": 0, **case.options}
 
 
 def limited(case):
@@ -158,13 +179,13 @@ def gradients(case):
     """The recovery, and the loss's gradients in A's weights and in b."""
     weights, b = case.weights.clone().requires_grad_(), case.b.clone().requires_grad_()
     with limited(case):
-        recovery = tl.Recoverer(case.build(weights), **case.options)(b)
+        recovery = tl.Recoverer(case.build(weights), **options_of(case))(b)
         return recovery, torch.autograd.grad(loss_of(recovery), (weights, b))
 
 
 def plainly(case, weights, b):
     with limited(case):
-        return tl.recover(case.build(weights), b, **case.options)
+        return tl.recover(case.build(weights), b, **options_of(case))
 
 
 def slopes(case, grads, directions):
@@ -176,16 +197,33 @@ def slopes(case, grads, directions):
             found[which, number] = (grad.conj() * direction).real.sum()
             for step in (case.step, -case.step):
                 inputs = [case.weights, case.b]
-                inputs[which] = inputs[which] + step * direction * inputs[which].nan_to_num().std().clamp(min=0.1)
-                scale = [case.weights, case.b][which].nan_to_num().std().clamp(min=0.1)
-                expected[which, number] += loss_of(plainly(case, *inputs)) / (2 * step * scale)
+                inputs[which] = inputs[which] + step * direction
+                expected[which, number] += loss_of(plainly(case, *inputs)) / (2 * step)
     return found, expected
+
+
+def frames_in_double_precision():
+    """Single precision would drown the differences over a step that is short enough to meet no kink."""
+    return patch.object(frames, "in_precision", lambda value, dtype: value)
+
+
+def report(name, case):
+    found, expected = slopes(case, gradients(case)[1], directions=8)
+    errors = (found - expected).norm(dim=-1) / expected.norm(dim=-1)
+    cosine = torch.cosine_similarity(found, expected, dim=-1).min()
+    print(f"{name:32}step {case.step:.0e}: error in A {errors[0]:.0e}, b {errors[1]:.0e}; cos {cosine:.3f}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tl.ConvergenceWarning)
-    for name, case in (SPARSE_CASES | SHAPED_CASES | ROUGH_CASES).items():
-        found, expected = slopes(case, gradients(case)[1], directions=8)
-        errors = (found - expected).norm(dim=-1) / expected.norm(dim=-1)
-        cosines = torch.cosine_similarity(found, expected, dim=-1)
-        print(f"{name:28}error in A {errors[0]:.0e}, in b {errors[1]:.0e}; least cosine {cosines.min():.4f}")
+    with frames_in_double_precision():
+        for name, case in (SPARSE_CASES | SHAPED_CASES).items():
+            report(name, case)
+    report("stacked channels, estimate", STACKED._replace(b=GAINS * COMPRESSIBLE))
+    photograph = torch.tensor(pywt.data.camera() / 255).view(64, 8, 64, 8).mean((1, 3)).flatten()
+    half = gains_after(Mask(4096, normal(4096).argsort()[:2048]))
+    for name, (weights, build) in {
+        "mask": (ONES.new_ones(2048), half),
+        "blur": (KERNEL, circular((64, 64))),
+    }.items():
+        report(f"photograph, {name}", picture(weights, build, photograph, shape=(64, 64))._replace(step=1e-4))

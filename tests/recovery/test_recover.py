@@ -290,7 +290,7 @@ def test_progress_counts_every_problem_once(monkeypatch):
         ({"A": torch.stack([A, 0 * A, A])}, "A .* all zero"),
         ({"noise": -1}, "noise must be non-negative"),
         ({"effort": -1}, "effort must be at least 0"),
-        ({"b": b.clone().requires_grad_()}, "not differentiable: use L1L2Layer"),
+        ({"b": b.clone().requires_grad_()}, "not differentiable: use Recoverer"),
     ],
 )
 def test_bad_input(arguments, message, engine):

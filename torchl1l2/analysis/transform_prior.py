@@ -15,7 +15,7 @@ from ..operators import Gradient, Operator
 from ..operators.filterbank import mirrored
 from ..prox import shrink_and_stretch
 from .frames import neighbourhood_sum
-from .problem import Problem, mean_square
+from .problem import Problem, mean_square, tiny
 from .thresholds import shrink, thresholds
 
 
@@ -55,8 +55,10 @@ class TransformPrior(_Dual):
             threshold = thresholds(energy, variance, 1.0, policy.transform_knee).mul_(height)
             # The dual is what the prox removes. It is found in place, as large temporaries are slow to get.
             ahead = writable(self.dual).unflatten(1, shape).add_(coefficients)
-            share = threshold.mul_(_group_energy(ahead).rsqrt_()).clamp_(max=1)
-            self.update(writable(ahead).mul_(share).flatten(1))
+            energy = _group_energy(ahead)
+            if energy.requires_grad:  # an infinite factor is harmless only to the value
+                energy = energy.clamp(min=tiny(energy))
+            self.update(writable(ahead).mul_(threshold.mul_(energy.rsqrt_()).clamp_(max=1)).flatten(1))
         return self.signal(y)
 
 

@@ -78,7 +78,7 @@ def quadrature(A: Operator, vectors: Tensor) -> tuple[Tensor, Tensor]:
         if not coupling.any():
             break
         previous, vector = vector, divide(image, coupling)
-    lower = torch.diag_embed(torch.cat(diagonal, -1))
-    lower = lower + torch.diag_embed(torch.cat(off_diagonal, -1)[:, :-1], offset=-1)
-    nodes, directions = anywhere(torch.linalg.eigh, lower)
+    lower = torch.diag_embed(torch.cat(off_diagonal, -1)[:, :-1], offset=-1)
+    tridiagonal = torch.diag_embed(torch.cat(diagonal, -1)) + lower + lower.mT  # autograd reads both halves
+    nodes, directions = anywhere(torch.linalg.eigh, tridiagonal)
     return nodes.relu(), (directions[:, 0] * length).square()

@@ -21,7 +21,7 @@ def is_tracked(value: Tensor) -> bool:
 
 def writable(value: Tensor) -> Tensor:
     """`value` to be overwritten, or a copy if autograd may still need it."""
-    return value.clone() if value.requires_grad else value
+    return value.clone() if torch.is_grad_enabled() else value
 
 
 def variation(value: Tensor) -> Tensor:
@@ -30,14 +30,18 @@ def variation(value: Tensor) -> Tensor:
 
 
 def checkpointed(step: Callable[..., Result], like: Tensor) -> Callable[..., Result]:
-    """If `like` is tracked, `step` keeps only its arguments and runs again for its gradient: it must be pure."""
+    """If `like` is tracked, `step` keeps only its arguments, and runs again for its gradient.
+
+    It must change none of them, and fill no cache with a tensor that has a graph.
+    """
     if not is_tracked(like):
         return step
-    return partial(checkpoint, step, use_reentrant=False, preserve_rng_state=False)
+    # Bound beforehand, as `checkpoint` would search them for devices, and does not know every one.
+    return lambda *given: checkpoint(partial(step, *given), use_reentrant=False, preserve_rng_state=False)
 
 
 def linear_in(change: Tensor, transposed: Linear, like: Tensor) -> Tensor:
-    """A linear map of a `variation`. That is zero, in the shape of `like`, so only its transpose is needed."""
+    """A linear map of a `variation`. That is zero, shaped as `like`, so only its transpose is needed."""
     return _Linear.apply(change, transposed, like)
 
 

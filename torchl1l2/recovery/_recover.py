@@ -83,8 +83,7 @@ def recover(
     A recording, an image or a volume is not sparse itself: give its `shape`. Its coefficients in a transform
     are then shrunk, and both the transform and its strength are chosen from the data.
 
-    For many calls with one A, use `Recoverer`. The result is not differentiable, and inputs that require grad
-    are refused: use `L1L2Layer` or `solve`.
+    For many calls with one A, or for gradients, use `Recoverer`. Here inputs that require grad are refused.
 
     Args:
         A: A matrix `(m, n)` or `(..., m, n)`, or anything else that `operators.as_operator` takes.
@@ -138,12 +137,16 @@ def recover(
 
 
 class Recoverer(nn.Module):
-    """`recover` for many calls with one A, as in a stream of frames.
+    """`recover` as a module: for many calls with one A, and as a layer with no `lam` to choose.
 
     What depends on A alone is computed when a call first needs it, and kept: checks, column norms, an
     operator's matrix, the Gram matrix and the spectrum. Each call uses a product with A to see that A is
     still the same, and starts afresh if it is not. Answers are those of `recover`, whatever calls came
     before.
+
+    `x`, `residual_norm` and `intercept` are differentiable in b and in A's tensors, once and in reverse mode.
+    What the searches have decided is held fixed: the kind of answer, a fit's support, and the outliers. The
+    other arguments are constants.
 
     Args:
         A: As in `recover`. It is kept as `recoverer.A`.
@@ -169,6 +172,9 @@ class Recoverer(nn.Module):
         >>> recoverer = tl.Recoverer(A)
         >>> [bool((recoverer(b).x - truth).norm() < 0.1) for b, truth in zip(frames, x)]
         [True, True, True]
+        >>> recoverer(frames.requires_grad_()).x.square().sum().backward()
+        >>> frames.grad.shape
+        torch.Size([3, 64])
     """
 
     _noise: Scalar | None

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -50,11 +51,14 @@ def answer_call(
         explicit: Callable[[Sensing], Sensing] = Sensing.explicit_if_small
         if structure is not None:
             explicit = partial(as_matrix_if_better, grid=structure.grid)
-            if structure.transform is not None:
-                structure = structure._replace(transform=prepare_transform(structure.transform, form))
         preparation = prepare_sensing(A, form, kept, keep, explicit)
         with torch.set_grad_enabled(is_recording):
             is_tracked = needs_gradients(A, b, form.dtype, options)
+        if structure is not None and structure.transform is not None:
+            T = prepare_transform(structure.transform, form)
+            if is_tracked:
+                _refuse_learned(structure.transform, T, b)
+            structure = structure._replace(transform=T)
         if structure is not None and is_basis(structure.transform, form):
             with torch.set_grad_enabled(is_tracked):
                 return _in_basis(A, given, noise, replace(options, real=real), structure, layout), preparation
@@ -158,20 +162,24 @@ def rounding_of(epsilon: float, options: Options) -> float:
 
 def needs_gradients(A: Operator, b: Tensor, dtype: torch.dtype, options: Options) -> bool:
     """Raises where they cannot be had."""
-    if not requires_grad(A, b, dtype):
-        return False
-    if not options.differentiable:
+    is_needed = requires_grad(A, b, dtype)
+    if is_needed and not options.differentiable:
         raise ValueError(
             "A or b requires grad, but recover is not differentiable: use Recoverer(A)(b) for gradients, or "
             "call recover under torch.no_grad()"
         )
-    T = None if options.structure is None else options.structure.transform
-    if T is not None and requires_grad(T, b.detach(), torch.promote_types(dtype, T.dtype or dtype)):
+    return is_needed
+
+
+@torch.enable_grad()
+def _refuse_learned(given: Operator, prepared: Operator, b: Tensor) -> None:
+    """A transform's copy in another precision may have lost its graph."""
+    is_learned = any(tensor.requires_grad for tensor in chain(given.parameters(), given.buffers()))
+    if is_learned or requires_grad(prepared, b.detach(), b.dtype):
         raise ValueError(
             "transform requires grad, but Recoverer is differentiable only in A and b: detach it, or learn a "
             "dictionary D as part of the operator, A @ D"
         )
-    return True
 
 
 def channels_of(layout: Layout, options: Options) -> int:

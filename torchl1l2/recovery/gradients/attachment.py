@@ -26,7 +26,9 @@ Pullback = Callable[[Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor | None
 def attach_gradients(answer: Answer, A: Operator, b: Tensor, replay: Replay) -> Answer:
     """For a flat answer in the caller's units. Its values stay as they are."""
     A, b = pinned(A), b.clone()
-    witnesses = [Witness.of(operator, replay.form) for operator in (A, *replay.recipe.operators)]
+    witnesses = [Witness.of(A, replay.form)]
+    if (T := replay.recipe.transform) is not None:
+        witnesses.append(Witness.of(T, replay.form._replace(dtype=b.dtype)))
     if len(b) and requires_grad(pinned(A, Tensor.detach), b.detach(), replay.form.dtype):
         # A reaches tensors that are not its own, and only a graph that is built now leads to those.
         with full_precision(b.device):
@@ -55,9 +57,9 @@ class _Attached(torch.autograd.Function):
                 "data: take one at a time, with vectorize=False or is_grads_batched=False"
             )
         inputs = ctx.saved_tensors  # raises if a tensor of A was changed in place
+        for witness in ctx.witnesses:
+            witness.check()
         with torch.no_grad(), full_precision(grads[0].device):
-            for witness in ctx.witnesses:
-                witness.check()
             found = ctx.pullback(inputs, grads)
         tied = (None if grad is None else first_order_only(grad, *inputs, *grads) for grad in found)
         return None, None, None, *tied
@@ -76,7 +78,7 @@ def _replayed(
     leaves = [b, *tensors_of(A)]
     wanted = [leaf for leaf in leaves if leaf.requires_grad]
     # The replay takes a NaN for 0 times infinity, but a loss scaler must still see one that came in.
-    overflow = sum((0 * grad).real.sum(-1, keepdim=True) for grad in grads) + torch.zeros_like(grads[1])
+    overflow = (0 * grads[0]).real.sum(-1, keepdim=True) + 0 * grads[1]
     with torch.enable_grad(), torch.autograd.set_detect_anomaly(False):
         for which in replay.chunks(grads[0].any(-1) | grads[1].any(-1), A.shape[1]):
             torch.autograd.backward(replay.run(A, b, which), [grad[which] for grad in grads], inputs=wanted)

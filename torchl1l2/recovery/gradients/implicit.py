@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...core.curvature import Curvature
 from ...core.model import Model
-from ...core.replay import linear_in, variation
+from ...core.replay import checkpointed, linear_in, variation
 from ...core.system import System
 from ...engines.choice import TORCH, Engine
 from ...engines.task import Outcome, Task
@@ -24,16 +24,26 @@ def least_squares(system: System, x: Tensor) -> Tensor:
     return _stationary(system, Model(zero, damping=zero), x)
 
 
-def tracked(engine: Engine) -> Engine:
-    """For a replay: its lassos and its adaptive iteration have a graph."""
+def tracked(engine: Engine, few_steps: int) -> Engine:
+    """For a replay: its lassos and its adaptive iteration have a graph.
+
+    A lasso of `few_steps` ends far from its solution, so the steps themselves are differentiated.
+    """
 
     def solve(task: Task, start: Tensor) -> Outcome:
+        if task.max_iter <= few_steps:
+            return checkpointed(_unrolled, task.system.b)(task, start)
         with torch.no_grad():
             fixed = task._replace(system=constant(task.system), model=_detached(task.model))
             outcome = engine.solve(fixed, start.detach())
         return outcome._replace(x=_stationary(task.system, task.model, outcome.x))
 
     return replace(engine, solve=solve, adapt=TORCH.adapt)
+
+
+def _unrolled(task: Task, start: Tensor) -> Outcome:
+    """With caches of its own, so that a second run does just what the first did."""
+    return TORCH.solve(task._replace(system=System(task.system.A, task.system.b)), start)
 
 
 def _stationary(system: System, lasso: Model, x: Tensor) -> Tensor:

@@ -33,7 +33,11 @@ class TrackedMatrix(MatrixSensing):
     @cached_property
     def spectrum(self) -> Spectrum:
         fixed = RotatedSpectrum.of(self.matrix.detach())
-        return _CoupledSpectrum(self.matrix, fixed.left, fixed.given_values) if self.matrix.requires_grad else fixed
+        return (
+            _CoupledSpectrum(self.matrix, fixed.left, fixed.given_values)
+            if self.matrix.requires_grad
+            else fixed
+        )
 
 
 class _CoupledSpectrum(RotatedSpectrum):
@@ -68,7 +72,9 @@ class _CoupledSpectrum(RotatedSpectrum):
             whitened = (self.rotate(b).unsqueeze(-1) / variances(self.values)).movedim(-1, 0)
             one = torch.ones_like(self.values[:1, :1])
             slopes = variances(one) - variances(0 * one)
-        return super().misfit(b, variances) - slopes * (whitened.conj() * self.coupling(whitened)).real.sum(-1).T
+        return (
+            super().misfit(b, variances) - slopes * (whitened.conj() * self.coupling(whitened)).real.sum(-1).T
+        )
 
 
 def _following_range(matrix: Tensor, left: Tensor, values: Tensor) -> Tensor:

@@ -54,8 +54,18 @@ class Witness(NamedTuple):
     def check(self) -> None:
         _, probe, image = self.fingerprint
         tol = torch.finfo(image.dtype).eps ** _REPEATABLE
-        if not (norm(self.operator(probe) - image) <= tol * norm(image)).all():
+        with torch.no_grad(), full_precision(probe.device):
+            change = norm(self.operator(probe) - image)
+        if not (change <= tol * norm(image)).all():
             raise RuntimeError(
                 "A or transform was modified between the forward and the backward pass of Recoverer, in "
                 "place or through something that its functions refer to: call backward before changing it"
             )
+
+
+def watch(A: Operator, form: Form, *results: Tensor | None) -> None:
+    """Check that A is still the same whenever a gradient reaches one of the results."""
+    witness = Witness.of(pinned(A), form)
+    for result in results:
+        if result is not None and result.requires_grad:
+            result.register_hook(lambda grad: witness.check())

@@ -37,10 +37,6 @@ class ShapedRecipe(NamedTuple):
     def channels(self) -> int:
         return 1
 
-    @property
-    def operators(self) -> tuple[Operator, ...]:
-        return () if self.transform is None else (self.transform,)
-
     def replay(self, system: System, variance: Tensor | None, length: Tensor) -> Tensor:
         """A search that fails leaves no trace in the estimate, so that is replayed with no effort."""
         structure, T = self.options.structure, self.transform
@@ -63,6 +59,8 @@ def _on_subspaces(problem: Problem, given: Operator | None, x: Tensor) -> Tensor
         basis = subspace_of(T, is_zero, own)
         assert basis is not None  # x itself lies in it
         values = basis.adjoint(own)
-        values = torch.where(values == 0, torch.finfo(values.dtype).eps * rounding[place], values)  # all are free
+        values = torch.where(
+            values == 0, torch.finfo(values.dtype).eps * rounding[place], values
+        )  # all are free
         fits.append(basis(least_squares(System(system.A @ basis, system.b), values)))
     return torch.cat(fits)

@@ -9,7 +9,6 @@ from torch import Tensor
 from ...core.groups import Groups
 from ...core.system import System
 from ...engines.choice import choose_engine
-from ...operators import Operator
 from ..caution import cautious_lasso, core_fit
 from ..contamination import widened
 from ..diagnosis import Fault
@@ -62,18 +61,18 @@ class SparseRecipe(NamedTuple):
     groups: Groups
     rounding: float
     options: Options
+    transform: None = None
 
     @property
     def channels(self) -> int:
         return self.groups.channels
 
-    @property
-    def operators(self) -> tuple[Operator, ...]:
-        return ()
-
     def replay(self, system: System, variance: Tensor | None, length: Tensor) -> Tensor:
-        options, engine = self.options, tracked(choose_engine(self.options.engine, system))
-        problem = Problem(system, self.groups, variance, self.rounding, options.effort, engine, options.policy)
+        options = self.options
+        engine = tracked(choose_engine(options.engine, system), options.policy.path_steps)
+        problem = Problem(
+            system, self.groups, variance, self.rounding, options.effort, engine, options.policy
+        )
         route = _ungrouped if self.groups.partition is None else _grouped
         return route(problem, self.decisions) * system.sensing.column_scale
 
@@ -152,7 +151,9 @@ def _grouped(problem: Problem, decided: Decisions) -> Tensor:
     if problem.system.matrix is None and passes_messages.any():
         passes_messages &= groups.mean_over_channels(suits_message_passing(alone).float()) == 1
     x = rerouted(decided.x, is_fit, _fit, problem, decided)
-    x = rerouted(x, passes_messages, lambda some: posterior_mean(some, some.system.sensing.unit)[0].x, problem)
+    x = rerouted(
+        x, passes_messages, lambda some: posterior_mean(some, some.system.sensing.unit)[0].x, problem
+    )
     return rerouted(x, ~is_fit & ~passes_messages, _entry_by_entry, alone)
 
 

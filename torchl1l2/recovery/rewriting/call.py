@@ -17,6 +17,7 @@ from ...core.system import System
 from ...core.transforms import refuse_tangents
 from ...operators import Dense, Operator
 from ..call import MISSING_HINT, as_measurements, channels_of, coarsest_epsilon, needs_gradients
+from ..gradients import watch
 from ..options import Options
 from ..problem import Answer
 from ..structure import box_of
@@ -90,6 +91,8 @@ def rewritten_call(
     answer = Answer(signals.signals(found.answer.x), *map(layout.scalars, (*found.answer[1:-1], fault)))
     intercept = found.intercept.reshape(layout.batch_shape).to(layout.dtype) if options.intercept else None
     outliers = None if outliers is None else outliers.reshape(*layout.batch_shape, A.shape[0])
+    if is_tracked:
+        watch(A, form, found.answer.x, found.answer.residual_norm, found.intercept)
     return Rewritten(answer, intercept, outliers), untouched if is_tracked else kept
 
 

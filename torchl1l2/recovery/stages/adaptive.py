@@ -62,7 +62,9 @@ def is_blurred(problem: Problem, task: FitTask) -> Tensor:
     """Whether known noise hides which of a matrix's alike columns is meant."""
     if problem.noise_variance is None or problem.system.matrix is None:
         return torch.zeros_like(task.rank, dtype=torch.bool)
-    return problem.is_coherent & (contrast(problem, task, problem.noise_variance) < problem.policy.least_contrast)
+    return problem.is_coherent & (
+        contrast(problem, task, problem.noise_variance) < problem.policy.least_contrast
+    )
 
 
 def _thinned(problem: Problem, task: FitTask, estimate: Estimate) -> Estimate:
