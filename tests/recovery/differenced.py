@@ -83,7 +83,7 @@ STACKED = Case(
 )
 ANTENNAS, SMEARED = map(torch.as_tensor, instance("gain errors", "antenna array", 3)[:2])
 BELL = (-(torch.arange(-6.0, 7).double() ** 2) / 8).exp()
-BLURRED = measured(circular(96)(BELL), decaying(2, 96))
+BLURRED = measured(circular(256)(BELL), decaying(2, 256))
 
 SPARSE_CASES = {
     "fit": Case(FIT, A, NOISY),
@@ -123,8 +123,9 @@ SPARSE_CASES = {
     "mean, large, exact data": Case(
         MEAN, GAINS, GAINS * COMPRESSIBLE, {"noise": 0}, gains_after(A), is_large=True
     ),
-    "mean, cross-validated": Case(MEAN, BELL, BLURRED[0], {}, circular(96), is_large=True),
-    "mean, cross-validated, joint": Case(MEAN, BELL, BLURRED, {"joint": True}, circular(96), is_large=True),
+    "mean, cross-validated": Case(MEAN, BELL, BLURRED[0], {}, circular(256), is_large=True),
+    "mean, cross-validated, joint": Case(MEAN, BELL, BLURRED, {"joint": True}, circular(256), is_large=True),
+    "joint, rows of their own": Case(MEAN, A, COMPRESSIBLE, {"joint": True, "row_weights": WEIGHTS}),
     "intercept": Case(FIT, A, NOISY + 3, {"intercept": True}),
     "row weights": Case(MEAN, A, COMPRESSIBLE.where(WEIGHTS > 0, torch.nan), {"row_weights": WEIGHTS}),
     "robust": Case(FIT, A, NOISY + WILD + 1, {"robust": True, "intercept": True}),
@@ -145,7 +146,7 @@ PICTURE = {"shape": (16, 16)}
 
 
 def picture(weights, build, x=IMAGE, **options):
-    return Case(SHRUNK, weights, measured(build(weights), x), PICTURE | options, build, step=1e-11)
+    return Case(SHRUNK, weights, measured(build(weights), x), PICTURE | options, build)
 
 
 SHAPED_CASES = {
@@ -156,6 +157,8 @@ SHAPED_CASES = {
     "image, identity kernel": picture(SPIKE, circular((16, 16))),
     "image, complex": picture(ONES, gains_after(FOURIER), IMAGE * (1 + 0.5j)),
     "image, gradient": picture(ROWS, Dense, transform=Gradient((16, 16))),
+    "image, large blur": picture(KERNEL, lambda kernel: Convolution((16, 16), kernel))._replace(is_large=True),
+    "image, intercept": picture(ROWS, Dense, intercept=True),
     "recording": picture(ROWS[:40, :64], Dense, IMAGE[:64], shape=64),
 }
 

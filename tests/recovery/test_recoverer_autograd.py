@@ -164,7 +164,6 @@ def test_an_empty_batch(options):
     [
         "fit, complex",
         "robust",
-        "lasso",
         "mean, complex",
         "mean, tall",
         "mean, cross-validated",

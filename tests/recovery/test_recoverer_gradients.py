@@ -40,11 +40,12 @@ def test_the_answer_is_that_of_recover_and_its_slopes_are_the_differences(case):
     with frames_in_double_precision():
         recovery, grads = gradients(case)
         plain = plainly(case, case.weights, case.b)
-        found, expected = slopes(case._replace(step=max(case.step, 1e-9)), grads, directions=1)
+        found, expected = slopes(case, grads, directions=1)
     assert (recovery.method == case.method).all()
     assert_close(vars(recovery), dataclasses.asdict(plain), rtol=0, atol=0)
     assert not recovery.noise.requires_grad
-    assert_close(found, expected, rtol=1e-3, atol=1e-4)
+    # Unsmearing cuts off eigenvalues at rounding level, and the gradient takes them for 0.
+    assert_close(found, expected, rtol=1e-2 if case is CASES["mean, unsmeared"] else 1e-3, atol=1e-4)
 
 
 @some("fit", "mean", "mean, tall", "intercept", "image, mask")

@@ -32,7 +32,7 @@ def attach_gradients(answer: Answer, A: Operator, b: Tensor, replay: Replay) -> 
     if len(b) and requires_grad(pinned(A, Tensor.detach), b.detach(), replay.form.dtype):
         # A reaches tensors that are not its own, and only a graph that is built now leads to those.
         with full_precision(b.device):
-            inputs = list(replay.run(A, b, torch.arange(len(b), device=b.device)))
+            inputs = list(replay.run(A, b.requires_grad_(), torch.arange(len(b), device=b.device)))
         pullback: Pullback = _passed_on
     else:
         inputs, pullback = [b, *tensors_of(A)], partial(_replayed, replay, A)
@@ -73,7 +73,7 @@ def _replayed(
     replay: Replay, A: Operator, inputs: Sequence[Tensor], grads: Sequence[Tensor]
 ) -> list[Tensor | None]:
     """`inputs` are b, and then A's tensors."""
-    b = inputs[0].detach().requires_grad_()  # in any case, as the estimators tell a replay by it
+    b = inputs[0].detach().requires_grad_()
     A = pinned(A, lambda tensor: tensor.detach().requires_grad_(tensor.requires_grad))
     leaves = [b, *tensors_of(A)]
     wanted = [leaf for leaf in leaves if leaf.requires_grad]

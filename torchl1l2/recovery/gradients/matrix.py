@@ -9,8 +9,9 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ...common.tensors import divide, norm
+from ...common.tensors import divide, dot, norm
 from ...core.replay import variation
 from ...core.sensing import MatrixSensing
 from ...core.spectrum import RotatedSpectrum, Spectrum
@@ -33,11 +34,9 @@ class TrackedMatrix(MatrixSensing):
     @cached_property
     def spectrum(self) -> Spectrum:
         fixed = RotatedSpectrum.of(self.matrix.detach())
-        return (
-            _CoupledSpectrum(self.matrix, fixed.left, fixed.given_values)
-            if self.matrix.requires_grad
-            else fixed
-        )
+        if not self.matrix.requires_grad:
+            return fixed
+        return _CoupledSpectrum(self.matrix, fixed.left, fixed.given_values)
 
 
 class _CoupledSpectrum(RotatedSpectrum):
@@ -52,7 +51,7 @@ class _CoupledSpectrum(RotatedSpectrum):
         diagonal = change.diagonal(dim1=-2, dim2=-1)
         super().__init__(matrix, left, values + diagonal.real)
         spare = self.values.shape[-1] - values.shape[-1]
-        self.coupling = Dense(torch.nn.functional.pad(change - diagonal.diag_embed(), (0, spare, 0, spare)))
+        self.coupling = Dense(pad(change - diagonal.diag_embed(), (0, spare, 0, spare)))
         _ = self.A
 
     def take(self, problems: Tensor | slice) -> Spectrum:
@@ -72,9 +71,7 @@ class _CoupledSpectrum(RotatedSpectrum):
             whitened = (self.rotate(b).unsqueeze(-1) / variances(self.values)).movedim(-1, 0)
             one = torch.ones_like(self.values[:1, :1])
             slopes = variances(one) - variances(0 * one)
-        return (
-            super().misfit(b, variances) - slopes * (whitened.conj() * self.coupling(whitened)).real.sum(-1).T
-        )
+        return super().misfit(b, variances) - slopes * dot(whitened, self.coupling(whitened))[..., 0].T
 
 
 def _following_range(matrix: Tensor, left: Tensor, values: Tensor) -> Tensor:

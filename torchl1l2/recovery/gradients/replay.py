@@ -48,7 +48,7 @@ class Replay(NamedTuple):
             yield from which.split(channels * max(1, budget // (channels * n)))
 
     def run(self, A: Operator, b: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
-        """For the problems `which` of the flat b."""
+        """For the problems `which` of the flat b, which must require grad: estimators tell a replay by it."""
         some, b = take(self, which), b[which]
         A = prepare_operator(A, self.form)
         if self.is_explicit:
@@ -71,7 +71,8 @@ def _ignore_singular_slopes(last: Tensor, first: Tensor) -> None:
 
     The estimators divide by 0 freely and mask the result, which autograd would turn into 0 times infinity.
     """
-    start = -1 if first.grad_fn is None else first.grad_fn._sequence_nr()
+    assert first.grad_fn is not None
+    start = first.grad_fn._sequence_nr()
     nodes, seen = [last.grad_fn], set()
     while nodes:
         node = nodes.pop()

@@ -59,8 +59,7 @@ def _on_subspaces(problem: Problem, given: Operator | None, x: Tensor) -> Tensor
         basis = subspace_of(T, is_zero, own)
         assert basis is not None  # x itself lies in it
         values = basis.adjoint(own)
-        values = torch.where(
-            values == 0, torch.finfo(values.dtype).eps * rounding[place], values
-        )  # all are free
+        # A value that happens to be 0 is as free to move as the others.
+        values = torch.where(values == 0, torch.finfo(values.dtype).eps * rounding[place], values)
         fits.append(basis(least_squares(System(system.A @ basis, system.b), values)))
     return torch.cat(fits)
