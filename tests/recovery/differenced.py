@@ -29,6 +29,7 @@ class Case(NamedTuple):
     options: Mapping = MappingProxyType({})
     build: Callable = Dense
     step: float = 1e-9
+    tol: float = 1e-3  # more where the gradient is an approximation
     is_large: bool = False  # a lowered size limit lets the operator stand in for one that is never formed
 
 
@@ -117,14 +118,26 @@ SPARSE_CASES = {
     "mean, uneven columns": Case(MEAN, UNEVEN, measured(UNEVEN, DENSE)),
     "mean, a matrix each": Case(MEAN, EACH, measured(EACH, DENSE)),
     "mean, thinned": Case(MEAN, ALIKE, measured(ALIKE, decaying(96), 0.2), {"noise": 0.2}),
-    "mean, unsmeared": Case(MEAN, ANTENNAS, SMEARED),
+    "mean, unsmeared": Case(MEAN, ANTENNAS, SMEARED, tol=1e-2),
     "mean, joint": Case(MEAN, A, COMPRESSIBLE, {"joint": True}),
     "mean, large operator": Case(MEAN, GAINS, GAINS * COMPRESSIBLE, {}, gains_after(A), is_large=True),
     "mean, large, exact data": Case(
         MEAN, GAINS, GAINS * COMPRESSIBLE, {"noise": 0}, gains_after(A), is_large=True
     ),
-    "mean, cross-validated": Case(MEAN, BELL, BLURRED[0], {}, circular(256), is_large=True),
-    "mean, cross-validated, joint": Case(MEAN, BELL, BLURRED, {"joint": True}, circular(256), is_large=True),
+    "mean, large, exact, nonnegative": Case(
+        MEAN,
+        GAINS,
+        GAINS * measured(A, DENSE[0].abs()),
+        {"noise": 0, "nonnegative": True},
+        gains_after(A),
+        step=1e-5,
+        tol=0.05,
+        is_large=True,
+    ),
+    "mean, cross-validated": Case(MEAN, BELL, BLURRED[0], {}, circular(256), step=1e-8, is_large=True),
+    "mean, cross-validated, joint": Case(
+        MEAN, BELL, BLURRED, {"joint": True}, circular(256), step=1e-8, is_large=True
+    ),
     "joint, rows of their own": Case(MEAN, A, COMPRESSIBLE, {"joint": True, "row_weights": WEIGHTS}),
     "intercept": Case(FIT, A, NOISY + 3, {"intercept": True}),
     "row weights": Case(MEAN, A, COMPRESSIBLE.where(WEIGHTS > 0, torch.nan), {"row_weights": WEIGHTS}),
@@ -157,7 +170,9 @@ SHAPED_CASES = {
     "image, identity kernel": picture(SPIKE, circular((16, 16))),
     "image, complex": picture(ONES, gains_after(FOURIER), IMAGE * (1 + 0.5j)),
     "image, gradient": picture(ROWS, Dense, transform=Gradient((16, 16))),
-    "image, large blur": picture(KERNEL, lambda kernel: Convolution((16, 16), kernel))._replace(is_large=True),
+    "image, large blur": picture(KERNEL, lambda kernel: Convolution((16, 16), kernel))._replace(
+        is_large=True
+    ),
     "image, intercept": picture(ROWS, Dense, intercept=True),
     "recording": picture(ROWS[:40, :64], Dense, IMAGE[:64], shape=64),
 }

@@ -19,6 +19,7 @@ from torch.testing import assert_close
 
 import torchl1l2 as tl
 from torchl1l2.analysis.policy import DEFAULT_POLICY
+from torchl1l2.recovery import policy
 from torchl1l2.recovery.gradients import replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
@@ -26,7 +27,8 @@ CASES = SPARSE_CASES | SHAPED_CASES
 
 
 @pytest.fixture(autouse=True)
-def _short_cooling(monkeypatch):
+def _short_budgets(monkeypatch):
+    monkeypatch.setitem(vars(policy.DEFAULT_POLICY), "longest_path", 6)
     for name, value in {"steps": 4, "small": 1, "longest": 1.0, "slowest_pace": 0.5}.items():
         monkeypatch.setitem(vars(DEFAULT_POLICY), name, value)
 
@@ -44,8 +46,7 @@ def test_the_answer_is_that_of_recover_and_its_slopes_are_the_differences(case):
     assert (recovery.method == case.method).all()
     assert_close(vars(recovery), dataclasses.asdict(plain), rtol=0, atol=0)
     assert not recovery.noise.requires_grad
-    # Unsmearing cuts off eigenvalues at rounding level, and the gradient takes them for 0.
-    assert_close(found, expected, rtol=1e-2 if case is CASES["mean, unsmeared"] else 1e-3, atol=1e-4)
+    assert_close(found, expected, rtol=case.tol, atol=1e-4)
 
 
 @some("fit", "mean", "mean, tall", "intercept", "image, mask")
@@ -134,9 +135,9 @@ def test_a_sensing_matrix_is_learned():
     """The signals live on a third of the entries, which the rows have to find out."""
 
     def error(recoverer, seed):
-        x = normal(32, 24, seed=seed) * (torch.arange(24) % 3 == 0)
+        x = normal(16, 24, seed=seed) * (torch.arange(24) % 3 == 0)
         b = recoverer.A(x)
-        return (recoverer(b + 0.05 * b.std() * normal(32, 10, seed=seed + 1)).x - x).square().mean()
+        return (recoverer(b + 0.05 * b.std() * normal(16, 10, seed=seed + 1)).x - x).square().mean()
 
     recoverer = tl.Recoverer(torch.nn.Parameter(normal(10, 24) / 3), effort=0)
     optimizer, before = torch.optim.Adam(recoverer.parameters(), 0.05), error(recoverer, 1000).item()

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..common.precision import full_precision
-from ..operators import Operator
 from .linalg import Linear, shortest_solution
 
 Result = TypeVar("Result")
@@ -73,14 +72,14 @@ class _FirstOrderOnly(torch.autograd.Function):
         raise RuntimeError("Recoverer has no second derivatives: use LearnedPPGA, or unroll PPGAStep")
 
 
-def pseudo_inverse(A: Operator, b: Tensor, steps: int, goal: float = 0.0) -> Tensor:
-    """`shortest_solution`, with the derivative of its limit for a b in A's range: its steps can be many."""
+def pseudo_inverse(forward: Linear, adjoint: Linear, b: Tensor, steps: int, goal: float = 0.0) -> Tensor:
+    """`shortest_solution`, with the derivative of its limit for a b in the range: its steps can be many."""
     with torch.no_grad():
-        x = shortest_solution(A, A.adjoint, b, steps, goal)
+        x = shortest_solution(forward, adjoint, b, steps, goal)
     if not is_tracked(b):
         return x
-    transposed = partial(shortest_solution, A.adjoint, A, steps=steps)
+    transposed = partial(shortest_solution, adjoint, forward, steps=steps)
     with torch.no_grad():
         multipliers = transposed(x)
-    turned = x + variation(A.adjoint(multipliers))  # x stays in the range of A's adjoint
-    return turned + linear_in(variation(b - A(turned)), transposed, x)
+    turned = x + variation(adjoint(multipliers))  # x stays in the adjoint's range
+    return turned + linear_in(variation(b - forward(turned)), transposed, x)

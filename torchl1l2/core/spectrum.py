@@ -148,7 +148,7 @@ class ProbedSpectrum(Spectrum):
         )
 
     def least_norm(self, b: Tensor) -> Tensor:
-        return pseudo_inverse(self.A, b, _PROJECTION_STEPS)
+        return pseudo_inverse(self.A, self.A.adjoint, b, _PROJECTION_STEPS)
 
     def energies(self, b: Tensor) -> tuple[Tensor, Tensor]:
         return quadrature(self.A, b)

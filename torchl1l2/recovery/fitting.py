@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..common.tensors import norm
 from ..core.model import Model
-from ..core.replay import pseudo_inverse
+from ..core.replay import is_tracked, pseudo_inverse, variation
 from .problem import Draft, Method, Problem
 
 
@@ -26,9 +26,16 @@ def fitted_to_exact_data(problem: Problem, x: Tensor, is_off: Tensor) -> Tensor:
     policy, unit = problem.policy, problem.system.with_unit_columns()
     least, per_row = policy.fitting_steps
     steps = max(least, min(policy.fitting_work // (unit.m + unit.n), per_row * min(unit.m, unit.n)))
-    if problem.groups.nonnegative:
-        return _fitted_above_zero(problem, x, steps)
-    return x + pseudo_inverse(unit.A, -unit.residual(x) * is_off, steps, problem.rounding)
+    if not problem.groups.nonnegative:
+        return x + pseudo_inverse(unit.A, unit.A.adjoint, -unit.residual(x) * is_off, steps, problem.rounding)
+    fitted = _fitted_above_zero(problem, x, steps).detach()
+    if not is_tracked(x):
+        return fitted
+    # Many points fit b. The one that was reached moves nearly as the nearest one on its support does.
+    free = fitted > 0
+    on_support = (lambda v: unit.A(v * free)), (lambda y: unit.A.adjoint(y) * free)
+    move = pseudo_inverse(*on_support, -unit.residual(x * free), steps, problem.rounding)
+    return fitted + variation(x * free + move)
 
 
 def _fitted_above_zero(problem: Problem, x: Tensor, steps: int) -> Tensor:
