@@ -159,7 +159,7 @@ PICTURE = {"shape": (16, 16)}
 
 
 def picture(weights, build, x=IMAGE, **options):
-    return Case(SHRUNK, weights, measured(build(weights), x), PICTURE | options, build)
+    return Case(SHRUNK, weights, measured(build(weights), x), PICTURE | options, build, step=1e-10)
 
 
 SHAPED_CASES = {

@@ -19,7 +19,6 @@ from torch.testing import assert_close
 
 import torchl1l2 as tl
 from torchl1l2.analysis.policy import DEFAULT_POLICY
-from torchl1l2.recovery import policy
 from torchl1l2.recovery.gradients import replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
@@ -27,8 +26,7 @@ CASES = SPARSE_CASES | SHAPED_CASES
 
 
 @pytest.fixture(autouse=True)
-def _short_budgets(monkeypatch):
-    monkeypatch.setitem(vars(policy.DEFAULT_POLICY), "longest_path", 6)
+def _short_cooling(monkeypatch):
     for name, value in {"steps": 4, "small": 1, "longest": 1.0, "slowest_pace": 0.5}.items():
         monkeypatch.setitem(vars(DEFAULT_POLICY), name, value)
 

@@ -123,8 +123,8 @@ def _reviewed_estimate(problem: Problem, decided: Decisions) -> Tensor:
 
 
 def _estimate(problem: Problem, drafted: Tensor) -> Tensor:
-    x = estimate_of(problem).estimate.x
-    return rerouted(x, is_blurred(problem, problem.task(with_rank=True)), _thinned, problem, x, drafted)
+    x, where = estimate_of(problem).estimate.x, is_blurred(problem, problem.task(with_rank=True))
+    return x if where is None else rerouted(x, where, _thinned, problem, x, drafted)
 
 
 def _thinned(problem: Problem, x: Tensor, drafted: Tensor) -> Tensor:

@@ -58,13 +58,12 @@ def _by_cross_validation(problem: Problem) -> _Found:
     )
 
 
-def is_blurred(problem: Problem, task: FitTask) -> Tensor:
-    """Whether known noise hides which of a matrix's alike columns is meant."""
+def is_blurred(problem: Problem, task: FitTask) -> Tensor | None:
+    """Whether known noise hides which of a matrix's alike columns is meant. None if it cannot."""
     if problem.noise_variance is None or problem.system.matrix is None:
-        return torch.zeros_like(task.rank, dtype=torch.bool)
-    return problem.is_coherent & (
-        contrast(problem, task, problem.noise_variance) < problem.policy.least_contrast
-    )
+        return None
+    distinct = contrast(problem, task, problem.noise_variance)
+    return problem.is_coherent & (distinct < problem.policy.least_contrast)
 
 
 def _thinned(problem: Problem, task: FitTask, estimate: Estimate) -> Estimate:
@@ -72,7 +71,9 @@ def _thinned(problem: Problem, task: FitTask, estimate: Estimate) -> Estimate:
 
     The estimate spreads each entry over all of them, which says nothing more and is no sparse code.
     """
-    policy, blurred = problem.policy, is_blurred(problem, task).nonzero()[:, 0]
+    if (where := is_blurred(problem, task)) is None:
+        return estimate
+    policy, blurred = problem.policy, where.nonzero()[:, 0]
     if len(blurred) == 0:
         return estimate
     problem, task = take(problem, blurred), take(task, blurred)
