@@ -19,7 +19,7 @@ LAYERS = [
     {"step"},
     {"engines"},
     {"analysis", "solvers"},
-    {"fractional", "recovery"},
+    {"_ops", "fractional", "recovery"},
     {"nn"},
     {"deepinv", "train"},
     {"cli"},

@@ -1,5 +1,6 @@
 """Sparse signal recovery in PyTorch by L1/L2 minimisation."""
 
+import sys as _sys
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
@@ -51,6 +52,9 @@ _HOMES = {
     "recover": "recovery",
     "solve": "solvers",
 }
+
+if "torch" in _sys.modules:  # so that torch.export.load finds the ops of L1L2Layer
+    _import_module("._ops", __name__)
 
 if not TYPE_CHECKING:
 

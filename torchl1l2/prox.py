@@ -1,4 +1,4 @@
-"""The closed-form proximity operator of L1 - L2 on a ball, and its hand-derived backward."""
+"""The closed-form proximity operator of L1 - L2 on a ball, and its hand-derived derivatives."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from .common.checks import check_per_problem
 from .common.grouping import Grouping, count_channels, join_channels, split_channels, unread_grouping
 from .common.tensors import Scalar, as_tensor, divide, norm, per_problem
-from .common.transforms import in_forward_mode
+from .common.transforms import in_forward_mode, with_outer_tangents
 
 __all__ = ["prox_l1_minus_l2"]
 
@@ -31,8 +31,8 @@ def prox_l1_minus_l2(
     With `joint` or `groups`, `||x||_1` becomes the sum of the groups' Euclidean norms. The same rule then
     gives each group's norm from those of `y`, and the group keeps its direction.
 
-    Differentiable twice in every argument; on a kink the gradient is that of one adjoining piece. The values
-    inside tensor arguments are not checked, as that would stall a GPU.
+    Differentiable twice in every argument, in either mode; on a kink the derivative is that of one adjoining
+    piece. The values inside tensor arguments are not checked, as that would stall a GPU.
 
     Args:
         y: Real or complex, `(..., n)`.
@@ -114,8 +114,10 @@ def shrink_and_stretch(
     inputs = (y, threshold, stretch, radius)
     # Autograd derives the forward pass itself where a Function will not do: one with a `jvp` cannot be
     # compiled, and a trace that holds one cannot be saved.
-    if in_forward_mode() or torch.jit.is_tracing():
+    if torch.jit.is_tracing() or (in_forward_mode() and torch.compiler.is_compiling()):
         return _Prox.forward(*inputs, nonnegative)
+    if in_forward_mode():
+        return _ProxWithTangents.apply(*inputs, nonnegative)
     if torch.is_grad_enabled() and (torch.compiler.is_compiling() is False or _needs_grad(inputs)):
         return _Prox.apply(*inputs, nonnegative)
     return _Prox.forward(*inputs, nonnegative)
@@ -189,6 +191,33 @@ def _with_phase(magnitude: Tensor, y: Tensor, nonnegative: bool) -> Tensor:
     return magnitude.copysign(y + 0.0)  # the sum turns -0 into +0
 
 
+class _Slopes(NamedTuple):
+    """The factors of the derivative, which the two modes apply in opposite orders."""
+
+    direction: Tensor  # of the result's magnitudes
+    phase: Tensor
+    is_free: Tensor  # whether the length is held neither at 0 nor at the radius
+    on_ball: Tensor
+    turn: Tensor  # length / ||z|| on the support, as d(z / ||z||) = (I - direction direction^T) dz / ||z||
+    spin: Tensor | None  # |x| / |y|, at which a complex entry follows a change of phase
+
+
+def _slopes(
+    y: Tensor, threshold: Tensor, stretch: Tensor, radius: Tensor | None, nonnegative: bool
+) -> _Slopes:
+    """Everything is recomputed from the inputs, which makes the derivatives themselves differentiable."""
+    profile, profile_norm, level = _polar(y, threshold, nonnegative)
+    direction = profile / profile_norm
+    phase = _with_phase(torch.ones_like(direction), y, nonnegative)
+    free_length = level + stretch
+    length = _within(free_length, radius)
+    on_ball = free_length >= (torch.inf if radius is None else radius)
+    resolution = torch.finfo(level.dtype).eps * length  # keeps the quotient finite as z nears 0
+    turn = divide(length, torch.maximum(level, resolution)) * (level > 0) * (profile > 0)
+    spin = divide(direction * length, y.abs()) if y.is_complex() else None
+    return _Slopes(direction, phase, (free_length > 0) & ~on_ball, on_ball, turn, spin)
+
+
 class _Prox(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -208,26 +237,17 @@ class _Prox(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        # Everything is recomputed from the inputs, which makes this backward itself differentiable.
         y, threshold, stretch, radius = ctx.saved_tensors
-        profile, profile_norm, level = _polar(y, threshold, ctx.nonnegative)
-        direction = profile / profile_norm
-        phase = _with_phase(torch.ones_like(direction), y, ctx.nonnegative)
-        free_length = level + stretch
-        length = _within(free_length, radius)
-        on_ball = free_length >= (torch.inf if radius is None else radius)
-
+        direction, phase, is_free, on_ball, turn, spin = _slopes(
+            y, threshold, stretch, radius, ctx.nonnegative
+        )
         grad_magnitude = (phase.conj() * grad).real
         grad_length = (grad_magnitude * direction).sum(-1, keepdim=True)
-        grad_stretch = grad_length * ((free_length > 0) & ~on_ball)
-        # d(z / ||z||) = (I - direction direction^T) dz / ||z||. The cap keeps it finite as z nears 0.
-        resolution = torch.finfo(level.dtype).eps * length
-        gain = divide(length, torch.maximum(level, resolution)) * (level > 0)
-        turn = gain * (grad_magnitude - grad_length * direction) * (profile > 0)
-        grad_excess = grad_stretch * direction + turn
+        grad_stretch = grad_length * is_free
+        grad_excess = grad_stretch * direction + turn * (grad_magnitude - grad_length * direction)
         grad_y = phase * grad_excess
-        if y.is_complex():
-            grad_y = grad_y + (grad - phase * grad_magnitude) * divide(direction * length, y.abs())
+        if spin is not None:
+            grad_y = grad_y + (grad - phase * grad_magnitude) * spin
         return (
             grad_y.sum_to_size(y.shape),
             -grad_excess.sum_to_size(threshold.shape),
@@ -235,3 +255,39 @@ class _Prox(torch.autograd.Function):
             None if radius is None else (grad_length * on_ball).sum_to_size(radius.shape),
             None,
         )
+
+
+class _ProxWithTangents(_Prox):
+    generate_vmap_rule = False  # it would run `jvp` under vmap, where tangents cannot be unpacked
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _Prox.setup_context(ctx, inputs, output)
+        ctx.save_for_forward(*inputs[:4])
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        d_y, d_threshold, d_stretch, d_radius, _ = tangents
+        with with_outer_tangents(ctx.saved_tensors) as (y, threshold, stretch, radius):
+            direction, phase, is_free, on_ball, turn, spin = _slopes(
+                y, threshold, stretch, radius, ctx.nonnegative
+            )
+            d_magnitude = (phase.conj() * d_y).real
+            d_excess = d_magnitude - d_threshold
+            d_level = (d_excess * direction).sum(-1, keepdim=True)
+            d_length = (d_level + d_stretch) * is_free
+            if radius is not None:
+                d_length = d_length + d_radius * on_ball
+            d_x = phase * (d_length * direction + turn * (d_excess - d_level * direction))
+            return d_x if spin is None else d_x + (d_y - phase * d_magnitude) * spin
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        """The inputs broadcast, so the mapped axis has only to come before all the others."""
+        pairs = list(zip(inputs[:4], in_dims[:4], strict=True))
+        rank = max(tensor.ndim + (axis is None) for tensor, axis in pairs if tensor is not None)
+        aligned = [
+            tensor if axis is None else tensor.movedim(axis, 0)[(slice(None), *[None] * (rank - tensor.ndim))]
+            for tensor, axis in pairs
+        ]
+        return _ProxWithTangents.apply(*aligned, inputs[4]), 0

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from derivatives import assert_second_derivatives
 from reference import normal
 from torch.autograd import gradcheck, gradgradcheck
 
@@ -11,6 +12,7 @@ prox = tl.prox_l1_minus_l2
 REGIMES = {
     "several survive": ([1.5, -2.0, 0.3], 0.5, 0.8, 10.0),
     "several survive, on the ball": ([1.5, -2.0, 0.3], 0.5, 0.8, 1.0),
+    "an entry is 0": ([1.5, -2.0, 0.0], 0.5, 0.8, 10.0),
     "one spike": ([0.2, -0.7, 0.3], 1.0, 1.2, 10.0),
     "one spike, on the ball": ([0.2, -0.7, 0.3], 1.0, 3.0, 0.6),
     "zero": ([0.2, -0.1, 0.3], 1.0, 0.4, 10.0),
@@ -60,16 +62,37 @@ def test_no_random_complex_point_does_better():
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("case", REGIMES.values(), ids=REGIMES)
 def test_first_and_second_derivatives(case, dtype):
-    assert gradcheck(prox, leaves(case, dtype))
+    assert gradcheck(prox, leaves(case, dtype), check_forward_ad=True, check_batched_forward_grad=True)
     assert gradgradcheck(prox, leaves(case, dtype))
+    y, *scalars = (tensor.detach() for tensor in leaves(case, dtype))
+    assert_second_derivatives(lambda y: y + prox(y, *(value + 0.01 * y.real.sum() for value in scalars)), y)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("case", KINKS.values(), ids=KINKS)
-def test_gradients_are_finite_on_kinks(case, dtype):
+def test_both_modes_agree_and_are_finite_on_kinks(case, dtype):
     inputs = leaves(case, dtype)
     gradients = torch.autograd.grad((prox(*inputs) * normal(3, dtype=dtype)).real.sum(), inputs)
     assert all(gradient.isfinite().all() for gradient in gradients)
+    moves = tuple(normal(tensor.numel(), seed=1, dtype=tensor.dtype).view_as(tensor) for tensor in inputs)
+    tangent = torch.func.jvp(prox, tuple(inputs), moves)[1]
+    expected = sum(
+        (gradient.conj() * move).real.sum() for gradient, move in zip(gradients, moves, strict=True)
+    )
+    torch.testing.assert_close((tangent * normal(3, dtype=dtype)).real.sum(), expected)
+
+
+@pytest.mark.parametrize("axes", [(1, None), (None, 0)])
+def test_tangents_through_vmap(axes):
+    y, beta = normal(3, 2, 5), torch.tensor([0.3, 9.0]).double()
+    mapped = torch.vmap(lambda y, beta: prox(y, beta, 1.5), axes)
+    inputs = (y.requires_grad_(), beta.requires_grad_())
+    assert gradcheck(
+        mapped if axes[0] is None else lambda y, beta: mapped(y, beta[0]),
+        inputs,
+        check_forward_ad=True,
+        fast_mode=True,
+    )
 
 
 def test_a_batch_equals_a_loop():

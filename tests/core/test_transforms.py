@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from derivatives import assert_second_derivatives
 from reference import complex_problem, normal
 from torch.autograd import forward_ad
 
@@ -11,7 +12,6 @@ A, b, x = tl.problems.gaussian(10, 16, 2, batch=2, noise=0.03, seed=2)
 RECOVERER = tl.Recoverer(A, noise=0.1, effort=0)
 ENTRY_POINTS = {
     "solve": lambda data: tl.solve(A, data, 0.05).x,
-    "solve, in a layer": tl.L1L2Layer(A, 0.05, engine="torch"),
     "recover": lambda data: tl.recover(A, data, noise=0.1, effort=0).x,
     "Recoverer": lambda data: RECOVERER(data).x,
     "minimize": lambda data: minimize(data @ A),
@@ -112,14 +112,16 @@ def test_a_tangent_that_would_be_lost_is_refused(call):
 @pytest.mark.parametrize("transform", TRANSFORMS)
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_unsupported_transforms_are_named(name, transform):
-    with pytest.raises(RuntimeError, match=f"{name.split(',')[0]} cannot run under .*{transform}"):
+    with pytest.raises(RuntimeError, match=f"{name} cannot run under .*{transform}.*L1L2Layer"):
         TRANSFORMS[transform](ENTRY_POINTS[name])
 
 
-def test_a_transformed_closure_or_parameter_is_refused():
-    layer = tl.L1L2Layer(A, 0.05, learn_lam=True)
-    with pytest.raises(RuntimeError, match=r"cannot run under torch\.func"):
-        torch.func.grad(lambda state: torch.func.functional_call(layer, state, b).sum())(layer.state_dict())
+def test_a_layer_is_not_traced():
+    with pytest.raises(RuntimeError, match=r"cannot run under torch\.jit\.trace"):
+        TRANSFORMS["trace"](tl.L1L2Layer(A, 0.05))
+
+
+def test_a_transformed_closure_is_refused():
     with pytest.raises((RuntimeError, ValueError), match=r"cannot run under torch\.func"):
         torch.func.grad(lambda gain: tl.solve(with_gain(gain), b, 0.05).x.sum())(1 + 0.1 * normal(10))
 
@@ -132,25 +134,20 @@ def test_constant_inputs_are_solved_inside_torch_func(name):
     torch.testing.assert_close(torch.vmap(lambda factor: factor * function(2 * b))(torch.ones(1))[0], found)
 
 
-@pytest.mark.parametrize("strategy", ["reverse-mode", "forward-mode"])
-def test_a_vectorised_jacobian_is_refused(strategy):
+def test_a_jacobian_is_vectorised_in_reverse_mode_only():
+    def solve(data):
+        return tl.solve(with_gain(1.0), data, 0.05, radius=0.5).x
+
+    jacobian = torch.autograd.functional.jacobian
+    torch.testing.assert_close(jacobian(solve, b[0], vectorize=True), jacobian(solve, b[0]))
     with pytest.raises(RuntimeError, match="vectorize=False"):
-        torch.autograd.functional.jacobian(tl.L1L2Layer(A, 0.05), b[0], vectorize=True, strategy=strategy)
+        jacobian(solve, b[0], vectorize=True, strategy="forward-mode")
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-@pytest.mark.parametrize(("beta", "radius"), [(0.5, None), (0.5, 1.0), (9.0, None)])
-def test_tangents_and_hessian_of_the_prox(beta, radius, dtype):
-    def prox(y):
-        return tl.prox_l1_minus_l2(y, beta + 0.01 * y.real.sum(), 1.5, radius)
+@pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"joint": True, "groups": [0, 1, 2, 3] * 4}])
+def test_tangent_and_hessian_of_the_step(options):
+    def step(point):
+        return tl.PPGAStep(A)(point, b, 0.1, 0.5, 0.01, **options)
 
-    def loss(y):
-        return prox(y.to(dtype)).abs().pow(3).sum()
-
-    assert_tangent(prox, normal(6, dtype=dtype))
-    expected = torch.autograd.functional.hessian(loss, normal(6))
-    torch.testing.assert_close(torch.func.hessian(loss)(normal(6)), expected)
-
-
-def test_tangent_of_the_step():
-    assert_tangent(lambda point: tl.PPGAStep(A)(point, b, 0.1, 0.05, 0.01), b @ A)
+    assert_tangent(step, b @ A)
+    assert_second_derivatives(step, b @ A)

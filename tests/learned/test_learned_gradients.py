@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from derivatives import assert_second_derivatives
 
 import torchl1l2 as tl
 from torchl1l2.prox import shrink_and_stretch
@@ -17,7 +18,7 @@ def steered(matrix, layers=3, **options):
     return model
 
 
-@pytest.mark.parametrize(
+networks = pytest.mark.parametrize(
     ("matrix", "options"),
     [
         (A, {}),
@@ -29,9 +30,31 @@ def steered(matrix, layers=3, **options):
     ],
     ids=["gaussian", "orthonormal rows", "tight frame", "complex", "unwhitened", "plain"],
 )
+
+
+@networks
 def test_gradients_reach_b_and_A(matrix, options):
     inputs = (matrix.clone().requires_grad_(), B.to(matrix.dtype, copy=True).requires_grad_())
     assert torch.autograd.gradcheck(lambda A, b: steered(A, **options)(b), inputs, fast_mode=True)
+
+
+@networks
+def test_second_derivatives_in_A_and_b(matrix, options):
+    model = steered(matrix, 2, **options)
+
+    def run(both):
+        return torch.func.functional_call(model, {"A.matrix": both[:, :-2]}, both[:, -2:].T)
+
+    assert_second_derivatives(run, torch.cat([matrix, B.T], 1))
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_hessian_in_b(plain):
+    def loss(b):
+        return (model(b) - X[0]).square().sum()
+
+    model = steered(A, 2, plain=plain)
+    torch.testing.assert_close(torch.func.hessian(loss)(B[0]), torch.autograd.functional.hessian(loss, B[0]))
 
 
 @pytest.mark.parametrize("plain", [False, True])

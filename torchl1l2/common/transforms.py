@@ -3,8 +3,8 @@
 torch has no public way to ask, so all uses of its private ones are gathered here.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -14,6 +14,16 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
+
+_EAGER_KEYS = (
+    *("Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView", "AutogradFunctionality", "AutogradOther"),
+    *(
+        "FuncTorchDynamicLayerFrontMode",
+        "FuncTorchDynamicLayerBackMode",
+        "FuncTorchGradWrapper",
+        "FuncTorchBatched",
+    ),
+)
 
 
 def under_func() -> bool:
@@ -36,13 +46,45 @@ def is_batched(derivative: Tensor) -> bool:
     return under_func() or _functorch.is_legacy_batchedtensor(derivative)
 
 
-def in_vectorised_forward_mode() -> bool:
-    """`torch.autograd.functional` has an older `vmap` of its own, which only entering it again shows."""
-    if not in_forward_mode():
-        return False
-    depth = torch._C._vmapmode_increment_nesting()
+def through_legacy_vmap(function: Callable[[Tensor], Tensor], derivative: Tensor) -> Tensor:
+    """Call a function that has a rule for `torch.vmap`, also under the older `vmap` of `torch.autograd`."""
+    if not _functorch.is_legacy_batchedtensor(derivative):
+        return function(derivative)
+    with _outside_legacy_vmap() as level:
+        stacked = torch._remove_batch_dim(derivative, level, 1, 0)
+        return torch._add_batch_dim(through_legacy_vmap(torch.vmap(function), stacked), 0, level)
+
+
+@contextmanager
+def _outside_legacy_vmap() -> Iterator[int]:
+    """Leave its innermost level, in which no random vector can be drawn, and yield that level's number."""
+    level = _legacy_vmap_level()
+    if level == 0:  # a device's backward thread, which the first level has not been entered on
+        yield 1
+        return
     torch._C._vmapmode_decrement_nesting()
-    return depth > 1
+    try:
+        yield level
+    finally:
+        torch._C._vmapmode_increment_nesting()
+
+
+def in_vectorised_forward_mode() -> bool:
+    """`torch.autograd.functional` has an older `vmap` of its own."""
+    return in_forward_mode() and _legacy_vmap_level() > 0
+
+
+def _legacy_vmap_level() -> int:
+    """Only entering it once more shows how deep it is."""
+    torch._C._vmapmode_increment_nesting()
+    return torch._C._vmapmode_decrement_nesting()
+
+
+def may_be_differentiated(value: Tensor) -> bool:
+    """Unlike `requires_grad`, this looks beneath `vmap`. Tangents of outer transforms cannot be seen."""
+    while not value.requires_grad and _functorch.is_functorch_wrapped_tensor(value):
+        value = _functorch.get_unwrapped(value)
+    return in_forward_mode() or (value.requires_grad and torch.is_grad_enabled())
 
 
 def is_constant(value: Tensor) -> bool:
@@ -61,6 +103,27 @@ def is_constant(value: Tensor) -> bool:
 def without_tangents() -> AbstractContextManager[None]:
     """What `torch.no_grad` is to the backward mode."""
     return forward_ad._set_fwd_grad_enabled(False)
+
+
+@contextmanager
+def with_outer_tangents(saved: Sequence[Tensor | None]) -> Iterator[list[Any]]:
+    """Inside a Function's `jvp`, whose result is otherwise a constant to any forward mode around this one.
+
+    Yields the `saved` tensors without the tangents that the rule is being asked about.
+    """
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [None if tensor is None else forward_ad.unpack_dual(tensor).primal for tensor in saved]
+
+
+@contextmanager
+def as_in_eager_code() -> Iterator[None]:
+    """In the kernel of a custom op autograd is off, and under a dispatch mode even `conj` is ignored."""
+    with ExitStack() as stack:
+        for key in _EAGER_KEYS:
+            stack.enter_context(
+                torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, key), False)
+            )
+        yield
 
 
 @contextmanager
@@ -83,16 +146,22 @@ def outside_func(refusal: str = "a constant was expected") -> Iterator[None]:
     if not under_func():
         yield
         return
-    with temporarily_clear_interpreter_stack(), _Unwrapped(refusal):
+    with temporarily_clear_interpreter_stack(), _Unwrapped(refusal, drops_derivatives=False):
         yield
+
+
+def on_values(refusal: str) -> AbstractContextManager:
+    """Beneath `torch.func`: take the values of tensors that it differentiates, and refuse those it maps."""
+    return _Unwrapped(refusal, drops_derivatives=True)
 
 
 class _Unwrapped(TorchFunctionMode):
     """Looks at the operands of every operation, since closures bring tensors that are no arguments."""
 
-    def __init__(self, refusal: str) -> None:
+    def __init__(self, refusal: str, drops_derivatives: bool) -> None:
         super().__init__()
-        self.refusal, self.is_recording = refusal, torch.is_grad_enabled()
+        self.refusal, self.drops_derivatives = refusal, drops_derivatives
+        self.is_recording = torch.is_grad_enabled()
 
     def __torch_function__(self, function: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = tree_map_only(Tensor, self._plain, (args, kwargs or {}))
@@ -101,7 +170,9 @@ class _Unwrapped(TorchFunctionMode):
     def _plain(self, value: Tensor) -> Tensor:
         while _functorch.is_functorch_wrapped_tensor(value):
             is_differentiated = in_forward_mode() or (self.is_recording and value.requires_grad)
-            if is_differentiated or not _functorch.is_gradtrackingtensor(value):
+            if (is_differentiated and not self.drops_derivatives) or not _functorch.is_gradtrackingtensor(
+                value
+            ):
                 raise RuntimeError(self.refusal)
             value = _functorch.get_unwrapped(value)
         return value

@@ -89,6 +89,15 @@ def prepare(A: Any, b: Any, *, real: bool) -> tuple[System, Layout]:
 
 def prepare_measurements(A: Operator, b: Any, *, real: bool, hint: str = "") -> tuple[Tensor, Layout, Form]:
     """`hint` ends the refusal of a b that is not finite."""
+    b, layout = broadcast_measurements(A, b, real=real)
+    check_finite(b, "b", hint)
+    form = Form(b.dtype, b.device, layout.batch_shape if A.batch_shape else (), real and b.is_complex())
+    b = b.reshape(-1, A.shape[0])
+    return _split_parts(b, -1) if form.splits else b, layout, form
+
+
+def broadcast_measurements(A: Operator, b: Any, *, real: bool) -> tuple[Tensor, Layout]:
+    """b in the working dtype, with all the batch's axes. No value is read."""
     b = as_tensor(b, "b")
     if b.layout != torch.strided:
         b = b.to_dense()
@@ -96,19 +105,12 @@ def prepare_measurements(A: Operator, b: Any, *, real: bool, hint: str = "") -> 
     device, dtype = A.device, torch.promote_types(A.dtype or b.dtype, b.dtype)
     if device is not None and device != b.device:
         raise ValueError(f"A and b must be on the same device, got {device} and {b.device}")
-    check_finite(b, "b", hint)
     working = torch.promote_types(dtype, torch.complex64 if A.is_complex else torch.float32)
     dtype = working if working.is_complex else dtype
 
-    batch_shape, is_batched = tuple(b.shape[:-1]), bool(A.batch_shape)
-    if is_batched:
-        batch_shape = _broadcast_batches(A.batch_shape, batch_shape)
-        b = b.expand(*batch_shape, -1)
-    form = Form(working, b.device, batch_shape if is_batched else (), real and working.is_complex)
-    b = b.to(working).reshape(-1, A.shape[0])
-    if form.splits:
-        b, dtype = _split_parts(b, -1), real_dtype(dtype)
-    return b, Layout(batch_shape, dtype), form
+    if A.batch_shape:
+        b = b.expand(*_broadcast_batches(A.batch_shape, tuple(b.shape[:-1])), -1)
+    return b.to(working), Layout(tuple(b.shape[:-1]), real_dtype(dtype) if real else dtype)
 
 
 def prepare_operator(A: Operator, form: Form) -> Operator:

@@ -17,16 +17,17 @@ def untransformed(name: str) -> Iterator[None]:
     if torch.jit.is_tracing():
         raise RuntimeError(
             f"{name} cannot run under torch.jit.trace, which would record this input's answer as a constant: "
-            "use torch.compile, which runs it eagerly, or trace a LearnedPPGA"
+            "use torch.compile, export an L1L2Layer with torch.export, or trace a LearnedPPGA"
         )
     if in_vectorised_forward_mode():
         raise RuntimeError(
-            f"{name} cannot run under vmap, as its loops depend on the data: pass vectorize=False"
+            f"{name} cannot run in a vectorised forward-mode Jacobian, as its loops depend on the data: pass "
+            "vectorize=False, or use torch.func.jacfwd on an L1L2Layer"
         )
     with outside_func(
         f"{name} cannot run under torch.func transforms (vmap, grad, jacrev, jvp and the like) of its "
-        "inputs, as its loops depend on the data: pass a batch in place of vmap, and differentiate solve or "
-        "L1L2Layer with torch.autograd"
+        "inputs, as its loops depend on the data: pass a batch in place of vmap, or use L1L2Layer, which "
+        "runs under all of them"
     ):
         yield
 

@@ -52,11 +52,12 @@ def begin(frame: Frame, b: Tensor) -> tuple[Context, State]:
     spectrum, zero = frame.spectrum, torch.zeros_like(b[..., :1].real)
     mean = spectrum.mean(-1, keepdim=True) + 1e-12
     gains = 1 / (spectrum + _PROBE_RIDGE * mean)
-    spread = (spectrum * gains).mean(-1, keepdim=True) / (mean * gains.mean(-1, keepdim=True))
+    mean_gain = frame.inverse_diagonal(gains).mean(-1, keepdim=True)
+    spread = frame.resolution(gains).mean(-1, keepdim=True) / (mean * mean_gain)
     traits = torch.cat([zero + 2 * _log(spread), zero + _log(2 / mean).clamp(max=1)], -1)
     # With unit columns ||x|| is about ||b||, but a coherent A can hide more of x, which whitening reveals.
     weak = 1 / (spectrum + 1e-2 * mean)
-    whitened = divide(n * dot(b, frame.whiten(b, weak)), (spectrum * weak).sum(-1, keepdim=True))
+    whitened = divide(n * dot(b, frame.whiten(b, weak)), frame.resolution(weak).sum(-1, keepdim=True))
     caution = (1 + 1.25 * (mean / 2).log()).clamp(min=0.5).sqrt()
     context = Context(frame, b, _RADIUS * whitened.clamp(min=1).sqrt(), mean, caution, gains, traits)
     x = b.new_zeros(*b.shape[:-1], n)
@@ -84,7 +85,7 @@ def advance(
 
     # The data term is h(x) = r^H (A A^H + ridge)^-1 r / 2, scaled so that its Hessian has a unit diagonal.
     gains = (frame.spectrum + settings.ridge * context.mean_eigenvalue).reciprocal()
-    unbias = n / ((frame.spectrum * gains).sum(-1, keepdim=True) + 1e-12)
+    unbias = n / (frame.resolution(gains).sum(-1, keepdim=True) + 1e-12)
     whitened = unbias * frame.whiten(state.lookahead_residual, gains)
     gradient = frame.adjoint(whitened)
     gradient_image = frame.gram(whitened)
@@ -132,7 +133,9 @@ def _features(context: Context, state: State, energy: Tensor) -> Tensor:
     """Statistics that say how far a signal has come, each scaled to about [-1, 1]."""
     frame, gains, residual = context.frame, context.probe_gains, state.lookahead_residual
     # Noise is white in the residual, while an error in x follows the spectrum.
-    probed = dot(residual, frame.whiten(residual, gains)) / gains.mean(-1, keepdim=True)
+    probed = dot(residual, frame.whiten(residual, gains)) / frame.inverse_diagonal(gains).mean(
+        -1, keepdim=True
+    )
     logs = _log(torch.cat([energy, probed, state.previous_energy, dot(state.residual, state.residual)], -1))
     trends = (logs[..., 1:] - logs[..., :1]).clamp(-3, 3)
     load = state.divergence * context.mean_eigenvalue.clamp(min=1)  # active entries per measurement

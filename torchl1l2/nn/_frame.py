@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..common.devices import anywhere
-from ..common.tensors import divide, dot, norm, real_dtype, seeded_normal
+from ..common.tensors import divide, dot, norm, real_dtype, seeded_normal, squared
 from ..common.transforms import is_constant, outside_func, untraced
 from ..operators import Dense, Operator
 
@@ -29,6 +29,7 @@ class Frame(NamedTuple):
     rotation: Tensor | None = None  # U, (..., m, m)
     rows: Tensor | None = None  # B, (..., m, n)
     coupling: Tensor | None = None  # B B^H - diag(spectrum): 0, but with a gradient
+    leakage: Tensor | None = None  # |coupling|^2: 0 with its gradient, but with a second derivative
 
     def rotate(self, b: Tensor) -> Tensor:
         return b if self.rotation is None else _times(b, self.rotation.conj())
@@ -48,9 +49,20 @@ class Frame(NamedTuple):
     def whiten(self, y: Tensor, gains: Tensor) -> Tensor:
         """`(B B^H + ridge)^-1 y`, given `gains = 1 / (spectrum + ridge)`."""
         y = gains * y
-        # One term of the Neumann series gives the exact gradient to A. That of the eigenvectors themselves
-        # is infinite wherever eigenvalues repeat, as they do for orthonormal rows.
-        return y if self.coupling is None else y - gains * _times(y, self.coupling.mT)
+        if self.coupling is None:
+            return y
+        # Two terms of the Neumann series give two exact derivatives to A. Those of the eigenvectors
+        # themselves are infinite wherever eigenvalues repeat, as they do for orthonormal rows.
+        return y - gains * _times(y - gains * _times(y, self.coupling.mT), self.coupling.mT)
+
+    def inverse_diagonal(self, gains: Tensor) -> Tensor:
+        """The diagonal of `(B B^H + ridge)^-1`, by the same series."""
+        return gains if self.leakage is None else gains + gains.square() * _times(gains, self.leakage)
+
+    def resolution(self, gains: Tensor) -> Tensor:
+        """The diagonal of `B B^H (B B^H + ridge)^-1`, likewise."""
+        share = self.spectrum * gains
+        return share if self.leakage is None else share - (1 - share) * gains * _times(gains, self.leakage)
 
 
 def can_be_explicit(A: Operator) -> bool:
@@ -76,11 +88,11 @@ def make_frame(A: Operator, like: Tensor, whiten: bool) -> Frame:
     rotation = anywhere(torch.linalg.eigh, matrix.detach() @ matrix.detach().mH).eigenvectors
     rows = rotation.mH @ matrix
     spectrum = dot(rows, rows).squeeze(-1)
-    coupling = None
-    if not is_constant(rows):
-        gram = rows @ rows.mH
-        coupling = (gram - gram.detach()) * (1 - torch.eye(m, dtype=spectrum.dtype, device=like.device))
-    return Frame(A, column_scale, spectrum, rotation, rows, coupling)
+    if is_constant(rows):
+        return Frame(A, column_scale, spectrum, rotation, rows)
+    gram = rows @ rows.mH
+    coupling = (gram - gram.detach()) * (1 - torch.eye(m, dtype=spectrum.dtype, device=like.device))
+    return Frame(A, column_scale, spectrum, rotation, rows, coupling, squared(coupling))
 
 
 def _flat_frame(A: Operator, dtype: torch.dtype, device: torch.device) -> Frame:

@@ -9,9 +9,11 @@ from ..common.checks import check_choice, check_number
 from ..common.grouping import is_joint
 from ..common.partition import as_labels
 from ..common.tensors import Scalar, as_tensor, in_precision, real_dtype
+from ..common.transforms import under_func
 from ..engines.choice import ENGINES
 from ..operators import Dense, Operator, as_operator
 from ..solvers import solve
+from ._transformed import solve_transformed
 
 
 class L1L2Layer(nn.Module):
@@ -22,6 +24,9 @@ class L1L2Layer(nn.Module):
     `weights`, a dense `A` and an operator's parameters; any of these given as an `nn.Parameter` is learned as
     it is, so clamp it to its range after each update.
     A problem whose answer is 0, or which ran off along the null space, passes zero gradients.
+
+    The layer works under `torch.func`, `torch.compile(fullgraph=True)` and `torch.export`. It has no second
+    derivatives.
 
     Args:
         A: A matrix `(m, n)`, or anything else that `operators.as_operator` takes. It is kept as `layer.A`.
@@ -151,22 +156,23 @@ class L1L2Layer(nn.Module):
         """
         # `.to(torch.complex64)` makes every tensor of a module complex, the real parameters too.
         own_weights = None if self.weights is None else self.weights.real
-        return solve(
-            self.A,
-            b,
-            self.lam if lam is None else lam,
-            eps=self.eps.real if eps is None else eps,
-            weights=own_weights if weights is None else weights,
-            damping=self.damping.real,
-            x0=x0,
-            nonnegative=self.nonnegative,
-            real=self.real,
-            joint=self.joint,
-            groups=self.groups,
-            engine=self.engine,
-            tol=self.tol,
-            max_iter=self.max_iter,
-        ).x
+        arguments: dict[str, Any] = {
+            "lam": self.lam if lam is None else lam,
+            "eps": self.eps.real if eps is None else eps,
+            "weights": own_weights if weights is None else weights,
+            "damping": self.damping.real,
+            "x0": x0,
+            "nonnegative": self.nonnegative,
+            "real": self.real,
+            "joint": self.joint,
+            "groups": self.groups,
+            "engine": self.engine,
+            "tol": self.tol,
+            "max_iter": self.max_iter,
+        }
+        if torch.compiler.is_compiling() or under_func():
+            return solve_transformed(self.A, b, arguments)
+        return solve(self.A, b, **arguments).x
 
     def extra_repr(self) -> str:
         return f"m={self.A.shape[0]}, n={self.A.shape[1]}, engine={self.engine!r}"

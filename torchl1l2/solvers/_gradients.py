@@ -1,16 +1,21 @@
 """Implicit gradients of a solution, whichever way it was found."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from ..common.tensors import divide, dot, norm
-from ..common.transforms import has_tangent, is_batched, without_tangents
+from ..common.transforms import has_tangent, through_legacy_vmap, without_tangents
 from ..core.batching import take
 from ..core.curvature import Curvature
 from ..core.entry import full_precision
+from ..core.model import Model
+from ..core.system import System
 from ..engines.task import Task
+from ._opaque import one_by_one, opaque
 from ._snapshot import Witness, versioned_tensors
 
 _BLOCK = 2  # iterations between looks from the host: for a real matrix the preconditioner is nearly exact
@@ -19,7 +24,6 @@ _TOL_POWER = 0.6  # of machine epsilon: 7e-5 in 32 bits and 4e-10 in 64, clear o
 # twice that, and some more for the smallest supports.
 _STEPS_PER_ENTRY, _EXTRA_STEPS = 4, 8
 _MAX_STEPS = 1000  # bounds the time of a backward pass
-_NO_SECOND = "solve and L1L2Layer have no second derivatives: unroll PPGAStep instead"
 
 
 def attach_gradients(task: Task, x: Tensor, usable: Tensor) -> Tensor:
@@ -40,7 +44,9 @@ def attach_gradients(task: Task, x: Tensor, usable: Tensor) -> Tensor:
             imbalance = _imbalance(task, shifted)
             multiplier = divide(-dot(imbalance, point), length.square()).detach()
             imbalance, solution = imbalance + multiplier * on_ball * shifted, x + stretch * point
-    return solution + _NewtonCorrection.apply(imbalance, point, task)
+    with torch.no_grad(), without_tangents():
+        step = partial(_step_of_task, task, Witness.of(task.system))
+    return solution + NewtonCorrection.apply(step, imbalance, point, *versioned_tensors(task.system.A))
 
 
 def _imbalance(task: Task, x: Tensor) -> Tensor:
@@ -48,56 +54,81 @@ def _imbalance(task: Task, x: Tensor) -> Tensor:
     return task.model.imbalance(x, gradient, task.model.parameter(x, excess))
 
 
-class _NewtonCorrection(torch.autograd.Function):
-    """`-J^-1 F`, which is 0 at a solution, but whose derivative is the solution's."""
+def _step_of_task(task: Task, witness: Witness, right: Tensor, x: Tensor, *_: Tensor) -> Tensor:
+    def step(right: Tensor) -> tuple[Tensor]:
+        with without_tangents(), full_precision(x.device):
+            witness.check(task.system.A, tolerance(x.dtype))
+            return (newton_step(task.system, task.model, x, right),)
+
+    return opaque(step, one_by_one, right)[0]
+
+
+def tolerance(dtype: torch.dtype) -> float:
+    """The relative accuracy of a derivative."""
+    return torch.finfo(dtype).eps ** _TOL_POWER
+
+
+def newton_step(system: System, model: Model, x: Tensor, right: Tensor) -> Tensor:
+    """`-J^-1 right`. J is symmetric, so this serves both modes."""
+    parts = []
+    for problems in system.chunks():
+        part, point = take(model, problems), x[problems]
+        width = int(part.support(point).sum(-1).max())
+        curvature = Curvature(system.take(problems), part, point, at_minimum=True)
+        steps = min(_STEPS_PER_ENTRY * width + _EXTRA_STEPS, _MAX_STEPS)
+        parts.append(-curvature.solve(right[problems], width, steps, _BLOCK, tolerance(x.dtype)))
+    return torch.cat(parts) if parts else torch.zeros_like(right)
+
+
+def _refuse_second_derivative(*_: Any) -> NoReturn:
+    raise RuntimeError("solve and L1L2Layer have no second derivatives: unroll PPGAStep instead")
+
+
+class NewtonCorrection(torch.autograd.Function):
+    """`-J^-1 F`, which is 0 at a solution, but whose derivative is the solution's.
+
+    `step(right, *tensors)` is `-J^-1 right`.
+    """
+
+    generate_vmap_rule = True
 
     @staticmethod
-    def forward(ctx: Any, imbalance: Tensor, x: Tensor, task: Task) -> Tensor:
-        ctx.task, ctx.witness = task, Witness.of(task.system)
-        ctx.save_for_backward(x, imbalance, *versioned_tensors(task.system.A))
-        ctx.save_for_forward(x, imbalance)
-        return torch.zeros_like(x)
+    def forward(step: Callable[..., Tensor], imbalance: Tensor, *tensors: Tensor | None) -> Tensor:
+        return torch.zeros_like(imbalance)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _newton_step(ctx, grad), None, None
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.step, *saved = inputs
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        imbalance, *tensors = ctx.saved_tensors  # raises if a tensor of A was changed in place
+        return None, _derivative(ctx.step, grad, imbalance, tensors), *(None for _ in tensors)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return _newton_step(ctx, tangents[0])
+        imbalance, *tensors = ctx.saved_tensors
+        return _derivative(ctx.step, tangents[1], imbalance, tensors)
 
 
-def _newton_step(ctx: Any, right: Tensor) -> Tensor:
-    """`-J^-1 right`. J is symmetric, so this serves both modes."""
-    if is_batched(right):
-        raise RuntimeError(
-            "solve and L1L2Layer cannot take derivatives under vmap, as their loops depend on the data: "
-            "take one at a time, with vectorize=False or is_grads_batched=False"
-        )
-    x, imbalance, *_ = ctx.saved_tensors  # raises if a tensor of A was changed in place
-    parts, tol = [], torch.finfo(x.dtype).eps ** _TOL_POWER
-    with torch.no_grad(), without_tangents(), full_precision(x.device):
-        ctx.witness.check(ctx.task.system.A, tol)
-        for problems in ctx.task.system.chunks():
-            task, point = take(ctx.task, problems), x[problems]
-            width = int(task.model.support(point).sum(-1).max())
-            curvature = Curvature(task.system, task.model, point, at_minimum=True)
-            steps = min(_STEPS_PER_ENTRY * width + _EXTRA_STEPS, _MAX_STEPS)
-            parts.append(-curvature.solve(right[problems], width, steps, _BLOCK, tol))
-    return _FirstOrderOnly.apply(torch.cat(parts) if parts else right, imbalance, right)
+def _derivative(step: Callable[..., Tensor], right: Tensor, imbalance: Tensor, tensors: list) -> Tensor:
+    return through_legacy_vmap(
+        lambda right: FirstOrderOnly.apply(step(right.detach(), *tensors), imbalance, right), right
+    )
 
 
-class _FirstOrderOnly(torch.autograd.Function):
+class FirstOrderOnly(torch.autograd.Function):
     """Ties a derivative to all that it depends on, so that differentiating it fails, not misses terms."""
 
+    generate_vmap_rule = True
+    backward = jvp = staticmethod(_refuse_second_derivative)
+
     @staticmethod
-    def forward(ctx: Any, derivative: Tensor, *sources: Tensor) -> Tensor:
+    def forward(derivative: Tensor, *sources: Tensor) -> Tensor:
         return derivative.clone()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> None:
-        raise RuntimeError(_NO_SECOND)
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> None:
-        raise RuntimeError(_NO_SECOND)
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        pass

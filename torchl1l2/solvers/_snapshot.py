@@ -1,10 +1,9 @@
 """A task as the forward pass saw it, for a backward pass that runs after the caller has moved on."""
 
 from itertools import chain
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..common.tensors import norm, seeded_normal
 from ..core.joint import system_of
@@ -12,28 +11,18 @@ from ..core.model import Model
 from ..core.system import System
 from ..engines.task import Task
 from ..operators import Operator
+from .operator_state import pinned
 
-Module = TypeVar("Module", bound=nn.Module)
+MODIFIED = (
+    "A was modified between the forward and the backward pass of solve or L1L2Layer, in place or through "
+    "something that its functions refer to: call backward before changing A, or give each call its own copy"
+)
 
 
 def snapshot(task: Task) -> Task:
     """Copy what is no larger than x, and pin the tensors that A has now. Keeps the graph."""
     model = Model._make(field.clone() if isinstance(field, Tensor) else field for field in task.model)
-    return task._replace(system=system_of(_pinned(task.system.A), task.system.b.clone()), model=model)
-
-
-def _pinned(module: Module) -> Module:
-    """A twin on the same tensors, which neither an assignment nor the end of a `functional_call` reaches."""
-    if isinstance(module, torch.jit.ScriptModule):  # its state is not held in Python
-        return module
-    twin = object.__new__(type(module))  # `copy` is refused by parametrized modules
-    vars(twin).update(
-        vars(module),
-        _parameters=dict(module._parameters),
-        _buffers=dict(module._buffers),
-        _modules={name: None if child is None else _pinned(child) for name, child in module._modules.items()},
-    )
-    return twin
+    return task._replace(system=system_of(pinned(task.system.A, {}), task.system.b.clone()), model=model)
 
 
 def versioned_tensors(A: Operator) -> list[Tensor]:
@@ -53,10 +42,10 @@ class Witness(NamedTuple):
         return Witness(probe, system.A(probe).clone())
 
     def check(self, A: Operator, tol: float) -> None:
-        """Allow a relative `tol`, as a GPU need not repeat a product to the last bit."""
-        if not (norm(A(self.probe) - self.image) <= tol * norm(self.image)).all():
-            raise RuntimeError(
-                "A was modified between the forward and the backward pass of solve or L1L2Layer, in place or "
-                "through something that its functions refer to: call backward before changing A, or give "
-                "each call its own copy"
-            )
+        check_repeated(A(self.probe), self.image, tol, MODIFIED)
+
+
+def check_repeated(product: Tensor, expected: Tensor, tol: float, complaint: str) -> None:
+    """Allow a relative `tol`, as a GPU need not repeat a product to the last bit."""
+    if not (norm(product - expected) <= tol * norm(expected)).all():
+        raise RuntimeError(complaint)

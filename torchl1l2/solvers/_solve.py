@@ -9,28 +9,21 @@ import torch
 from torch import Tensor
 
 from ..common.checks import check_choice, check_integer, check_number
-from ..common.grouping import count_channels, split_channels
+from ..common.grouping import split_channels
 from ..common.precision import full_precision_backward
-from ..common.tensors import Scalar, as_tensor, norm, real_dtype
+from ..common.tensors import Scalar, norm, real_dtype
 from ..common.transforms import has_tangent, in_forward_mode, without_tangents
 from ..core import arguments
 from ..core.arguments import Schedule
 from ..core.batching import put, take
-from ..core.entry import (
-    Layout,
-    full_precision,
-    outside_compiled_graphs,
-    prepare,
-    requires_grad,
-)
-from ..core.joint import joined
-from ..core.model import Model
+from ..core.entry import Layout, full_precision, outside_compiled_graphs, requires_grad
 from ..core.system import System
 from ..core.transforms import operator_has_tangent
 from ..engines.choice import TORCH, choose_engine
 from ..engines.task import RESOLVED, START_TOL, Outcome, Task
 from ..engines.torch import nonzero_start
 from ..solution import History, Solution, Status, warn_unconverged
+from ._batch import Batch
 from ._gradients import attach_gradients
 from ._published import paper_start, solve_as_published
 from ._snapshot import snapshot
@@ -78,7 +71,7 @@ def solve(
     Where `A`, `b`, `lam`, `eps`, `radius`, `damping` or `weights` require grad, `x` and `objective` carry
     implicit first-order gradients, whose memory does not grow with the iterations. Tangents of
     `torch.autograd.forward_ad` pass likewise. `x0` gets neither, as a stationary point does not move with
-    its start.
+    its start. For `torch.func`, a full compiled graph or `torch.export`, use `L1L2Layer`.
 
     Args:
         A: A matrix `(m, n)` or `(..., m, n)`, or anything else that `operators.as_operator` takes.
@@ -126,14 +119,10 @@ def solve(
     check_choice(method, "method", ("auto", *MEMORY))
     if method != "auto" and engine == "numba":
         raise ValueError(f"engine='numba' runs only method='auto', got method={method!r}")
-    b = as_tensor(b, "b")
-    signals, signal_layout = prepare(A, b, real=real or nonnegative)
-    channels = count_channels(joint, b, "b", signal_layout.batch_shape)
+    batch = Batch.of(A, b, real=real or nonnegative, joint=joint, groups=groups)
     if engine == "numba" and (joint or groups is not None):
         raise ValueError("engine='numba' takes neither joint nor groups; use engine='auto' or 'torch'")
-    grouping = arguments.grouping_of(channels or 1, groups, signals)
-    system = joined(signals, grouping.channels)
-    layout = signal_layout._replace(batch_shape=signal_layout.batch_shape[:-1]) if joint else signal_layout
+    system, grouping = batch.system, batch.grouping
     chosen = choose_engine(engine, system)  # also checks the name
     fast_engine = (chosen if grouping.is_trivial else TORCH).solve
     tol = _default_tol(system, method) if tol is None else tol
@@ -144,27 +133,7 @@ def solve(
     if callable(lam) and in_forward_mode() and has_tangent(lam(max_iter)):
         raise ValueError("a lam schedule passes no tangents: give lam as a tensor, or detach its values")
 
-    def optional(value: Any, name: str, absent: float | None, **bounds: Any) -> Tensor | None:
-        """None where the parameter has no effect, which saves the engines its arithmetic."""
-        if value is None and absent is None:
-            return None
-        values = arguments.scalar_rows(value, name, system, layout, **bounds)
-        is_varied = values.requires_grad or has_tangent(values)
-        return None if absent is not None and not is_varied and (values == absent).all() else values
-
-    if weights is not None:
-        weights = grouping.mean(arguments.weight_rows(weights, signals, signal_layout).reshape(-1, system.n))
-    model = Model(
-        lam=arguments.scalar_rows(
-            schedule(max_iter) if schedule else lam, "lam", system, layout, positive=True
-        ),
-        eps=optional(eps, "eps", 0),
-        damping=optional(damping, "damping", 1, at_most=1),
-        weights=weights,
-        radius=optional(radius, "radius", None, positive=True, allow_infinite=True),
-        nonnegative=bool(nonnegative),
-        grouping=grouping,
-    )
+    model = batch.model(schedule(max_iter) if schedule else lam, eps, damping, weights, radius, nonnegative)
     task = Task(system, model, tol, max_iter)
     if isinstance(x0, str):
         check_choice(x0, "x0", ("admm", "feasible"))
@@ -173,7 +142,7 @@ def solve(
                 f"x0={x0!r} is defined for a single signal: with joint=True, give an array or None"
             )
     elif x0 is not None:
-        x0 = arguments.start_rows(x0, signals, signal_layout).reshape(-1, system.n)
+        x0 = arguments.start_rows(x0, batch.signals, batch.signal_layout).reshape(-1, system.n)
 
     with full_precision(system.b.device):
         with torch.no_grad(), without_tangents():
@@ -182,9 +151,9 @@ def solve(
             is_small = history or len(system) * system.n <= _LARGEST_PART
             outcome, records = run(task, x0) if is_small else (_in_parts(task, x0, run), None)
         with full_precision_backward(system.b.device):
-            solution = _report(task, outcome, records, layout)
+            solution = _report(task, outcome, records, batch.layout)
     warn_unconverged(solution.status)
-    return solution if channels is None else _with_channels(solution, channels)
+    return _with_channels(solution, grouping.channels) if joint else solution
 
 
 def _with_channels(solution: Solution, channels: int) -> Solution:

@@ -1,0 +1,75 @@
+"""Put a call of `L1L2Layer` into the graph that is being compiled or exported."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _ops
+from ..common.precision import full_precision
+from ..common.transforms import under_func
+from ..operators import Dense, Operator
+from ..solvers.call import Options, detached, lay_out, with_rows
+from ..solvers.description import describe
+from ..solvers.operator_state import pinned, runs_foreign_code, tensor_names, tensors_at
+
+
+def record(A: Operator, b: Any, arguments: dict[str, Any]) -> Tensor | None:
+    """The solution, or None if gradients must reach a tensor that the op cannot be given."""
+    tensors, options, dtype = lay_out(A, b, **arguments)
+    if isinstance(options.tol, float):  # with dynamic shapes it is a symbol, until its digits are asked for
+        numerator, denominator = options.tol.as_integer_ratio()
+        options = options._replace(tol=numerator / denominator)
+    # The compiler does not watch what a constant function reads, but `id` ties the graph to this A.
+    identity = None if type(A) is Dense else id(A)
+    description, names, is_watched = _inspect(A, identity, torch.compiler.is_dynamo_compiling(), *options)
+    of_A, b = tensors_at(A, names), tensors[0]
+    if is_watched:  # the op runs A's code outside the graph, and so checks that it agrees with this product
+        with full_precision(b.device):
+            witness = A.adjoint(b.detach())
+        if witness.requires_grad and (
+            not any(tensor.requires_grad for tensor in of_A) or _learns_outside(A, b.dtype, b.device)
+        ):
+            return None
+        tensors = with_rows(tensors, witness=witness.detach())
+    return _solve(description, *_ops.without_gaps(tensors), *of_A).to(dtype)
+
+
+@torch.compiler.assume_constant_result
+def _inspect(A: Operator, identity: int | None, is_dynamo: bool, *options: Any) -> tuple[str, tuple, bool]:
+    # torch 2.6 cannot tell a strict export from a compilation.
+    portable = not is_dynamo or getattr(torch.compiler, "is_exporting", lambda: False)()
+    description = describe(A, Options(*options), portable=portable)
+    return description, tensor_names(A), not portable and runs_foreign_code(A)
+
+
+@torch.compiler.assume_constant_result
+def _learns_outside(A: Operator, dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether A reaches a tensor that requires grad, other than by holding it."""
+    names = tensor_names(A)
+    twin = pinned(A, dict(zip(names, detached(tensors_at(A, names)), strict=True)))
+    with torch.enable_grad():
+        return twin.adjoint(torch.zeros(1, A.shape[0], dtype=dtype, device=device)).requires_grad
+
+
+@torch.compiler.allow_in_graph
+def _solve(description: str, *tensors: Tensor) -> Tensor:
+    return (_Solve.apply if under_func() else _Solve.forward)(description, *tensors)[0]
+
+
+class _Solve(torch.autograd.Function):
+    """The op with its own rules again, as `torch.func.grad` refuses those of a custom op."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(description: str, *tensors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return _ops.solve(list(tensors), description)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        _ops.save_solution(ctx, (list(inputs[1:]), inputs[0]), output)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        return None, *_ops.gradients(ctx, grads[0], ctx.needs_input_grad[1:])

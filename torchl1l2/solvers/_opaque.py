@@ -1,0 +1,44 @@
+"""Functions whose loops depend on the data, as single operations that `torch.func` does not look into."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Tensors = tuple[Tensor, ...]
+Kernel = Callable[..., Sequence[Tensor]]
+
+
+def opaque(kernel: Kernel, rule: Callable[..., Tensors], *tensors: Tensor | None) -> Tensors:
+    """Call `kernel` on plain tensors. No derivative may pass through them.
+
+    Under `vmap`, `rule(kernel, size, axes, *tensors)` gives the results, with the mapped axis first.
+    """
+    return _Opaque.apply(kernel, rule, *tensors)
+
+
+def one_by_one(kernel: Kernel, size: int, axes: Sequence[int | None], *tensors: Any) -> Tensors:
+    """The rule that always works."""
+    pairs = list(zip(tensors, axes, strict=True))
+    results = [
+        kernel(*(tensor if axis is None else tensor.select(axis, index) for tensor, axis in pairs))
+        for index in range(size)
+    ]
+    return tuple(map(torch.stack, zip(*results, strict=True)))
+
+
+class _Opaque(torch.autograd.Function):
+    @staticmethod
+    def forward(kernel: Kernel, rule: Callable[..., Tensors], *tensors: Tensor | None) -> Tensors:
+        return tuple(kernel(*tensors))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+        ctx.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensors, int]:
+        kernel, rule, *tensors = inputs
+        return rule(partial(opaque, kernel, rule), info.batch_size, in_dims[2:], *tensors), 0

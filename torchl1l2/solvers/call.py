@@ -1,0 +1,217 @@
+"""A call of `L1L2Layer` as pure functions of a flat list of tensors, which is what transforms can follow.
+
+The list holds the `Rows`, then the labels of the groups, then the tensors of A.
+"""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.checks import check_broadcasts, check_last_axis, check_number
+from ..common.grouping import count_channels, join_channels, split_channels, unread_grouping
+from ..common.precision import full_precision, full_precision_backward
+from ..common.tensors import as_tensor, in_precision, per_problem, real_dtype
+from ..common.transforms import may_be_differentiated, on_values
+from ..core.entry import broadcast_measurements
+from ..core.model import Model
+from ..operators import Operator
+from ..solution import Status
+from ._batch import Batch
+from ._gradients import FirstOrderOnly as FirstOrderOnly
+from ._gradients import NewtonCorrection, newton_step, tolerance
+from ._opaque import Kernel, Tensors, opaque
+from ._opaque import one_by_one as one_by_one
+from ._snapshot import MODIFIED, check_repeated
+from ._solve import solve
+from .operator_state import pinned, runs_foreign_code
+
+_GRAPH_TOL_POWER = 0.25  # of machine epsilon: a compiled product may be rounded to TF32 or bfloat16
+_STALE = (
+    "A depends on a tensor that is neither its parameter nor its attribute, and that the compiled function "
+    "changes before it calls L1L2Layer: make it a buffer of A, or change it outside the compiled function"
+)
+_MAPPED_CLOSURE = (
+    "L1L2Layer cannot run under vmap over a tensor that A only refers to, as a closure does: make it a "
+    "parameter or a buffer of A"
+)
+
+
+class Options(NamedTuple):
+    """The arguments of `solve` that are no tensors. Saved programs hold them by name."""
+
+    nonnegative: bool
+    real: bool
+    joint: bool
+    engine: str
+    tol: float | None
+    max_iter: int | None
+    named_start: str | None
+
+
+class Rows(NamedTuple):
+    """The tensors that have all the batch's axes, so that one more in front is just a larger batch."""
+
+    b: Tensor  # in the working dtype
+    lam: Tensor
+    eps: Tensor
+    damping: Tensor
+    weights: Tensor | None
+    x0: Tensor | None
+    witness: Any = None  # `A^H b` as it was seen earlier, which shows whether A is still the same
+    point: Any = None  # the solution, or 0 where it passes no derivatives
+    right: Any = None  # the right side of a Newton step
+
+
+ROWS = len(Rows._fields)
+
+
+def lay_out(
+    A: Operator, b: Any, *, lam: Any, eps: Any, damping: Any, weights: Any, x0: Any, groups: Any, **rest: Any
+) -> tuple[list[Any], Options, torch.dtype]:
+    """The tensors up to those of A, the options, and the dtype of x. Values are left for `solve` to check."""
+    options = Options(**rest, named_start=x0 if isinstance(x0, str) else None)
+    b = as_tensor(b, "b")
+    full_b, layout = broadcast_measurements(A, b, real=options.real or options.nonnegative)
+    channels = count_channels(options.joint, b, "b", layout.batch_shape)
+    problems = layout.batch_shape if channels is None else layout.batch_shape[:-1]
+
+    def expanded(value: Any, name: str, shape: tuple[int, ...]) -> Tensor:
+        if isinstance(value, (int, float)):
+            check_number(value, name)
+            return b.new_full(shape, value, dtype=real_dtype(full_b.dtype))
+        tensor = as_tensor(value, name)
+        if not isinstance(value, Tensor) or tensor.ndim == 0:  # these go with any device
+            tensor = in_precision(tensor, full_b.dtype).to(b.device)
+        check_broadcasts(tensor, shape, name)
+        return tensor.clone().expand(shape)  # the caller may overwrite its own before the backward pass
+
+    def signals(value: Any, name: str) -> Tensor:
+        check_last_axis(as_tensor(value, name), A.shape[1], name, A.shape)
+        return expanded(value, name, (*layout.batch_shape, A.shape[1]))
+
+    rows = Rows(
+        full_b.clone(),
+        expanded(lam, "lam", problems),
+        expanded(eps, "eps", problems),
+        expanded(damping, "damping", problems),
+        None if weights is None else signals(weights, "weights"),
+        None if x0 is None or isinstance(x0, str) else signals(x0, "x0").detach(),
+    )
+    return [*rows, groups], options, layout.dtype
+
+
+@dataclass(frozen=True)
+class Call:
+    """All of a call but its tensors. Of A's own, those in `names` are ignored."""
+
+    A: Operator
+    names: Sequence[str]
+    options: Options
+
+    def differentiable_solution(self, *tensors: Any) -> Tensor:
+        """x under `torch.func`, which differentiates `imbalance` as autograd does for `attach_gradients`."""
+        x, witness, point = self._opaque(self.solution, tensors)
+        tensors = tuple(with_rows(tensors, witness=witness, point=point))
+        rows, _, A = self._unpack(tensors)
+        # An operator may reach tensors that are not its own, so ask its output.
+        image = A(torch.zeros(1, A.shape[1], dtype=rows.b.dtype, device=rows.b.device))
+        if not any(tensor is not None and may_be_differentiated(tensor) for tensor in (image, *tensors)):
+            return x
+
+        def step(right: Tensor, *saved: Any) -> Tensor:
+            return self._opaque(self.newton_step, with_rows(saved, right=right))[0]
+
+        with full_precision(x.device), full_precision_backward(x.device):
+            return x + NewtonCorrection.apply(step, self.imbalance(*tensors), *detached(tensors))
+
+    def gradients(self, wanted: Sequence[int], *tensors: Any) -> list[Tensor]:
+        """Those of the tensors in the `wanted` places, given that of x as `right`."""
+        leaves = detached(tensors)
+        (step,) = self.newton_step(*leaves)
+        varied = [leaves[place].requires_grad_() for place in wanted]
+        with torch.enable_grad(), full_precision(step.device):
+            found = torch.autograd.grad(self.imbalance(*leaves), varied, step, materialize_grads=True)
+        return [_fresh(gradient.detach()) for gradient in found]
+
+    def solution(self, *tensors: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """x, and the `witness` and the `point` that its derivatives need."""
+        rows, groups, A = self._unpack(tensors)
+        options = self.options._asdict()
+        x0 = options.pop("named_start") or rows.x0
+        with torch.no_grad():
+            parameters = {"eps": rows.eps, "damping": rows.damping, "weights": rows.weights}
+            found = solve(A, rows.b, rows.lam, x0=x0, groups=groups, **parameters, **options)
+            with full_precision(rows.b.device):
+                witness = _fresh(A.adjoint(rows.b).to(rows.b.dtype))
+        if rows.witness is not None:
+            check_repeated(witness, rows.witness, torch.finfo(witness.dtype).eps ** _GRAPH_TOL_POWER, _STALE)
+        x, usable = found.x.contiguous(), (found.status != Status.DIVERGED).unsqueeze(-1)
+        return x, witness, x * (usable.unsqueeze(-1) if self.options.joint else usable)
+
+    def newton_step(self, *tensors: Any) -> tuple[Tensor]:
+        """`-J^-1 right`, for the Jacobian of `imbalance` on the support of `point`."""
+        rows, groups, A = self._unpack(tensors)
+        nonnegative, real, joint, *_ = self.options
+        with torch.no_grad(), full_precision(rows.b.device):
+            check_repeated(A.adjoint(rows.b), rows.witness, tolerance(rows.b.dtype), MODIFIED)
+            batch = Batch.of(A, rows.b, real=real or nonnegative, joint=joint, groups=groups)
+            model = batch.model(rows.lam, rows.eps, rows.damping, rows.weights, None, nonnegative)
+            point, right = (value.reshape(-1, batch.system.n) for value in (rows.point, rows.right))
+            return (newton_step(batch.system, model, point, right).reshape(rows.point.shape),)
+
+    def imbalance(self, *tensors: Any) -> Tensor:
+        """What is 0 on the support of a solution, at `point`. No value is read, so transforms follow."""
+        rows, groups, A = self._unpack(tensors)
+        channels = rows.b.shape[-2] if self.options.joint else None
+        grouping = unread_grouping(channels, groups, A.shape[1], rows.b.device)
+        x, weights = join_channels(rows.point, channels), rows.weights
+        if weights is not None:
+            weights = grouping.mean(join_channels(weights.to(real_dtype(x.dtype)), channels))
+        lam, eps, damping = (per_problem(value, x) for value in (rows.lam, rows.eps, rows.damping))
+        model = Model(lam, eps, damping, weights, grouping=grouping)
+        excess = model.excess(join_channels(A(rows.point.to(rows.b.dtype)) - rows.b, channels))
+        gradient = join_channels(A.adjoint(split_channels(excess, channels)), channels)
+        gradient = gradient if x.is_complex() else gradient.real
+        return split_channels(model.imbalance(x, gradient, model.parameter(x, excess)), channels)
+
+    def _opaque(self, kernel: Kernel, tensors: Sequence[Any]) -> Tensors:
+        def on_plain_tensors(*plain: Any) -> Sequence[Tensor]:
+            with on_values(_MAPPED_CLOSURE) if runs_foreign_code(self.A) else nullcontext():
+                return kernel(*plain)
+
+        return opaque(on_plain_tensors, mapped, *detached(tensors))
+
+    def _unpack(self, tensors: Sequence[Any]) -> tuple[Rows, Tensor | None, Operator]:
+        groups, *of_A = tensors[ROWS:]
+        return Rows(*tensors[:ROWS]), groups, pinned(self.A, dict(zip(self.names, of_A, strict=True)))
+
+
+def mapped(kernel: Kernel, size: int, axes: Sequence[int | None], *tensors: Any) -> Tensors:
+    """The `vmap` rule of a call: one larger batch, or one call for each A or set of labels."""
+    if any(axis is not None for axis in axes[ROWS:]):
+        return one_by_one(kernel, size, axes, *tensors)
+
+    def in_front(row: Tensor, axis: int | None) -> Tensor:
+        return row.expand(size, *row.shape) if axis is None else row.movedim(axis, 0)
+
+    pairs = zip(tensors[:ROWS], axes[:ROWS], strict=True)
+    return tuple(
+        kernel(*(None if row is None else in_front(row, axis) for row, axis in pairs), *tensors[ROWS:])
+    )
+
+
+def with_rows(tensors: Sequence[Any], **rows: Tensor) -> list[Any]:
+    return [*Rows(*tensors[:ROWS])._replace(**rows), *tensors[ROWS:]]
+
+
+def detached(tensors: Sequence[Tensor | None]) -> list[Any]:
+    return [None if tensor is None else tensor.detach() for tensor in tensors]
+
+
+def _fresh(tensor: Tensor) -> Tensor:
+    """An op's results share no memory, and have the strides that its fake kernel promises."""
+    return tensor.clone(memory_format=torch.contiguous_format)

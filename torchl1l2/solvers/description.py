@@ -1,0 +1,84 @@
+"""A `Call` as the string that stands for it in a compiled or exported graph."""
+
+import base64
+import io
+import json
+import pickle
+import uuid
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+from weakref import WeakValueDictionary
+
+from torch import Tensor
+
+from ..operators import Dense, Operator
+from .call import Call, Options
+from .operator_state import pinned, tensor_names
+
+_LIVE: WeakValueDictionary[str, Operator] = WeakValueDictionary()
+
+
+def describe(A: Operator, options: Options, *, portable: bool) -> str:
+    """An A other than a matrix is referred to by a key or, if `portable`, pickled without its tensors."""
+    names = tensor_names(A)
+    fields: dict[str, Any] = {"n": A.shape[1], "options": options._asdict(), "names": names}
+    if type(A) is not Dense:
+        fields |= {"pickle": _pickled(A, names)} if portable else {"key": _key(A)}
+    return json.dumps(fields, default=lambda scalar: scalar.item())
+
+
+def described_options(description: str) -> tuple[int, Options]:
+    """The length of the signal, and the options."""
+    fields = _parsed(description)
+    return fields["n"], Options(**fields["options"])
+
+
+def described_call(description: str, tensors: Sequence[Any]) -> Call:
+    fields = _parsed(description)
+    A = fields.get("A") or (_LIVE.get(fields["key"]) if "key" in fields else Dense(tensors[-1]))
+    if A is None:
+        raise RuntimeError(
+            "the operator A that this graph was made for no longer exists: keep the L1L2Layer until the "
+            "backward pass has run, and use torch.export.export(..., strict=False) for a program to be saved"
+        )
+    return Call(A, fields["names"], described_options(description)[1])
+
+
+@lru_cache(maxsize=32)
+def _parsed(description: str) -> dict[str, Any]:
+    fields = json.loads(description)
+    if "pickle" in fields:
+        try:
+            fields["A"] = pickle.loads(base64.b64decode(fields.pop("pickle")))
+        except (ImportError, AttributeError) as error:
+            raise RuntimeError(
+                f"the operator A of an exported L1L2Layer cannot be rebuilt ({error}): define its classes "
+                "and functions in a module that this process can import"
+            ) from error
+    return fields
+
+
+def _key(A: Operator) -> str:
+    key = next((key for key, known in _LIVE.items() if known is A), None) or uuid.uuid4().hex
+    _LIVE[key] = A
+    return key
+
+
+class _ConstantsOnly(pickle.Pickler):
+    def persistent_id(self, value: Any) -> None:
+        if isinstance(value, Tensor) and (value.requires_grad or type(value) is not Tensor):
+            raise pickle.PicklingError("it refers to a tensor of the model that is not its own")
+
+
+def _pickled(A: Operator, names: Sequence[str]) -> str:
+    file = io.BytesIO()
+    try:
+        _ConstantsOnly(file).dump(pinned(A, dict.fromkeys(names)))
+    except (pickle.PicklingError, AttributeError, TypeError, RuntimeError) as error:
+        raise RuntimeError(
+            f"L1L2Layer cannot be exported, as its operator A cannot be pickled ({error}): write A as a "
+            "subclass of Operator at the top level of a module, with its tensors as parameters or buffers, "
+            "or give the layer the matrix A.to_dense()"
+        ) from error
+    return base64.b64encode(file.getvalue()).decode()

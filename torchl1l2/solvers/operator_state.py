@@ -1,0 +1,66 @@
+"""An operator taken apart into its tensors and the rest, and put together again."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .. import operators
+from ..operators import Functions, Operator
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def tensor_names(module: nn.Module, prefix: str = "") -> tuple[str, ...]:
+    """The paths of its parameters, buffers and other tensor attributes, and of those of its submodules."""
+    if isinstance(module, torch.jit.ScriptModule):  # its state is not held in Python
+        return ()
+    own = module._parameters | module._buffers | vars(module)
+    names = [prefix + name for name, value in own.items() if isinstance(value, Tensor)]
+    for name, child in module._modules.items():
+        names += () if child is None else tensor_names(child, f"{prefix}{name}.")
+    return tuple(names)
+
+
+def tensors_at(module: nn.Module, names: Sequence[str]) -> list[Tensor]:
+    tensors = []
+    for name in names:
+        value: Any = module
+        for part in name.split("."):
+            value = getattr(value, part)
+        tensors.append(value)
+    return tensors
+
+
+def pinned(module: Module, replacements: Mapping[str, Tensor | None], prefix: str = "") -> Module:
+    """A twin on the same tensors, which neither an assignment nor the end of a `functional_call` reaches.
+
+    `replacements` go in place of the tensors of those names.
+    """
+    if isinstance(module, torch.jit.ScriptModule):
+        return module
+
+    def replaced(values: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: replacements.get(prefix + name, value) for name, value in values.items()}
+
+    twin = object.__new__(type(module))  # `copy` is refused by parametrized modules
+    vars(twin).update(
+        replaced(vars(module)),
+        _parameters=replaced(module._parameters),
+        _buffers=replaced(module._buffers),
+        _modules={
+            name: None if child is None else pinned(child, replacements, f"{prefix}{name}.")
+            for name, child in module._modules.items()
+        },
+    )
+    return twin
+
+
+def runs_foreign_code(A: Operator) -> bool:
+    """Whether a product runs torch code from outside the library, which may reach any tensor."""
+    return any(
+        isinstance(part, Functions)
+        or not (type(part) is nn.ModuleList or type(part).__module__.startswith(operators.__name__))
+        for part in A.modules()
+    )
