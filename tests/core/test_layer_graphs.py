@@ -86,6 +86,16 @@ def test_a_closure_compiles_and_keeps_its_gradient():
     assert_same(with_gradients(compiled(layer, fullgraph=False), b, [gain]), with_gradients(layer, b, [gain]))
 
 
+def test_a_learned_sparse_matrix_stays_outside_graphs():
+    layer = tl.L1L2Layer(torch.nn.Parameter(A.to_sparse()), 0.05)
+    found, expected = (
+        with_gradients(f, b, layer.parameters()) for f in (compiled(layer, fullgraph=False), layer)
+    )
+    assert_close(found, expected)
+    with pytest.raises(RuntimeError, match="detach A"):
+        torch.export.export(layer, (b,), strict=False)
+
+
 def test_a_closure_that_the_graph_changes_is_refused():
     state = {"gain": torch.ones(10).double()}
     layer = tl.L1L2Layer(closing_over(lambda: state["gain"]), 0.05)

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from .. import _ops
-from ..common.precision import full_precision
 from ..common.transforms import under_func
 from ..operators import Dense, Operator
-from ..solvers.call import Options, detached, lay_out, with_rows
+from ..solvers.call import Options, detached, fingerprint, lay_out, with_rows
 from ..solvers.description import describe
-from ..solvers.operator_state import pinned, runs_foreign_code, tensor_names, tensors_at
+from ..solvers.operator_state import is_learned_sparse, pinned, runs_foreign_code, tensor_names, tensors_at
 
 
 def record(A: Operator, b: Any, arguments: dict[str, Any]) -> Tensor | None:
@@ -24,14 +23,15 @@ def record(A: Operator, b: Any, arguments: dict[str, Any]) -> Tensor | None:
     identity = None if type(A) is Dense else id(A)
     description, names, is_watched = _inspect(A, identity, torch.compiler.is_dynamo_compiling(), *options)
     of_A, b = tensors_at(A, names), tensors[0]
+    if any(map(is_learned_sparse, of_A)):
+        return None
     if is_watched:  # the op runs A's code outside the graph, and so checks that it agrees with this product
-        with full_precision(b.device):
-            witness = A.adjoint(b.detach())
+        witness = fingerprint(A, b.dtype, b.device)
         if witness.requires_grad and (
             not any(tensor.requires_grad for tensor in of_A) or _learns_outside(A, b.dtype, b.device)
         ):
             return None
-        tensors = with_rows(tensors, witness=witness.detach())
+        tensors = with_rows(tensors, witness=witness.detach().expand(*b.shape[:-1], -1))
     return _solve(description, *_ops.without_gaps(tensors), *of_A).to(dtype)
 
 
@@ -49,7 +49,7 @@ def _learns_outside(A: Operator, dtype: torch.dtype, device: torch.device) -> bo
     names = tensor_names(A)
     twin = pinned(A, dict(zip(names, detached(tensors_at(A, names)), strict=True)))
     with torch.enable_grad():
-        return twin.adjoint(torch.zeros(1, A.shape[0], dtype=dtype, device=device)).requires_grad
+        return fingerprint(twin, dtype, device).requires_grad
 
 
 @torch.compiler.allow_in_graph

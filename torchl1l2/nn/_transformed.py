@@ -15,11 +15,15 @@ from ..solvers.operator_state import tensor_names, tensors_at
 
 def solve_transformed(A: Operator, b: Any, arguments: dict[str, Any]) -> Tensor:
     """`solve(A, b, **arguments).x`, in a form that transforms can follow."""
-    if torch.compiler.is_compiling():
-        from ._recording import record  # it imports the compiler
+    if not torch.compiler.is_compiling():
+        return _solve_eagerly(A, b, arguments)
+    from ._recording import record  # it imports the compiler
 
-        x = None if in_forward_mode() else record(A, b, arguments)
-        return torch.compiler.disable(solve_transformed)(A, b, arguments) if x is None else x
+    x = None if in_forward_mode() else record(A, b, arguments)
+    return torch.compiler.disable(_solve_eagerly)(A, b, arguments) if x is None else x
+
+
+def _solve_eagerly(A: Operator, b: Any, arguments: dict[str, Any]) -> Tensor:
     if not under_func():
         return solve(A, b, **arguments).x
     tensors, options, dtype = lay_out(A, b, **arguments)

@@ -123,7 +123,7 @@ class L1L2Layer(nn.Module):
     def _as_state(self, value: Any, name: str, dtype: torch.dtype, **bounds: Any) -> Tensor:
         if isinstance(value, Tensor) or hasattr(value, "__len__"):
             tensor = self._as_tensor(value, name)
-            if tensor.numel() and not tensor.is_meta:
+            if tensor.numel() and not (tensor.is_meta or under_func()):  # each call checks it again
                 check_number(tensor.detach().min().item(), name, **bounds)
             return tensor
         check_number(value, name, **bounds)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ _TOL_POWER = 0.6  # of machine epsilon: 7e-5 in 32 bits and 4e-10 in 64, clear o
 # twice that, and some more for the smallest supports.
 _STEPS_PER_ENTRY, _EXTRA_STEPS = 4, 8
 _MAX_STEPS = 1000  # bounds the time of a backward pass
+_NO_SECOND = "solve and L1L2Layer have no second derivatives: unroll PPGAStep instead"
 
 
 def attach_gradients(task: Task, x: Tensor, usable: Tensor) -> Tensor:
@@ -80,10 +81,6 @@ def newton_step(system: System, model: Model, x: Tensor, right: Tensor) -> Tenso
     return torch.cat(parts) if parts else torch.zeros_like(right)
 
 
-def _refuse_second_derivative(*_: Any) -> NoReturn:
-    raise RuntimeError("solve and L1L2Layer have no second derivatives: unroll PPGAStep instead")
-
-
 class NewtonCorrection(torch.autograd.Function):
     """`-J^-1 F`, which is 0 at a solution, but whose derivative is the solution's.
 
@@ -123,7 +120,6 @@ class FirstOrderOnly(torch.autograd.Function):
     """Ties a derivative to all that it depends on, so that differentiating it fails, not misses terms."""
 
     generate_vmap_rule = True
-    backward = jvp = staticmethod(_refuse_second_derivative)
 
     @staticmethod
     def forward(derivative: Tensor, *sources: Tensor) -> Tensor:
@@ -132,3 +128,11 @@ class FirstOrderOnly(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         pass
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> None:
+        raise RuntimeError(_NO_SECOND)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> None:
+        raise RuntimeError(_NO_SECOND)

@@ -1,5 +1,6 @@
 """Functions whose loops depend on the data, as single operations that `torch.func` does not look into."""
 
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -32,6 +33,8 @@ def one_by_one(kernel: Kernel, size: int, axes: Sequence[int | None], *tensors: 
 class _Opaque(torch.autograd.Function):
     @staticmethod
     def forward(kernel: Kernel, rule: Callable[..., Tensors], *tensors: Tensor | None) -> Tensors:
+        if "torch._dynamo" in sys.modules:  # after a graph break, it would compile each function it meets
+            kernel = torch.compiler.disable(kernel)
         return tuple(kernel(*tensors))
 
     @staticmethod

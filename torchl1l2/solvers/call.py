@@ -30,6 +30,7 @@ from ._solve import solve
 from .operator_state import pinned, runs_foreign_code
 
 _GRAPH_TOL_POWER = 0.25  # of machine epsilon: a compiled product may be rounded to TF32 or bfloat16
+_PRIME = 1009  # the squares modulo a prime have a flat spectrum
 _STALE = (
     "A depends on a tensor that is neither its parameter nor its attribute, and that the compiled function "
     "changes before it calls L1L2Layer: make it a buffer of A, or change it outside the compiled function"
@@ -61,7 +62,7 @@ class Rows(NamedTuple):
     damping: Tensor
     weights: Tensor | None
     x0: Tensor | None
-    witness: Any = None  # `A^H b` as it was seen earlier, which shows whether A is still the same
+    witness: Any = None  # an earlier `fingerprint`, which shows whether A is still the same
     point: Any = None  # the solution, or 0 where it passes no derivatives
     right: Any = None  # the right side of a Newton step
 
@@ -118,8 +119,8 @@ class Call:
         tensors = tuple(with_rows(tensors, witness=witness, point=point))
         rows, _, A = self._unpack(tensors)
         # An operator may reach tensors that are not its own, so ask its output.
-        image = A(torch.zeros(1, A.shape[1], dtype=rows.b.dtype, device=rows.b.device))
-        if not any(tensor is not None and may_be_differentiated(tensor) for tensor in (image, *tensors)):
+        sources = (fingerprint(A, rows.b.dtype, rows.b.device), *tensors)
+        if not any(tensor is not None and may_be_differentiated(tensor) for tensor in sources):
             return x
 
         def step(right: Tensor, *saved: Any) -> Tensor:
@@ -142,22 +143,23 @@ class Call:
         rows, groups, A = self._unpack(tensors)
         options = self.options._asdict()
         x0 = options.pop("named_start") or rows.x0
+        options |= {"eps": rows.eps, "damping": rows.damping, "weights": rows.weights, "groups": groups}
         with torch.no_grad():
-            parameters = {"eps": rows.eps, "damping": rows.damping, "weights": rows.weights}
-            found = solve(A, rows.b, rows.lam, x0=x0, groups=groups, **parameters, **options)
-            with full_precision(rows.b.device):
-                witness = _fresh(A.adjoint(rows.b).to(rows.b.dtype))
+            found = solve(A, rows.b, rows.lam, x0=x0, **options)
+            witness = fingerprint(A, rows.b.dtype, rows.b.device)
         if rows.witness is not None:
             check_repeated(witness, rows.witness, torch.finfo(witness.dtype).eps ** _GRAPH_TOL_POWER, _STALE)
         x, usable = found.x.contiguous(), (found.status != Status.DIVERGED).unsqueeze(-1)
-        return x, witness, x * (usable.unsqueeze(-1) if self.options.joint else usable)
+        point = x * (usable.unsqueeze(-1) if self.options.joint else usable)
+        return x, _fresh(witness.expand_as(x)), point
 
     def newton_step(self, *tensors: Any) -> tuple[Tensor]:
         """`-J^-1 right`, for the Jacobian of `imbalance` on the support of `point`."""
         rows, groups, A = self._unpack(tensors)
         nonnegative, real, joint, *_ = self.options
         with torch.no_grad(), full_precision(rows.b.device):
-            check_repeated(A.adjoint(rows.b), rows.witness, tolerance(rows.b.dtype), MODIFIED)
+            witness = fingerprint(A, rows.b.dtype, rows.b.device)
+            check_repeated(witness, rows.witness, tolerance(rows.b.dtype), MODIFIED)
             batch = Batch.of(A, rows.b, real=real or nonnegative, joint=joint, groups=groups)
             model = batch.model(rows.lam, rows.eps, rows.damping, rows.weights, None, nonnegative)
             point, right = (value.reshape(-1, batch.system.n) for value in (rows.point, rows.right))
@@ -188,6 +190,14 @@ class Call:
     def _unpack(self, tensors: Sequence[Any]) -> tuple[Rows, Tensor | None, Operator]:
         groups, *of_A = tensors[ROWS:]
         return Rows(*tensors[:ROWS]), groups, pinned(self.A, dict(zip(self.names, of_A, strict=True)))
+
+
+def fingerprint(A: Operator, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`A^H y`, `(*A.batch_shape, n)`, for a y that looks random, though a graph can make it with no generator."""
+    residues = torch.arange(A.shape[0], device=device).square() % _PRIME
+    y = (residues.to(dtype) / _PRIME - 0.5).expand(1, *A.batch_shape, -1)
+    with full_precision(device):
+        return A.adjoint(y)[0].to(dtype)
 
 
 def mapped(kernel: Kernel, size: int, axes: Sequence[int | None], *tensors: Any) -> Tensors:

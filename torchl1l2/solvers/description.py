@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..operators import Dense, Operator
 from .call import Call, Options
-from .operator_state import pinned, tensor_names
+from .operator_state import is_learned_sparse, pinned, tensor_names, tensors_at
 
 _LIVE: WeakValueDictionary[str, Operator] = WeakValueDictionary()
 
@@ -72,6 +72,8 @@ class _ConstantsOnly(pickle.Pickler):
 
 
 def _pickled(A: Operator, names: Sequence[str]) -> str:
+    if any(map(is_learned_sparse, tensors_at(A, names))):
+        raise RuntimeError("L1L2Layer cannot be exported with a sparse A that requires grad: detach A")
     file = io.BytesIO()
     try:
         _ConstantsOnly(file).dump(pinned(A, dict.fromkeys(names)))

@@ -57,6 +57,11 @@ def pinned(module: Module, replacements: Mapping[str, Tensor | None], prefix: st
     return twin
 
 
+def is_learned_sparse(tensor: Tensor) -> bool:
+    """A graph cannot hold the gradient of such a tensor, whose size depends on the data."""
+    return tensor.requires_grad and tensor.layout != torch.strided
+
+
 def runs_foreign_code(A: Operator) -> bool:
     """Whether a product runs torch code from outside the library, which may reach any tensor."""
     return any(
