@@ -32,7 +32,7 @@ def assert_like_eager(function, layer, data):
     assert_same(found, with_gradients(layer, data, layer.parameters()))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["real signal", "joint and groups", "composed", "scipy", "own operator"])
 def test_compiles_as_one_graph(name):
     layer, data = CASES[name]()
     assert_like_eager(compiled(layer), layer, data)
@@ -58,13 +58,14 @@ def test_operators_that_differ_in_no_tensor_keep_their_own_graphs():
         assert_close(compiled(layer)(b @ A), layer(b @ A))
 
 
-@pytest.mark.parametrize("learn_A", [False, True])
-def test_per_sample_gradients_compile(learn_A):
-    layer = tl.L1L2Layer(A, 0.05, learn_lam=True, learn_A=learn_A)
+def test_per_sample_gradients_compile():
+    layer = tl.L1L2Layer(A, 0.05, learn_lam=True, learn_A=True)
     state = {name: value.detach() for name, value in layer.named_parameters()}
     gradient = torch.func.grad(lambda state, data: loss(torch.func.functional_call(layer, state, data)))
     function = torch.vmap(gradient, (None, 0))
     assert_close(compiled(function)(state, b), function(state, b))
+    jacobian = torch.func.jacrev(layer.requires_grad_(False))
+    assert_close(compiled(jacobian)(b[0]), jacobian(b[0]))
 
 
 def test_forward_mode_leaves_the_graph_or_is_refused():

@@ -104,7 +104,7 @@ def test_a_closure_is_differentiated_but_not_mapped():
     gain = 1 + 0.1 * normal(10)
     expected = torch.autograd.functional.jacobian(function, gain)
     assert_same([grad(function)(gain), jacfwd(function)(gain)], [expected] * 2)
-    with pytest.raises((RuntimeError, ValueError), match="make it a parameter or a buffer of A"):
+    with pytest.raises(RuntimeError, match="make it a parameter or a buffer of A"):
         vmap(function)(gain.expand(2, -1))
 
 

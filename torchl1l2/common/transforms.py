@@ -4,7 +4,7 @@ torch has no public way to ask, so all uses of its private ones are gathered her
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -150,9 +150,14 @@ def outside_func(refusal: str = "a constant was expected") -> Iterator[None]:
         yield
 
 
-def on_values(refusal: str) -> AbstractContextManager:
-    """Beneath `torch.func`: take the values of tensors that it differentiates, and refuse those it maps."""
-    return _Unwrapped(refusal, drops_derivatives=True)
+def on_values(refusal: str, rehearsal: Callable[[], Any]) -> AbstractContextManager:
+    """Beneath `torch.func`: take the values of tensors that it differentiates, and refuse those it maps.
+
+    That slows every operation, so it is done only if `rehearsal` meets such a tensor.
+    """
+    with _Unwrapped(refusal, drops_derivatives=True) as mode:
+        rehearsal()
+    return mode if mode.has_unwrapped else nullcontext()
 
 
 class _Unwrapped(TorchFunctionMode):
@@ -161,7 +166,7 @@ class _Unwrapped(TorchFunctionMode):
     def __init__(self, refusal: str, drops_derivatives: bool) -> None:
         super().__init__()
         self.refusal, self.drops_derivatives = refusal, drops_derivatives
-        self.is_recording = torch.is_grad_enabled()
+        self.is_recording, self.has_unwrapped = torch.is_grad_enabled(), False
 
     def __torch_function__(self, function: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = tree_map_only(Tensor, self._plain, (args, kwargs or {}))
@@ -174,5 +179,5 @@ class _Unwrapped(TorchFunctionMode):
                 value
             ):
                 raise RuntimeError(self.refusal)
-            value = _functorch.get_unwrapped(value)
+            value, self.has_unwrapped = _functorch.get_unwrapped(value), True
         return value

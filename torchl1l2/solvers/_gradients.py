@@ -57,7 +57,7 @@ def _imbalance(task: Task, x: Tensor) -> Tensor:
 
 def _step_of_task(task: Task, witness: Witness, right: Tensor, x: Tensor, *_: Tensor) -> Tensor:
     def step(right: Tensor) -> tuple[Tensor]:
-        with without_tangents(), full_precision(x.device):
+        with full_precision(x.device):
             witness.check(task.system.A, tolerance(x.dtype))
             return (newton_step(task.system, task.model, x, right),)
 

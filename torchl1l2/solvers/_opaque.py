@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common.transforms import under_func, without_tangents
+
 Tensors = tuple[Tensor, ...]
 Kernel = Callable[..., Sequence[Tensor]]
 
@@ -17,7 +19,10 @@ def opaque(kernel: Kernel, rule: Callable[..., Tensors], *tensors: Tensor | None
 
     Under `vmap`, `rule(kernel, size, axes, *tensors)` gives the results, with the mapped axis first.
     """
-    return _Opaque.apply(kernel, rule, *tensors)
+    if under_func():
+        return _Opaque.apply(kernel, rule, *tensors)
+    with torch.no_grad(), without_tangents():  # the same, at less cost
+        return _Opaque.forward(kernel, rule, *tensors)
 
 
 def one_by_one(kernel: Kernel, size: int, axes: Sequence[int | None], *tensors: Any) -> Tensors:

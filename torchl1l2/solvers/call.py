@@ -4,7 +4,6 @@ The list holds the `Rows`, then the labels of the groups, then the tensors of A.
 """
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,10 +26,10 @@ from ._opaque import Kernel, Tensors, opaque
 from ._opaque import one_by_one as one_by_one
 from ._snapshot import MODIFIED, check_repeated
 from ._solve import solve
-from .operator_state import pinned, runs_foreign_code
+from .operator_state import pinned
 
 _GRAPH_TOL_POWER = 0.25  # of machine epsilon: a compiled product may be rounded to TF32 or bfloat16
-_PRIME = 1009  # the squares modulo a prime have a flat spectrum
+_PRIME, _SCRAMBLE = 1009, 389  # squares modulo a prime have a flat spectrum; the factor mixes the first ones
 _STALE = (
     "A depends on a tensor that is neither its parameter nor its attribute, and that the compiled function "
     "changes before it calls L1L2Layer: make it a buffer of A, or change it outside the compiled function"
@@ -182,7 +181,8 @@ class Call:
 
     def _opaque(self, kernel: Kernel, tensors: Sequence[Any]) -> Tensors:
         def on_plain_tensors(*plain: Any) -> Sequence[Tensor]:
-            with on_values(_MAPPED_CLOSURE) if runs_foreign_code(self.A) else nullcontext():
+            rows, _, A = self._unpack(plain)
+            with on_values(_MAPPED_CLOSURE, lambda: A(fingerprint(A, rows.b.dtype, rows.b.device)[None])):
                 return kernel(*plain)
 
         return opaque(on_plain_tensors, mapped, *detached(tensors))
@@ -193,8 +193,8 @@ class Call:
 
 
 def fingerprint(A: Operator, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`A^H y`, `(*A.batch_shape, n)`, for a y that looks random, though a graph can make it with no generator."""
-    residues = torch.arange(A.shape[0], device=device).square() % _PRIME
+    """`A^H y`, `(*A.batch_shape, n)`, for a y that looks random but that a graph can compute."""
+    residues = _SCRAMBLE * torch.arange(A.shape[0], device=device).square() % _PRIME
     y = (residues.to(dtype) / _PRIME - 0.5).expand(1, *A.batch_shape, -1)
     with full_precision(device):
         return A.adjoint(y)[0].to(dtype)
