@@ -16,8 +16,12 @@ from torchl1l2._ops import without_gaps
 from torchl1l2.solvers.call import lay_out, with_rows
 from torchl1l2.solvers.description import describe
 
-# Raised inside the compiler.
-pytestmark = pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor:UserWarning")
+# Raised inside the compiler, the last two by torch 2.6.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The .grad attribute of a Tensor",
+    "ignore:Attempted to insert a get_attr",
+    "ignore:Node .* does not reference",
+)
 compiled = partial(torch.compile, fullgraph=True, backend="aot_eager")
 BATCH = [{0: torch.export.Dim("batch")}]
 
@@ -111,6 +115,8 @@ def test_a_closure_that_the_graph_changes_is_refused():
 
 @pytest.mark.parametrize("strict", [False, True])
 def test_an_operator_that_cannot_be_pickled_is_not_exported(strict):
+    if strict and not hasattr(torch.compiler, "is_exporting"):
+        pytest.skip("torch 2.6 takes a strict export for a compilation")
     with pytest.raises(RuntimeError, match=r"cannot be exported.*to_dense"):
         torch.export.export(tl.L1L2Layer(closing_over(lambda: 1.0), 0.05), (b,), strict=strict)
 
@@ -151,7 +157,7 @@ def test_the_ops_pass_torchs_checks():
     tensors, options, _ = lay_out(
         tl.operators.Dense(A), b, lam=0.05, eps=0, damping=1, engine="auto", **arguments
     )
-    tensors, call = without_gaps(tensors), describe(tl.operators.Dense(A), options, portable=True)
+    tensors, call = without_gaps(tensors), describe(None, 16, options, portable=True)[0]
     torch.library.opcheck(torch.ops.torchl1l2.solve, ([*with_rows(tensors, b=data), matrix], call))
     x, witness, point = torch.ops.torchl1l2.solve([*tensors, A], call)
     tensors = [*with_rows(tensors, witness=witness, point=point, right=x), A]

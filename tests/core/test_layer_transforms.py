@@ -25,6 +25,7 @@ def split_state(layer):
 
 
 @cases
+@pytest.mark.filterwarnings("ignore:There is a performance drop")  # torch 2.6
 def test_per_sample_gradients_equal_those_of_a_loop(name):
     layer, data = CASES[name]()
     state, function = split_state(layer)

@@ -90,6 +90,8 @@ def prepare(A: Any, b: Any, *, real: bool) -> tuple[System, Layout]:
 def prepare_measurements(A: Operator, b: Any, *, real: bool, hint: str = "") -> tuple[Tensor, Layout, Form]:
     """`hint` ends the refusal of a b that is not finite."""
     b, layout = broadcast_measurements(A, b, real=real)
+    if (device := A.device) is not None and device != b.device:
+        raise ValueError(f"A and b must be on the same device, got {device} and {b.device}")
     check_finite(b, "b", hint)
     form = Form(b.dtype, b.device, layout.batch_shape if A.batch_shape else (), real and b.is_complex())
     b = b.reshape(-1, A.shape[0])
@@ -102,9 +104,7 @@ def broadcast_measurements(A: Operator, b: Any, *, real: bool) -> tuple[Tensor, 
     if b.layout != torch.strided:
         b = b.to_dense()
     check_last_axis(b, A.shape[0], "b", A.shape)
-    device, dtype = A.device, torch.promote_types(A.dtype or b.dtype, b.dtype)
-    if device is not None and device != b.device:
-        raise ValueError(f"A and b must be on the same device, got {device} and {b.device}")
+    dtype = torch.promote_types(A.dtype or b.dtype, b.dtype)
     working = torch.promote_types(dtype, torch.complex64 if A.is_complex else torch.float32)
     dtype = working if working.is_complex else dtype
 

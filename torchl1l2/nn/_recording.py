@@ -1,5 +1,6 @@
 """Put a call of `L1L2Layer` into the graph that is being compiled or exported."""
 
+import ctypes
 from typing import Any
 
 import torch
@@ -15,37 +16,49 @@ from ..solvers.operator_state import is_learned_sparse, pinned, runs_foreign_cod
 
 def record(A: Operator, b: Any, arguments: dict[str, Any]) -> Tensor | None:
     """The solution, or None if gradients must reach a tensor that the op cannot be given."""
+    if isinstance(arguments["tol"], float):  # with dynamic shapes a symbol, until its digits are asked for
+        numerator, denominator = arguments["tol"].as_integer_ratio()
+        arguments = {**arguments, "tol": numerator / denominator}
     tensors, options, dtype = lay_out(A, b, **arguments)
-    if isinstance(options.tol, float):  # with dynamic shapes it is a symbol, until its digits are asked for
-        numerator, denominator = options.tol.as_integer_ratio()
-        options = options._replace(tol=numerator / denominator)
-    # The compiler does not watch what a constant function reads, but `id` ties the graph to this A.
-    identity = None if type(A) is Dense else id(A)
-    description, names, is_watched = _inspect(A, identity, torch.compiler.is_dynamo_compiling(), *options)
+    address = None if type(A) is Dense else id(A)  # all matrices can share a graph
+    description, names, is_watched = _inspect(
+        address, A.shape[1], torch.compiler.is_dynamo_compiling(), *options
+    )
     of_A, b = tensors_at(A, names), tensors[0]
     if any(map(is_learned_sparse, of_A)):
         return None
     if is_watched:  # the op runs A's code outside the graph, and so checks that it agrees with this product
         witness = fingerprint(A, b.dtype, b.device)
         if witness.requires_grad and (
-            not any(tensor.requires_grad for tensor in of_A) or _learns_outside(A, b.dtype, b.device)
+            not any(tensor.requires_grad for tensor in of_A) or _learns_outside(id(A), b.dtype, b.device)
         ):
             return None
         tensors = with_rows(tensors, witness=witness.detach().expand(*b.shape[:-1], -1))
     return _solve(description, *_ops.without_gaps(tensors), *of_A).to(dtype)
 
 
+def _operator_at(address: int) -> Operator:
+    """A constant function is handed `id(A)`, while its caller holds A.
+
+    That ties the graph to this A, whose attributes the compiler does not see being read. Besides, torch 2.6
+    cannot pass a module.
+    """
+    return ctypes.cast(address, ctypes.py_object).value
+
+
 @torch.compiler.assume_constant_result
-def _inspect(A: Operator, identity: int | None, is_dynamo: bool, *options: Any) -> tuple[str, tuple, bool]:
+def _inspect(address: int | None, n: int, is_dynamo: bool, *options: Any) -> tuple[str, tuple, bool]:
+    A = None if address is None else _operator_at(address)
     # torch 2.6 cannot tell a strict export from a compilation.
     portable = not is_dynamo or getattr(torch.compiler, "is_exporting", lambda: False)()
-    description = describe(A, Options(*options), portable=portable)
-    return description, tensor_names(A), not portable and runs_foreign_code(A)
+    description, names = describe(A, n, Options(*options), portable=portable)
+    return description, names, A is not None and not portable and runs_foreign_code(A)
 
 
 @torch.compiler.assume_constant_result
-def _learns_outside(A: Operator, dtype: torch.dtype, device: torch.device) -> bool:
+def _learns_outside(address: int, dtype: torch.dtype, device: torch.device) -> bool:
     """Whether A reaches a tensor that requires grad, other than by holding it."""
+    A = _operator_at(address)
     names = tensor_names(A)
     twin = pinned(A, dict(zip(names, detached(tensors_at(A, names)), strict=True)))
     with torch.enable_grad():

@@ -78,30 +78,31 @@ def lay_out(
     full_b, layout = broadcast_measurements(A, b, real=options.real or options.nonnegative)
     channels = count_channels(options.joint, b, "b", layout.batch_shape)
     problems = layout.batch_shape if channels is None else layout.batch_shape[:-1]
-
-    def expanded(value: Any, name: str, shape: tuple[int, ...]) -> Tensor:
-        if isinstance(value, (int, float)):
-            check_number(value, name)
-            return b.new_full(shape, value, dtype=real_dtype(full_b.dtype))
-        tensor = as_tensor(value, name)
-        if not isinstance(value, Tensor) or tensor.ndim == 0:  # these go with any device
-            tensor = in_precision(tensor, full_b.dtype).to(b.device)
-        check_broadcasts(tensor, shape, name)
-        return tensor.clone().expand(shape)  # the caller may overwrite its own before the backward pass
-
-    def signals(value: Any, name: str) -> Tensor:
-        check_last_axis(as_tensor(value, name), A.shape[1], name, A.shape)
-        return expanded(value, name, (*layout.batch_shape, A.shape[1]))
-
     rows = Rows(
         full_b.clone(),
-        expanded(lam, "lam", problems),
-        expanded(eps, "eps", problems),
-        expanded(damping, "damping", problems),
-        None if weights is None else signals(weights, "weights"),
-        None if x0 is None or isinstance(x0, str) else signals(x0, "x0").detach(),
+        _expanded(lam, "lam", problems, full_b),
+        _expanded(eps, "eps", problems, full_b),
+        _expanded(damping, "damping", problems, full_b),
+        None if weights is None else _signals(weights, "weights", A, full_b),
+        None if x0 is None or isinstance(x0, str) else _signals(x0, "x0", A, full_b).detach(),
     )
     return [*rows, groups], options, layout.dtype
+
+
+def _expanded(value: Any, name: str, shape: tuple[int, ...], b: Tensor) -> Tensor:
+    if isinstance(value, (int, float)):
+        check_number(value, name)
+        return b.new_full(shape, value, dtype=real_dtype(b.dtype))
+    tensor = as_tensor(value, name)
+    if not isinstance(value, Tensor) or tensor.ndim == 0:  # these go with any device
+        tensor = in_precision(tensor, b.dtype).to(b.device)
+    check_broadcasts(tensor, shape, name)
+    return tensor.clone().expand(shape)  # the caller may overwrite its own before the backward pass
+
+
+def _signals(value: Any, name: str, A: Operator, b: Tensor) -> Tensor:
+    check_last_axis(as_tensor(value, name), A.shape[1], name, A.shape)
+    return _expanded(value, name, (*b.shape[:-1], A.shape[1]), b)
 
 
 @dataclass(frozen=True)
@@ -215,7 +216,7 @@ def mapped(kernel: Kernel, size: int, axes: Sequence[int | None], *tensors: Any)
 
 
 def with_rows(tensors: Sequence[Any], **rows: Tensor) -> list[Any]:
-    return [*Rows(*tensors[:ROWS])._replace(**rows), *tensors[ROWS:]]
+    return [*(rows.get(name, tensors[place]) for place, name in enumerate(Rows._fields)), *tensors[ROWS:]]
 
 
 def detached(tensors: Sequence[Tensor | None]) -> list[Any]:

@@ -19,13 +19,16 @@ from .operator_state import is_learned_sparse, pinned, tensor_names, tensors_at
 _LIVE: WeakValueDictionary[str, Operator] = WeakValueDictionary()
 
 
-def describe(A: Operator, options: Options, *, portable: bool) -> str:
-    """An A other than a matrix is referred to by a key or, if `portable`, pickled without its tensors."""
-    names = tensor_names(A)
-    fields: dict[str, Any] = {"n": A.shape[1], "options": options._asdict(), "names": names}
-    if type(A) is not Dense:
+def describe(A: Operator | None, n: int, options: Options, *, portable: bool) -> tuple[str, tuple[str, ...]]:
+    """The description, and the names of the tensors of A that must go with it.
+
+    None stands for any `Dense`. Another A is referred to by a key or, if `portable`, pickled without them.
+    """
+    names = ("matrix",) if A is None else tensor_names(A)
+    fields: dict[str, Any] = {"n": n, "options": options._asdict(), "names": names}
+    if A is not None:
         fields |= {"pickle": _pickled(A, names)} if portable else {"key": _key(A)}
-    return json.dumps(fields, default=lambda scalar: scalar.item())
+    return json.dumps(fields, default=lambda scalar: scalar.item()), names
 
 
 def described_options(description: str) -> tuple[int, Options]:
