@@ -26,10 +26,11 @@ hydra:
     template: |
       Usage: torchl1l2 train [KEY=VALUE ...]
 
-      Train a LearnedPPGA on synthetic signals. The run's folder gets model.pt, nmse.png and results.json.
+      Train a LearnedPPGA on your own or synthetic signals. The run's folder gets model.pt, nmse.png and results.json.
 
         torchl1l2 train data.snr_db=20 trainer.steps=500
         torchl1l2 train data=file data.path=A.npy output=my_run
+        torchl1l2 train data.signals=X.npy data.m=24
         torchl1l2 train resume=my_run
         torchl1l2 train --multirun model.layers=8,16
 

@@ -21,8 +21,18 @@ from omegaconf.errors import OmegaConfBaseException
 from torchl1l2.common.memory import memory_failure
 
 from . import _slurm
-from ._config import CHECKPOINT_FILE, CONFIG_FILE, JOB_VARIABLE, Config, ConfigError, setting_names, to_config
+from ._checks import ConfigError, DataError
+from ._config import (
+    CHECKPOINT_FILE,
+    CONFIG_FILE,
+    JOB_VARIABLE,
+    Config,
+    setting_names,
+    stored_settings,
+    to_config,
+)
 from ._signals import Stopped, StopRequest
+from ._specs import absolute, logger_targets, with_absolute_paths
 
 _MAY_CHANGE_ON_RESUME = (
     "trainer.steps",
@@ -30,6 +40,7 @@ _MAY_CHANGE_ON_RESUME = (
     "trainer.accelerator",
     "trainer.devices",
     "trainer.num_nodes",
+    "trainer.logger",
     "data.workers",
 )
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -58,6 +69,8 @@ def main(argv: list[str]) -> None:
     with stop.listening([*_STOP_SIGNALS, signal.SIGUSR1] if _slurm.job_id() else _STOP_SIGNALS):
         try:
             jobs = _compose_jobs(argv) if job is None else [to_config(json.loads(job))]
+            if jobs and job is None and os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0":
+                print("Loading PyTorch, Lightning and the data", flush=True)
             while jobs:
                 from ._run import run  # torch and Lightning take seconds to import
 
@@ -124,15 +137,17 @@ def _compose_jobs(argv: list[str]) -> list[Config]:
 
 def _job_config(settings: DictConfig) -> Config:
     job = HydraConfig.get()
+    overridden = [re.split("[=@]", item.lstrip("+~"))[0] for item in job.overrides.task]
     if settings.resume is not None:
-        return _resumed_config(
-            settings, [re.split("[=@]", item.lstrip("+~"))[0] for item in job.overrides.task]
-        )
-    config = to_config(settings)
+        return _resumed_config(settings, overridden)
+    config = to_config(settings, overridden)
     if job.mode == RunMode.MULTIRUN:
         config.output = os.path.join(job.sweep.dir, str(job.sweep.subdir))
-    if config.data.path is not None:
-        config.data.path = os.path.abspath(os.path.expanduser(config.data.path))  # to resume from elsewhere
+    data = config.data  # its files get absolute paths, to resume from elsewhere
+    data.path, data.signals, data.measurements = (
+        path and absolute(path) for path in (data.path, data.signals, data.measurements)
+    )
+    data.operator, data.basis = with_absolute_paths([data.operator, data.basis])
     config.output = os.path.expanduser(config.output)
     return _slurm.continued(config)
 
@@ -140,22 +155,30 @@ def _job_config(settings: DictConfig) -> Config:
 def _resumed_config(settings: DictConfig, overridden: list[str]) -> Config:
     """The run's own settings, with the few that may differ taken from the command line."""
     folder = Path(str(settings.resume)).expanduser()
-    if not (folder / CONFIG_FILE).is_file():
-        raise ConfigError(f"resume must be the folder of a run, but {folder} has no {CONFIG_FILE}")
-    stored = OmegaConf.load(folder / CONFIG_FILE)
-    for key in overridden:
+    stored = stored_settings(folder, "resume")
+    changed = {".".join(key.split(".")[:2]) for key in overridden}  # a logger's arguments go with it
+    for key in sorted(changed):
         if key in _MAY_CHANGE_ON_RESUME:
-            OmegaConf.update(stored, key, OmegaConf.select(settings, key))
+            OmegaConf.update(stored, key, OmegaConf.select(settings, key), merge=False)
         elif key != "resume":
             raise ConfigError(
                 f"a resumed run keeps its settings, so leave out {key}; "
                 f"only {', '.join(_MAY_CHANGE_ON_RESUME)} can change"
             )
-    return to_config(OmegaConf.merge(stored, {"output": str(folder), "resume": str(folder)}))
+    config = to_config(OmegaConf.merge(stored, {"output": str(folder), "resume": str(folder)}))
+    for name, _ in logger_targets(config.trainer.logger):
+        if "." in name and "trainer.logger" not in changed:
+            raise ConfigError(
+                f"trainer.logger: the run used {name}, and code that a run folder names is never imported; "
+                "give trainer.logger again on the command line"
+            )
+    return config
 
 
 def _one_line(error: Any) -> str:
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    if isinstance(error, DataError):  # a worker's comes at the end of its traceback
+        return "data." + lines[-1].rpartition(f"{DataError.__name__}: ")[2]
     unknown = re.match(r"Could not override '([^']*)'", lines[0])
     if unknown:
         close = get_close_matches(unknown[1], setting_names(), n=1)

@@ -1,19 +1,35 @@
 """The settings of a run as plain objects, and their checks. The YAML files hold the defaults and meanings."""
 
+# ruff: noqa: RUF009  (`_added` returns a field)
+
 import math
-from dataclasses import dataclass, fields
+from collections.abc import Collection
+from copy import copy
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
+
+from ._checks import ConfigError, bounds, check_count, check_range, check_settings
+from ._specs import logger_targets
+
+__all__ = ["Config", "ConfigError", "bounds", "to_config"]
 
 CONFIG_FILE = "config.yaml"
 CHECKPOINT_FILE = "last.ckpt"
 # Passes a job's settings to the processes that DDP starts, whose command line may describe a whole multirun.
 JOB_VARIABLE = "TORCHL1L2_TRAINING_JOB"
 
+_NEEDS = {
+    **dict.fromkeys(("signals_variable", "measurements", "split", "fit"), "signals"),
+    "measurements_variable": "measurements",
+}
 
-class ConfigError(ValueError):
-    """A mistake in the settings, which the command reports without a traceback."""
+
+def _added(default: Any) -> Any:
+    """A key that the first release lacks, with the value that its run folders imply."""
+    return field(default_factory=lambda: copy(default), repr=False)
 
 
 @dataclass
@@ -43,6 +59,30 @@ class DataConfig:
     validation_size: int
     test_size: int
     workers: int
+    signals: str | None = _added(None)
+    signals_variable: str | None = _added(None)
+    measurements: str | None = _added(None)
+    measurements_variable: str | None = _added(None)
+    split: Any = _added([0.8, 0.1, 0.1])
+    shape: Any = _added(None)
+    fit: str = _added("crop")
+    operator: Any = _added(None)
+    basis: Any = _added(None)
+
+    @property
+    def has_random_matrix(self) -> bool:
+        return self.kind != "file" and self.operator is None
+
+    @property
+    def signal_shape(self) -> tuple[int, ...] | None:
+        """As far as the settings tell it."""
+        return tuple(self.shape) if self.shape else (self.n,) if self.n else None
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        """The arguments that every data module takes."""
+        names = ("snr_db", "noise_free", "batch_size", "validation_size", "test_size", "workers")
+        return {name: getattr(self, name) for name in names}
 
 
 @dataclass
@@ -56,6 +96,7 @@ class TrainerConfig:
     devices: int
     num_nodes: int
     progress: bool
+    logger: Any = _added("csv")
 
 
 @dataclass
@@ -68,77 +109,97 @@ class Config:
     resume: str | None
 
 
-def to_config(settings: Any) -> Config:
-    """Check keys, types and values. The result holds no OmegaConf containers, so a checkpoint can hold it."""
+def to_config(settings: Any, typed: Collection[str] = ()) -> Config:
+    """Check keys, types and values. The result holds no OmegaConf containers, so a checkpoint can hold it.
+
+    Args:
+        settings: A mapping.
+        typed: The keys that the command line sets. Of the settings that do not apply to the data, these are
+            refused, while those that a group or an experiment has brought along are dropped.
+    """
     config = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), settings))
     assert isinstance(config, Config)
-    _check_number(config.seed, "seed", 0)
-    _check_number(config.model.layers, "model.layers", 1)
+    _drop_unused(config.data, typed)
+    check_settings(seed=config.seed)
+    check_count(config.model.layers, "model.layers")
+    check_settings("data.", **asdict(config.data))
     _check_data(config.data)
-    trainer = config.trainer
-    for name in ("steps", "validate_every", "devices", "num_nodes"):
-        _check_number(getattr(trainer, name), f"trainer.{name}", 1)
-    _check_number(trainer.learning_rate, "trainer.learning_rate", 0, 1, strict=True)
-    _check_number(trainer.gradient_clip, "trainer.gradient_clip", 0)
-    _check_number(trainer.floor_db, "trainer.floor_db", -200, 0)
+    check_settings("trainer.", **asdict(config.trainer))
+    logger_targets(config.trainer.logger)
     return config
+
+
+def stored_settings(folder: Path, name: str) -> DictConfig:
+    """The settings of the run in this folder, which came as the key or the argument `name`."""
+    if not (folder / CONFIG_FILE).is_file():
+        raise ConfigError(f"{name} must be the folder of a run, but {folder} has no {CONFIG_FILE}")
+    settings = OmegaConf.load(folder / CONFIG_FILE)
+    assert isinstance(settings, DictConfig)
+    return settings
 
 
 def setting_names() -> list[str]:
     groups = {"model": ModelConfig, "data": DataConfig, "trainer": TrainerConfig}
-    nested = [f"{group}.{field.name}" for group, schema in groups.items() for field in fields(schema)]
-    return [*nested, *(field.name for field in fields(Config)), "experiment"]
+    nested = [f"{group}.{each.name}" for group, schema in groups.items() for each in fields(schema)]
+    return [*nested, *(each.name for each in fields(Config)), "experiment"]
 
 
-def bounds(value: Any) -> tuple[float, float]:
-    """The ends of a range, which is `[low, high]` or one number."""
-    return (value[0], value[1]) if isinstance(value, list) else (value, value)
+def added_in_use(group: DataConfig | TrainerConfig) -> dict[str, Any]:
+    """The settings that the first release lacks, and `repr` leaves out, if not at their defaults."""
+    return {
+        each.name: getattr(group, each.name)
+        for each in fields(group)
+        if callable(each.default_factory) and getattr(group, each.name) != each.default_factory()
+    }
+
+
+def _drop_unused(data: DataConfig, typed: Collection[str]) -> None:
+    one_matrix = {"matrices": 1, "row_factor": 1}
+    no_matrix = {"m": None, **one_matrix}
+    no_draws, no_noise = {"density": 1, "decades": None}, {"snr_db": None, "noise_free": 0.0}
+    # When a rule holds, what it says of a key, and the values that stand for "not set".
+    rules: list[tuple[bool, str, dict[str, Any]]] = [
+        (data.kind != "dct", "needs data=dct", {"oversampling": None}),
+        (data.kind == "file", "cannot be set with data=file", {"n": None, **no_matrix}),
+        (data.operator is not None, "cannot be set with data.operator", no_matrix),
+        (data.signals is not None, "cannot be set with data.signals", {**one_matrix, **no_draws}),
+        (data.measurements is not None, "cannot be set with data.measurements", no_noise),
+    ]
+    for holds, reason, unset in rules:
+        for name, value in unset.items() if holds else ():
+            if f"data.{name}" in typed and getattr(data, name) != value:
+                raise ConfigError(f"data.{name} {reason}")
+            setattr(data, name, value)
+    if (data.signals is not None or data.shape is not None) and "data.n" not in typed:
+        data.n = None
 
 
 def _check_data(data: DataConfig) -> None:
     if data.kind not in ("gaussian", "dct", "file"):
         raise ConfigError(f"data.kind must be gaussian, dct or file, got {data.kind}")
-    for name in ("matrices", "batch_size", "validation_size", "test_size"):
-        _check_number(getattr(data, name), f"data.{name}", 1)
-    _check_number(data.workers, "data.workers", 0)
-    _check_number(data.noise_free, "data.noise_free", 0, 1)
-    _check_range(data.density, "data.density", 0, 1, strict=True)
-    _check_range(data.row_factor, "data.row_factor", 0, 100, strict=True)
-    if data.decades is not None:
-        _check_range(data.decades, "data.decades", 0, 10)
-    if data.snr_db is not None:
-        _check_range(data.snr_db, "data.snr_db", -40, 300)
     if data.kind == "dct":
-        _check_range(data.oversampling, "data.oversampling", 0, math.inf, strict=True)
-    elif data.oversampling is not None:
-        raise ConfigError("data.oversampling needs data=dct")
-    if data.kind == "file":
-        if not data.path:
-            raise ConfigError("data.path must name a matrix file")
-        if (data.m, data.n, data.matrices, data.row_factor) != (None, None, 1, 1):
-            raise ConfigError(
-                "data.m, data.n, data.matrices and data.row_factor cannot be set with data=file"
-            )
-    elif data.path is not None or data.variable is not None:
+        check_range(data.oversampling, "data.oversampling", 0, math.inf, strict=True)
+    if data.kind == "file" and not data.path:
+        raise ConfigError("data.path must name a matrix file")
+    if data.kind != "file" and (data.path is not None or data.variable is not None):
         raise ConfigError("data.path and data.variable need data=file")
-    else:
-        _check_number(data.m, "data.m", 1)
-        _check_number(data.n, "data.n", 1)
+    if data.kind != "gaussian" and data.operator is not None:
+        raise ConfigError(f"data.operator and data={data.kind} each give A; leave one of them out")
+    if data.has_random_matrix:
+        check_count(data.m, "data.m")
+    if data.kind != "file" and data.signals is None and data.shape is None:
+        check_count(data.n, "data.n")
+    if data.shape is not None and data.n not in (None, math.prod(data.shape)):
+        raise ConfigError(f"data.n is {data.n}, but data.shape has {math.prod(data.shape)} entries")
+    _check_own_data(data)
 
 
-def _check_range(value: Any, name: str, low: float, high: float, strict: bool = False) -> None:
-    if isinstance(value, list) and len(value) != 2:
-        raise ConfigError(f"{name} must be a number or [low, high], got {value}")
-    ends = bounds(value)
-    for end in ends:
-        _check_number(end, name, low, high, strict)
-    if ends[0] > ends[1]:
-        raise ConfigError(f"{name} must have its low end first, got {value}")
-
-
-def _check_number(value: Any, name: str, low: float, high: float = math.inf, strict: bool = False) -> None:
-    if isinstance(value, bool) or not isinstance(value, (int, float)) or not math.isfinite(value):
-        raise ConfigError(f"{name} must be a finite number, got {value}")
-    if not low <= value <= high or (strict and value == low):
-        limit = "" if high == math.inf else f" and at most {high}"
-        raise ConfigError(f"{name} must be {'above' if strict else 'at least'} {low}{limit}, got {value}")
+def _check_own_data(data: DataConfig) -> None:
+    in_use = added_in_use(data)
+    for name, needed in _NEEDS.items():
+        if name in in_use and needed not in in_use:
+            raise ConfigError(f"data.{name} needs data.{needed}")
+    if data.measurements is not None and data.has_random_matrix:
+        raise ConfigError(
+            "data.measurements needs the A that made them: set data=file and data.path, or data.operator"
+        )

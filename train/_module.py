@@ -1,6 +1,7 @@
 """The LightningModule: the loss, the optimiser and the metrics."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from typing import Any
@@ -9,11 +10,11 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from torchl1l2.nn import AdaptiveSchedule
+from torchl1l2.nn import AdaptiveSchedule, LearnedPPGA
 from torchl1l2.operators import Operator
 
+from ._checks import check_settings
 from ._config import TrainerConfig
-from ._data import Batch
 
 _WARM_UP_STEPS = 20
 _OUTLIER = 1.5  # times the upper quartile of the batch
@@ -25,57 +26,110 @@ def nmse_db(estimate: Tensor, x: Tensor) -> Tensor:
     return 10 * (_energy(estimate - x).sum(-1) / _energy(x).sum()).log10()
 
 
-class UnrolledTraining(LightningModule):
-    """Trains one set of parameters on several matrices.
+class LearnedPPGAModule(LightningModule):
+    """Trains a `LearnedPPGA` in place, with the loss and the optimiser of `torchl1l2 train`.
+
+    A batch is any sequence that ends with `b` of shape `(batch, m)` and `x` of shape `(batch, n)`. The loss
+    is the mean logarithm of the relative squared error, to which a signal of zeros adds nothing. It logs
+    `train/loss`, `train/nmse_db`, and `nmse_db` and `median_db` under `val/` and `test/`. The command also
+    gives its Trainer `gradient_clip_val=1`.
 
     Args:
-        network: A `LearnedPPGA`, or a module with its `layers`, `trajectory` and `_sharing_schedule`.
-        operators: The matrices that batches refer to.
-        config: The optimiser's settings.
+        network: What to train.
+        learning_rate: Adam's peak rate: a short warm-up, then a linear fall to 0 at the Trainer's last step.
+        floor_db: The loss stops rewarding a signal's NMSE below this.
     """
 
-    def __init__(self, network: Any, operators: list[Operator], config: TrainerConfig) -> None:
+    def __init__(self, network: LearnedPPGA, *, learning_rate: float = 0.01, floor_db: float = -110) -> None:
         super().__init__()
-        self.network, self.operators, self.config = network, operators, config
-        self._bound: dict[int, Any] = {}
+        if not hasattr(network, "trajectory"):
+            raise TypeError(f"network must be a LearnedPPGA, got {type(network).__name__}")
+        check_settings(learning_rate=learning_rate, floor_db=floor_db)
+        self.network, self.learning_rate, self.floor_db = network, learning_rate, floor_db
+        self._scores: list[Tensor] = []
 
-    def trajectory(self, batch: Batch) -> Tensor:
-        if batch.matrix not in self._bound:
-            # The data loader goes on using its own copy on the CPU.
-            A = deepcopy(self.operators[batch.matrix]).to(self.device)
-            self._bound[batch.matrix] = self.network._sharing_schedule(A)
-        return self._bound[batch.matrix].trajectory(batch.b)
+    def forward(self, b: Tensor) -> Tensor:
+        return self.network(b)
 
-    def training_step(self, batch: Batch) -> Tensor:
-        # Logarithms give every noise level the same say, where squared errors would hear only the worst.
+    def trajectory(self, batch: Sequence[Any]) -> Tensor:
+        return self.network.trajectory(batch[-2])
+
+    def training_step(self, batch: Sequence[Any]) -> Tensor:
+        x, energy = batch[-1], _energy(batch[-1])
         with _outliers_clipped(self.network):
             estimates = self.trajectory(batch)[[(self.network.layers - 1) // 2, -1]]
-        errors = _energy(estimates - batch.x) / _energy(batch.x)
-        midway, last = (errors + 10 ** (self.config.floor_db / 10)).log().mean(-1)
+        errors = _energy(estimates - x) / torch.where(energy > 0, energy, 1.0)
+        # Logarithms give every noise level the same say, where squared errors would hear only the worst.
+        midway, last = ((errors + 10 ** (self.floor_db / 10)).log() * (energy > 0)).mean(-1)
         loss = last + _MIDWAY_WEIGHT * midway
-        self.log_dict(
-            {"train/loss": loss, "train/nmse_db": nmse_db(estimates[-1], batch.x)}, batch_size=len(batch.x)
-        )
+        self.log_dict({"train/loss": loss, "train/nmse_db": nmse_db(estimates[-1], x)}, batch_size=len(x))
         return loss
 
-    def validation_step(self, batch: Batch) -> None:
-        estimate = self.trajectory(batch)[-1]
-        each = 10 * (_energy(estimate - batch.x) / _energy(batch.x)).log10()
-        metrics = {"val/nmse_db": nmse_db(estimate, batch.x), "val/median_db": each.median()}
-        self.log_dict(metrics, batch_size=len(batch.x), sync_dist=True)
+    def validation_step(self, batch: Sequence[Any]) -> None:
+        x = batch[-1]
+        self._scores.append(torch.stack([_energy(self.trajectory(batch)[-1] - x), _energy(x)]).detach())
+
+    def test_step(self, batch: Sequence[Any]) -> None:
+        self.validation_step(batch)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # A function of the step alone, so that it follows when a resumed run is given more steps.
-        step, steps = self.global_step, self.config.steps
-        rate = min((step + 1) / min(_WARM_UP_STEPS, steps / 5), 1 - step / steps)
-        optimizer.param_groups[0]["lr"] = self.config.learning_rate * rate
+        step, steps = self.global_step, self._total_steps()
+        rate = min((step + 1) / min(_WARM_UP_STEPS, steps / 5), max(1 - step / steps, 0))
+        optimizer.param_groups[0]["lr"] = self.learning_rate * rate
         # Without a safeguard a signal can overflow, and its NaN would ruin the parameters for good.
         for parameter in self.parameters():
             if parameter.grad is not None:
                 parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), self.config.learning_rate, betas=(0.9, 0.99))
+        return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+
+    def _total_steps(self) -> float:
+        steps = self.trainer.estimated_stepping_batches
+        return steps if steps > 0 else math.inf  # -1 stands for no end
+
+    def _log_scores(self, stage: str) -> None:
+        """Over the whole set, as neither a total in dB nor a median is the mean of those of its batches."""
+        errors, energies = torch.cat(self._scores, -1)
+        self._scores.clear()
+        each = 10 * (errors / energies)[energies > 0].log10()
+        total = 10 * (errors.sum() / energies.sum()).log10()
+        self.log_dict({f"{stage}/nmse_db": total, f"{stage}/median_db": each.median()}, sync_dist=True)
+
+
+class UnrolledTraining(LearnedPPGAModule):
+    """As the settings describe it, and able to train one set of parameters on several matrices.
+
+    Args:
+        network: A `LearnedPPGA`, or a module with its `layers`, `trajectory` and `_sharing_schedule`.
+        operators: The matrices that batches refer to. If there is only one, it is the network's own.
+        config: The optimiser's settings.
+    """
+
+    def __init__(self, network: Any, operators: list[Operator], config: TrainerConfig) -> None:
+        super().__init__(network, learning_rate=config.learning_rate, floor_db=config.floor_db)
+        self.operators, self.config = operators, config
+        self._bound: dict[int, Any] = {}
+
+    def trajectory(self, batch: Sequence[Any]) -> Tensor:
+        matrix, b, _ = batch
+        if len(self.operators) == 1:
+            return super().trajectory(batch)
+        if matrix not in self._bound:
+            # The data loader goes on using its own copy on the CPU.
+            A = deepcopy(self.operators[matrix]).to(self.device)
+            self._bound[matrix] = self.network._sharing_schedule(A)
+        return self._bound[matrix].trajectory(b)
+
+    def _total_steps(self) -> float:
+        return self.config.steps
 
 
 @contextmanager

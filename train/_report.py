@@ -2,8 +2,9 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -14,7 +15,7 @@ from torchl1l2.common.files import atomic_write
 from torchl1l2.nn import LearnedPPGA
 from torchl1l2.operators import Operator
 
-from ._data import SyntheticData
+from ._batches import SeededData
 from ._module import nmse_db
 
 _LAM_FACTORS = (1.0, 0.3, 0.1, 0.03, 0.01)  # of the root mean square of A^H b
@@ -24,21 +25,23 @@ Trajectory = Callable[[Tensor], Tensor]
 
 
 @torch.no_grad()
-def write_report(network: LearnedPPGA, data: SyntheticData, folder: Path) -> float:
+def write_report(network: LearnedPPGA, data: SeededData, folder: Path) -> float:
     """Write results.json and nmse.png, and return the last layer's NMSE in dB."""
-    _, b, x = next(iter(data.test_dataloader()))
+    batches = data.test_dataloader()
+    _, b, x = next(iter(batches))
+    count = sum(len(batch.x) for batch in batches)
     classical = classical_ppga(network.A, network.layers, b[:_TUNING_SIGNALS], x[:_TUNING_SIGNALS])
     curves = {
-        "Learned PPGA": nmse_per_layer(network.trajectory, b, x),
-        "Classical PPGA": nmse_per_layer(classical, b, x),
+        "Learned PPGA": _total_per_layer(network.trajectory, batches),
+        "Classical PPGA": _total_per_layer(classical, batches),
     }
     with atomic_write(folder / "results.json") as scratch:
-        scratch.write_text(json.dumps({"test_signals": len(x), "nmse_db_per_layer": curves}, indent=2))
+        scratch.write_text(json.dumps({"test_signals": count, "nmse_db_per_layer": curves}, indent=2))
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
     for label, curve in curves.items():
         axes.plot(range(1, len(curve) + 1), curve, marker="o", markersize=4, label=label)
-    axes.set(xlabel="Layer", ylabel="Total NMSE (dB)", title=f"{len(x)} test signals")
+    axes.set(xlabel="Layer", ylabel="Total NMSE (dB)", title=f"{count} test signals")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.3)
     axes.legend()
@@ -48,19 +51,25 @@ def write_report(network: LearnedPPGA, data: SyntheticData, folder: Path) -> flo
 
 
 def nmse_per_layer(trajectory: Trajectory, b: Tensor, x: Tensor) -> list[float]:
-    """Total NMSE in dB, a few signals at a time, as all layers of all signals may not fit in memory."""
-    parts = zip(b.split(128), x.split(128), strict=True)
-    errors = torch.stack(
-        [(trajectory(some_b) - some_x).abs().square().sum((1, 2)) for some_b, some_x in parts]
-    )
-    return (10 * (errors.sum(0) / x.abs().square().sum()).log10()).tolist()
+    """Total NMSE in dB."""
+    return _total_per_layer(trajectory, [(b, x)])
+
+
+def _total_per_layer(trajectory: Trajectory, batches: Iterable[Sequence[Any]]) -> list[float]:
+    """A few signals at a time, as all layers of all signals may not fit in memory."""
+    errors, energies = [], []
+    for *_, b, x in batches:
+        energies.append(x.abs().square().sum())
+        for some_b, some_x in zip(b.split(128), x.split(128), strict=True):
+            errors.append((trajectory(some_b) - some_x).abs().square().sum((1, 2)))
+    return (10 * (torch.stack(errors).sum(0) / sum(energies)).log10()).tolist()
 
 
 @torch.no_grad()
 def classical_ppga(A: Operator, layers: int, b: Tensor, x: Tensor) -> Trajectory:
     """PPGA from 0 with the step `1 / ||A||^2`, and the constant lam that does best on the given signals."""
     step_size = float(A.norm()) ** -2
-    scale = float(A.adjoint(b).abs().square().mean().sqrt())
+    scale = float(A.adjoint(b).abs().square().mean().sqrt()) or 1.0  # these signals may all be zero
     candidates = [
         LearnedPPGA(A, layers, plain=True, step_size=step_size, lam=scale * f) for f in _LAM_FACTORS
     ]

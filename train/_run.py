@@ -10,7 +10,6 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from omegaconf import OmegaConf
 from tqdm.auto import tqdm
@@ -19,9 +18,11 @@ from torchl1l2.common.files import atomic_write
 from torchl1l2.nn import LearnedPPGA
 
 from . import _slurm
-from ._config import CHECKPOINT_FILE, CONFIG_FILE, JOB_VARIABLE, Config, ConfigError, TrainerConfig
-from ._data import SyntheticData
+from ._checks import ConfigError
+from ._config import CHECKPOINT_FILE, CONFIG_FILE, JOB_VARIABLE, Config, TrainerConfig
+from ._configured_data import configured_data
 from ._lightning import agreed_to_stop, make_trainer, no_orphans, own_process_group, quiet_lightning
+from ._loggers import configured_loggers
 from ._module import UnrolledTraining
 from ._report import write_report
 from ._signals import StopRequest
@@ -36,9 +37,9 @@ def run(config: Config, stop: StopRequest) -> None:
             f"output: {folder} already holds a run; choose another, or continue it with resume={folder}"
         )
     steps_done = _steps_done(checkpoint, config.trainer)
-    data = SyntheticData(config.data, config.seed, config.trainer.validate_every)
+    data = configured_data(config)
     try:
-        network = LearnedPPGA(data.test_operator, **asdict(config.model))
+        network = LearnedPPGA(data.A, **asdict(config.model))
     except (ValueError, TypeError) as error:
         raise ConfigError(f"model: {error}") from error
 
@@ -48,6 +49,8 @@ def run(config: Config, stop: StopRequest) -> None:
         stop.deferred = True
         if trainer.is_global_zero:
             _start_folder(folder, config)
+            if config.data.signals is not None:
+                print(data, flush=True)
         module = UnrolledTraining(network, data.operators, config.trainer)
         with no_orphans(trainer):
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint if steps_done else None)
@@ -80,12 +83,14 @@ def _recording_trainer(config: TrainerConfig, folder: Path, stop: StopRequest) -
     checkpoints = ModelCheckpoint(
         folder, Path(CHECKPOINT_FILE).stem, save_on_train_epoch_end=True, enable_version_counter=False
     )
+    progress = [_Progress()] if config.progress else []
+    loggers = configured_loggers(config.logger, folder)
     try:
         return fitting_trainer(
             config,
-            logger=CSVLogger(folder, name="logs"),
+            logger=loggers or False,
             log_every_n_steps=min(10, config.validate_every),
-            callbacks=[checkpoints, _StopBetweenSteps(stop), *([_Progress()] if config.progress else [])],
+            callbacks=[checkpoints, _SameOperator(), _StopBetweenSteps(stop), *progress],
             plugins=[_SafeCheckpoints()],
         )
     except (MisconfigurationException, ValueError) as error:
@@ -124,6 +129,13 @@ class _SafeCheckpoints(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return torch.load(path, map_location="cpu", weights_only=True)
+
+
+class _SameOperator(Callback):
+    """A resumed network has the A of its checkpoint. The data follows it, even if A's file has changed."""
+
+    def on_fit_start(self, trainer: Any, module: Any) -> None:
+        trainer.datamodule.test_operator.load_state_dict(module.network.A.state_dict())
 
 
 class _StopBetweenSteps(Callback):

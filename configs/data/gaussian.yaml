@@ -15,3 +15,12 @@ batch_size: 32 # for each process
 validation_size: 128
 test_size: 1000
 workers: 0
+signals: null # your own, in place of synthetic ones: an array file (count, ...), or a folder of pictures
+signals_variable: null # its name inside a file that holds several
+measurements: null # a file with a row for each signal, in place of simulated ones
+measurements_variable: null
+split: [0.8, 0.1, 0.1] # the shares of your signals for training, validation and test
+shape: null # of one signal, such as [32, 32]; pictures are brought to it
+fit: crop # or resize, for pictures
+operator: null # A as a built-in operator, such as {_target_: FFT, mask: 0.25}; a list composes
+basis: null # in which the signals are sparse, such as Wavelet or DCT; the network then finds coefficients

@@ -7,3 +7,4 @@ accelerator: auto
 devices: 1 # on each machine
 num_nodes: 1
 progress: true
+logger: csv # any of Lightning's by name, {_target_: NAME, argument: value}, a list of these, or null

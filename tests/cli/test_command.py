@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -133,6 +134,20 @@ def test_a_model_by_name_or_from_a_file():
         model.save("model.pt")
         recover(f"--model {option}")
         assert_recovered(model(torch.tensor(B[0])).detach().numpy())
+
+
+def test_the_model_of_a_run_folder(caplog):
+    released = Path(__file__).parents[1] / "compatibility/fixtures/run"
+    expected = tl.LearnedPPGA.load(released / "model.pt", A=A)(torch.tensor(B[0])).detach().numpy()
+    shutil.copytree(released, "dct")
+    recover("--model ./dct")
+    assert_recovered(expected)
+    recover("--model dct")
+    assert_recovered(tl.LearnedPPGA.pretrained(A, "dct")(torch.tensor(B[0])).detach().numpy())
+    assert "pass --model ./dct" in caplog.text
+    assert "one of the runs in it, such as dct" in recover("--model .", code=2)
+    Path("dct/model.pt").unlink()
+    assert "torchl1l2 train resume=dct" in recover("--model ./dct", code=2)
 
 
 def test_problems_that_do_not_converge_are_named_and_still_written():

@@ -49,6 +49,44 @@ def test_multirun_on_a_matrix_file():
     assert torch.equal(tl.LearnedPPGA.load("sweep/1/model.pt").A.matrix, matrix)
 
 
+def test_an_experiment_gives_way_to_a_matrix_file_and_a_resumed_run_keeps_that_matrix():
+    matrix = tl.problems.gaussian_matrix(10, 20).float()
+    np.save("A.npy", matrix)
+    main([*QUICK, "data=file", "data.path=A.npy", "trainer.steps=1", "output=run"])
+    before = json.loads(Path("run/results.json").read_text())
+    np.save("A.npy", -matrix)
+    main(["resume=run"])
+    assert torch.equal(tl.LearnedPPGA.load("run/model.pt").A.matrix, matrix)
+    assert json.loads(Path("run/results.json").read_text()) == before
+
+
+def test_it_speaks_before_it_imports_torch():
+    script = (
+        "import sys; sys.modules['torch'] = sys.modules['lightning'] = None\n"
+        "from torchl1l2.cli import main; main(['train'])"
+    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout.startswith("Loading")
+    assert "import of torch halted" in result.stderr
+
+
+def test_loggers_are_chosen_but_a_run_folder_cannot_have_one_imported(monkeypatch, capsys):
+    Path("own_logger.py").write_text(
+        "from lightning.pytorch.loggers import CSVLogger\nclass Own(CSVLogger): pass"
+    )
+    monkeypatch.syspath_prepend(Path.cwd())
+    both = "trainer.logger=[{_target_:lightning.pytorch.loggers.CSVLogger,name:first},own_logger.Own]"
+    main([*QUICK, "trainer.steps=1", both, "output=run"])
+    assert {path.parts[1] for path in Path("run").rglob("metrics.csv")} == {"first", "logs"}
+    del sys.modules["own_logger"]
+    with pytest.raises(SystemExit, match="2"):
+        main(["resume=run"])
+    assert "give trainer.logger again" in capsys.readouterr().err
+    main(["resume=run", "trainer.steps=2", "trainer.logger=null"])
+    assert "own_logger" not in sys.modules
+    assert len(list(Path("run").rglob("metrics.csv"))) == 2
+
+
 def test_a_killed_run_resumes_to_the_same_model():
     settings = [*QUICK, "trainer.steps=45", "trainer.progress=false"]
     with subprocess.Popen([sys.executable, "-m", "torchl1l2.train", *settings, "output=killed"]) as process:
@@ -94,6 +132,12 @@ def test_a_finished_run_is_protected_and_can_be_extended(capsys):
         ("data=file", "data.path must name a matrix file"),
         ("data=file data.path=missing.npy", "missing.npy"),
         ("data.path=A.npy", "need data=file"),
+        ("data=file data.path=A.npy data.m=5", "data.m cannot be set with data=file"),
+        ("data.oversampling=3", "data.oversampling needs data=dct"),
+        ("trainer.logger=abacus", "trainer.logger: abacus: the options are"),
+        ("trainer.logger=pathlib.Path", "no subclass of lightning.pytorch.loggers.Logger"),
+        ("trainer.logger={_target_:csv,colour:red}", "unexpected keyword argument 'colour'"),
+        ("trainer.logger={name:x}", "trainer.logger must be a name or"),
         ("model.without=[ration]", "got 'ration'"),
         ("trainer.accelerator=abacus", "trainer.accelerator"),
         ("resume=nowhere", "nowhere has no config.yaml"),

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import torch
 from torchl1l2.train._config import to_config
-from torchl1l2.train._data import SyntheticData, TrainingBatches, _loader
+from torchl1l2.train._data import SyntheticData
 
 
 def make_data(*overrides, seed=0):
@@ -16,19 +16,18 @@ def make_data(*overrides, seed=0):
         )
 
 
-def signals(data, rank=0, steps=range(6), workers=0):
-    batches = TrainingBatches(data.config, data.seed, data.operators, rank, steps)
-    return torch.cat([batch.x for batch in _loader(batches, workers)])
+def signals(data, rank=0):
+    return torch.cat([data.training_batch(step, rank, 2).x for step in range(6)])
 
 
 @pytest.mark.filterwarnings("ignore:This DataLoader will create", "ignore:.*fork:DeprecationWarning")
 def test_ranks_workers_and_seeds_never_repeat_a_signal():
     data = make_data()
     fixed = [next(iter(loader)).x for loader in (data.val_dataloader(), data.test_dataloader())]
-    streams = [signals(data, workers=2), signals(data, rank=1), signals(make_data(seed=1)), *fixed]
+    streams = [signals(data), signals(data, rank=1), signals(make_data(seed=1)), *fixed]
     assert len(torch.cat(streams).unique(dim=0)) == sum(map(len, streams))
-    assert torch.equal(streams[0], signals(data))
-    assert torch.equal(streams[0][48:], signals(data, steps=range(3, 6)))
+    loaded = [batch.x for batch in make_data("data.workers=2").train_dataloader()]
+    assert torch.equal(streams[0], torch.cat(loaded[:6]))
 
 
 def test_validation_and_test_are_fixed_and_use_unseen_matrices():
@@ -36,9 +35,7 @@ def test_validation_and_test_are_fixed_and_use_unseen_matrices():
     validation, test = next(iter(data.val_dataloader())), next(iter(data.test_dataloader()))
     assert torch.equal(validation.b, next(iter(again.val_dataloader())).b)
     assert torch.equal(test.b, next(iter(again.test_dataloader())).b)
-    trained_on = {
-        batch.matrix for batch in _loader(TrainingBatches(data.config, 0, data.operators, 0, range(20)))
-    }
+    trained_on = {data.training_batch(step).matrix for step in range(20)}
     assert len(trained_on | {validation.matrix, test.matrix}) == 4
     assert len(torch.stack([A.matrix for A in data.operators]).unique(dim=0)) == 4
 
@@ -71,7 +68,6 @@ def test_matrix_from_a_file(kind, tmp_path):
         scipy.sparse.save_npz(tmp_path / "A.npz", scipy.sparse.csr_array(matrix))
     else:
         np.savez(tmp_path / "A.npz", matrix)
-    unset = ["data.m=null", "data.n=null", "data.matrices=1", "data.snr_db=null"]
-    data = make_data("data=file", f"data.path='{tmp_path / 'A.npz'}'", *unset)
-    _, b, x = TrainingBatches(data.config, 0, data.operators, 0, range(1))[0]
+    data = make_data("data=file", f"data.path='{tmp_path / 'A.npz'}'", "data.snr_db=null")
+    _, b, x = data.training_batch(0)
     np.testing.assert_allclose(b, x.numpy() @ matrix.T, atol=1e-5)

@@ -1,13 +1,18 @@
 """DDP with two real processes on loopback."""
 
 import os
+import re
+import shlex
+import socket
 import subprocess
 import sys
+from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from torchl1l2.train import recover_in_shards
+from torchl1l2.train import LearnedPPGAModule, load_data, recover_in_shards
 
 import torchl1l2 as tl
 
@@ -96,6 +101,55 @@ def test_each_job_of_a_multirun_trains_on_two_processes(tmp_path):
         assert first["act"].any()  # it starts at 0
         stored = tl.LearnedPPGA.load(tmp_path / f"sweep/{job}/model.pt")
         torch.testing.assert_close(stored.schedule.state_dict(), first, atol=0, rtol=0)
+
+
+def documented_torchrun(node, port):
+    """The manual's command, with one process on each node."""
+    manual = (Path(__file__).parents[2] / "docs/training.md").read_text("utf-8")
+    command = re.search(r"^torchrun (.*?)\n```", manual, re.MULTILINE | re.DOTALL)[1].replace("\\\n", "")
+    for written, ours in {
+        "--nproc-per-node 4": "--nproc-per-node 1",
+        "trainer.devices=4": "trainer.devices=1",
+        "--node-rank 0": f"--node-rank {node}",
+        "$FIRST_MACHINE": "127.0.0.1",
+        "29500": str(port),
+    }.items():
+        assert written in command
+        command = command.replace(written, ours)
+    return [sys.executable, "-m", "torch.distributed.run", *shlex.split(command)]
+
+
+def test_the_documented_torchrun_command_shares_own_signals_between_two_nodes(tmp_path):
+    np.save(tmp_path / "X.npy", tl.problems.sparse_signals(16, 3, batch=40))
+    settings = (
+        "experiment=quick model.layers=2 trainer.accelerator=cpu trainer.steps=1 trainer.gradient_clip=0"
+    )
+    settings += f" data.signals={tmp_path / 'X.npy'} data.operator={{_target_:FFT,mask:0.5}}"
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
+    folders = [tmp_path / "first", tmp_path / "second"]  # as two machines, they share no working folder
+    with ExitStack() as stack:
+        nodes = []
+        for node, folder in enumerate(folders):
+            folder.mkdir()
+            command = [*documented_torchrun(node, port), *settings.split()]
+            nodes.append(stack.enter_context(subprocess.Popen(command, cwd=folder, env=environment)))
+            stack.callback(nodes[-1].terminate)
+        assert [process.wait(timeout=300) for process in nodes] == [0, 0]
+    assert not list(folders[1].iterdir())
+
+    # One step of Adam leaves a tenth of the gradient in its state: the mean over both nodes' shares.
+    data = load_data(folders[0] / "my_run")
+    module = LearnedPPGAModule(tl.LearnedPPGA(data.A, 2))
+    module.log_dict = lambda *_, **__: None
+    sum(module.training_step(data.training_batch(0, rank, 2)) / 2 for rank in (0, 1)).backward()
+    checkpoint = torch.load(folders[0] / "my_run/last.ckpt", weights_only=True)
+    moment = checkpoint["optimizer_states"][0]["state"][0]["exp_avg"]
+    torch.testing.assert_close(10 * moment, next(module.parameters()).grad, rtol=1e-3, atol=1e-5)
+    assert tl.LearnedPPGA.load(folders[0] / "my_run/model.pt").A.shape == (8, 16)
 
 
 def test_shards_equal_one_process_in_order_and_stop_together(tmp_path):

@@ -126,6 +126,6 @@ def test_training_sends_no_double_precision_to_the_device(setting, monkeypatch):
     dtypes = set()
     monkeypatch.setattr(_module.UnrolledTraining, "on_train_batch_end", collect)
     np.save("A.npy", tl.problems.gaussian_matrix(10, 20).double())
-    from_file = ["data.path=A.npy", "data.m=null", "data.n=null"] if setting == "data=file" else []
+    from_file = ["data.path=A.npy"] if setting == "data=file" else []
     main([*TINY, setting, *from_file])
     assert dtypes == {torch.float32}

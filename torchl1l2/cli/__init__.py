@@ -80,7 +80,9 @@ main.add_command(image)
     "--max-nonzeros", type=click.IntRange(min=1), metavar="K", help="Use at most K entries, or K groups."
 )
 @click.option("--effort", type=click.IntRange(min=0), metavar="ROUNDS", help="How long to search.")
-@click.option("--model", metavar="FILE|NAME", help="Use a trained network: a file, or gaussian or dct.")
+@click.option(
+    "--model", metavar="PATH|NAME", help="Use a trained network: a file, a run's folder, or gaussian or dct."
+)
 @click.option("--device", default="cpu", show_default=True, help="A torch device, such as cuda.")
 @click.option("--plot", type=OUTPUT, help="Also save a picture: .png, .pdf or .svg.")
 @click.option("--intercept-output", type=OUTPUT, help="Also save the offsets: .npy, .mat or .csv.")

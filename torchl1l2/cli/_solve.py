@@ -1,6 +1,5 @@
 """Run `recover` or a trained network on a batch, and put the result into words."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -126,16 +125,9 @@ def _share(is_counted: np.ndarray) -> str:
 
 
 def _infer(model: str, A: Operator, b: Tensor, quiet: bool) -> Tensor:
-    from ..nn import LearnedPPGA
+    from ._model import load_network
 
-    if Path(model).is_file():
-        network = LearnedPPGA.load(model, A=A)
-    else:
-        try:
-            network = LearnedPPGA.pretrained(A, model)
-        except ValueError as error:
-            raise ValueError(f"--model {model} is not a file; as a pretrained schedule: {error}") from error
-    network = network.to(b.device).eval()
+    network = load_network(model, A).to(b.device).eval()
     signals = []
     with tqdm(total=len(b), unit="problem", delay=1, leave=False, disable=quiet) as bar:
         for part in b.split(_PROBLEMS_PER_PASS):
