@@ -33,11 +33,11 @@ class Batch(NamedTuple):
 class SeededData(LightningDataModule):
     """Deals numbered batches out to processes and workers. A subclass says what is in them."""
 
-    def __init__(self, A: Any, steps_per_epoch: int | None, workers: int, seed: int) -> None:
+    def __init__(self, A: Any, workers: int, seed: int) -> None:
         super().__init__()
-        check_settings(steps_per_epoch=steps_per_epoch, workers=workers, seed=seed)
+        check_settings(workers=workers, seed=seed)
         self.operators = [own_operator(A)]
-        self.steps_per_epoch, self.workers, self.seed = steps_per_epoch, workers, seed
+        self.workers, self.seed = workers, seed
 
     @property
     def test_operator(self) -> Operator:

@@ -80,7 +80,7 @@ def _check_fit(value: Any, name: str) -> None:
 
 _RULES: dict[str, Callable[[Any, str], None]] = {
     **dict.fromkeys(("matrices", "batch_size", "validation_size", "test_size", "m", "n"), check_count),
-    **dict.fromkeys(("steps", "steps_per_epoch", "validate_every", "devices", "num_nodes"), check_count),
+    **dict.fromkeys(("steps", "validate_every", "devices", "num_nodes"), check_count),
     **dict.fromkeys(("workers", "seed"), partial(check_count, low=0)),
     "noise_free": partial(check_number, low=0, high=1),
     "density": partial(check_range, low=0, high=1, strict=True),
@@ -94,4 +94,4 @@ _RULES: dict[str, Callable[[Any, str], None]] = {
     "gradient_clip": partial(check_number, low=0),
     "floor_db": partial(check_number, low=-200, high=0),
 }
-_OPTIONAL = ("m", "n", "decades", "snr_db", "shape", "steps", "steps_per_epoch")
+_OPTIONAL = ("m", "n", "decades", "snr_db", "shape")

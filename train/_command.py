@@ -6,6 +6,7 @@ import re
 import shlex
 import signal
 import sys
+import traceback
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ from ._config import (
     CONFIG_FILE,
     JOB_VARIABLE,
     Config,
+    TrainerConfig,
     setting_names,
     stored_settings,
     to_config,
@@ -69,6 +71,8 @@ def main(argv: list[str]) -> None:
     with stop.listening([*_STOP_SIGNALS, signal.SIGUSR1] if _slurm.job_id() else _STOP_SIGNALS):
         try:
             jobs = _compose_jobs(argv) if job is None else [to_config(json.loads(job))]
+            for config in jobs:
+                _check_launch(config.trainer)
             if jobs and job is None and os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0":
                 print("Loading PyTorch, Lightning and the data", flush=True)
             while jobs:
@@ -87,10 +91,24 @@ def main(argv: list[str]) -> None:
                 message, code = f"Error: {_one_line(error)}", 2
             else:
                 raise
+            # Lets a failed loader go now. Left to the garbage collector, it waits seconds for its workers.
+            traceback.clear_frames(error.__traceback__)
         print(message, file=sys.stderr)
         if stop.number not in (0, *_STOP_SIGNALS) and os.environ.get("SLURM_PROCID", "0") == "0":
             print(_slurm.requeue(), file=sys.stderr)
     raise SystemExit(code)
+
+
+def _check_launch(trainer: TrainerConfig) -> None:
+    """With too few in the settings, torchrun's processes would each train alone, into the same folder."""
+    if "TORCHELASTIC_RUN_ID" not in os.environ:
+        return
+    total, devices = int(os.environ["WORLD_SIZE"]), int(os.environ["LOCAL_WORLD_SIZE"])
+    if trainer.devices * trainer.num_nodes != total:
+        raise ConfigError(
+            f"torchrun has started {total} processes, "
+            f"so set trainer.num_nodes={total // devices} trainer.devices={devices}"
+        )
 
 
 def _how_to_go_on(stop: StopRequest, unfinished: list[Config]) -> str:

@@ -196,6 +196,9 @@ def _check_data(data: DataConfig) -> None:
 
 def _check_own_data(data: DataConfig) -> None:
     in_use = added_in_use(data)
+    for name in ("signals", "measurements"):
+        if in_use.get(name) == "":  # as a path, that would be the working folder
+            raise ConfigError(f"data.{name} is empty; give it a path")
     for name, needed in _NEEDS.items():
         if name in in_use and needed not in in_use:
             raise ConfigError(f"data.{name} needs data.{needed}")

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchl1l2.operators import Operator
 
 from ._batches import Batch, SeededData, with_noise
-from ._checks import Range, check_settings
+from ._checks import Range, check_count, check_settings
 from ._config import DataConfig
 from ._operators import configured_basis, configured_operator, training_matrices
 from ._random import Stream, seeded, uniform
@@ -56,7 +56,7 @@ class SparseDataModule(SeededData):
         workers: int = 0,
         seed: int = 0,
     ) -> None:
-        super().__init__(A, steps_per_epoch, workers, seed)
+        super().__init__(A, workers, seed)
         self.config = Distribution(density, decades, snr_db, noise_free, self.test_operator.shape[0])
         check_settings(
             **self.config._asdict(),
@@ -64,7 +64,8 @@ class SparseDataModule(SeededData):
             validation_size=validation_size,
             test_size=test_size,
         )
-        self.batch_size = batch_size
+        check_count(steps_per_epoch, "steps_per_epoch")
+        self.batch_size, self.steps_per_epoch = batch_size, steps_per_epoch
         self._sizes = {Stream.VALIDATION: validation_size, Stream.TEST: test_size}
 
     def training_batch(self, step: int, rank: int = 0, world_size: int = 1) -> Batch:
@@ -74,7 +75,6 @@ class SparseDataModule(SeededData):
         return Batch(matrix, *draw(self.config, self.operators[matrix], self.batch_size, generator))
 
     def _full_epoch(self) -> int:
-        assert self.steps_per_epoch is not None
         return self.steps_per_epoch
 
     def _fixed_batch(self, stream: Stream, number: int) -> Batch:

@@ -99,6 +99,8 @@ def _checked(spec: Any, key: str, shape: Shape, seed: int, is_basis: bool) -> Op
         raise ConfigError(
             f"{key} has shape {(*A.batch_shape, *A.shape)}, but the signals have {size} entries"
         )
+    if not A(torch.randn(A.shape[1], generator=seeded(0))).any():
+        raise ConfigError(f"{key} must not be all zero")
     return A
 
 

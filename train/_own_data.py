@@ -1,7 +1,6 @@
 """The user's own signals: their split, their order and their measurements."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -84,10 +83,13 @@ class SignalDataModule(SeededData):
         workers: int = 0,
         seed: int = 0,
     ) -> None:
-        super().__init__(A, steps_per_epoch, workers, seed)
+        super().__init__(A, workers, seed)
         check_settings(shape=shape, fit=fit, split=split, snr_db=snr_db, noise_free=noise_free)
         check_settings(batch_size=batch_size, validation_size=validation_size, test_size=test_size)
-        self.snr_db, self.noise_free, self.batch_size = snr_db, noise_free, batch_size
+        if steps_per_epoch is not None:
+            check_count(steps_per_epoch, "steps_per_epoch")
+        self.snr_db, self.noise_free = snr_db, noise_free
+        self.batch_size, self.steps_per_epoch = batch_size, steps_per_epoch
         self._sizes = {Stream.VALIDATION: validation_size, Stream.TEST: test_size}
         self._signals = open_signals(signals, signals_variable, shape, fit)
         self.shape, self.sensing = self._signals.shape, self.test_operator
@@ -148,10 +150,10 @@ class SignalDataModule(SeededData):
             )
 
     def __str__(self) -> str:
-        kind = "pictures" if isinstance(self._signals, Pictures) else "signals"
+        kind = "pictures, taken at" if isinstance(self._signals, Pictures) else "signals of"
         sets = ", ".join(f"{len(self._places[stream]):,} {name}" for name, stream in _SETS.items())
         text = (
-            f"{self._signals.count:,} {kind} of {describe(self.shape)} ({sets}), "
+            f"{self._signals.count:,} {kind} {describe(self.shape)} ({sets}), "
             f"with {self.sensing.shape[0]:,} measurements each"
         )
         if self._measurements is None:
@@ -205,8 +207,6 @@ class SignalDataModule(SeededData):
             return None
         if self._signals.varies:
             raise DataError("measurements cannot be paired with random crops; set fit to resize")
-        if isinstance(measurements, (str, os.PathLike)) and os.path.isdir(measurements):
-            raise DataError(f"measurements must be an array, but {measurements} is a folder")
         rows, m = Rows(measurements, "measurements", variable), self.sensing.shape[0]
         if (rows.count, math.prod(rows.shape)) != (self._signals.count, m):
             raise DataError(

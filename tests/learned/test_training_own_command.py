@@ -125,6 +125,8 @@ def test_a_random_mask_for_synthetic_signals_has_its_share_and_favours_low_frequ
     [
         ("data.signals=absent.npy", "data.signals: "),
         ("data.signals=X.npy data.signals_variable=x", "the name 'x' does not apply"),
+        ("data.signals=", "data.signals is empty"),
+        ("data.operator={_target_:Convolution,kernel:[0]}", "data.operator must not be all zero"),
         ("data.signals=X.npy data.n=63", "data.n is 63, but the signals have 64"),
         ("data.signals=X.npy data.density=0.1", "data.density cannot be set with data.signals"),
         ("data.signals=X.npy data.split=[1,0,0]", "each share in data.split must be above 0"),

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from torchl1l2.train import LearnedPPGAModule, load_data, recover_in_shards
+from torchl1l2.train import LearnedPPGAModule, load_data, main, recover_in_shards
 
 import torchl1l2 as tl
 
@@ -150,6 +150,14 @@ def test_the_documented_torchrun_command_shares_own_signals_between_two_nodes(tm
     moment = checkpoint["optimizer_states"][0]["state"][0]["exp_avg"]
     torch.testing.assert_close(10 * moment, next(module.parameters()).grad, rtol=1e-3, atol=1e-5)
     assert tl.LearnedPPGA.load(folders[0] / "my_run/model.pt").A.shape == (8, 16)
+
+
+def test_settings_that_disagree_with_torchrun_are_refused(monkeypatch, capsys, tmp_path):
+    for name, value in {"TORCHELASTIC_RUN_ID": "none", "WORLD_SIZE": "8", "LOCAL_WORLD_SIZE": "4"}.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(SystemExit, match="2"):
+        main(["experiment=quick", f"output={tmp_path}"])
+    assert "set trainer.num_nodes=2 trainer.devices=4" in capsys.readouterr().err
 
 
 def test_shards_equal_one_process_in_order_and_stop_together(tmp_path):
