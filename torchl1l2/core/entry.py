@@ -109,7 +109,7 @@ def broadcast_measurements(A: Operator, b: Any, *, real: bool) -> tuple[Tensor, 
     dtype = working if working.is_complex else dtype
 
     if A.batch_shape:
-        b = b.expand(*_broadcast_batches(A.batch_shape, tuple(b.shape[:-1])), -1)
+        b = b.expand(*broadcast_batches(A.batch_shape, tuple(b.shape[:-1])), -1)
     return b.to(working), Layout(tuple(b.shape[:-1]), real_dtype(dtype) if real else dtype)
 
 
@@ -126,7 +126,7 @@ def prepare_operator(A: Operator, form: Form) -> Operator:
     return Dense(_split_parts(A.matrix, -2)) if type(A) is Dense else _RealSignal(A)
 
 
-def _broadcast_batches(of_A: tuple[int, ...], of_b: tuple[int, ...]) -> tuple[int, ...]:
+def broadcast_batches(of_A: tuple[int, ...], of_b: tuple[int, ...]) -> tuple[int, ...]:
     try:
         return tuple(torch.broadcast_shapes(of_A, of_b))
     except RuntimeError:
