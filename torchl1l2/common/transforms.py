@@ -16,13 +16,10 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 _EAGER_KEYS = (
-    *("Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView", "AutogradFunctionality", "AutogradOther"),
-    *(
-        "FuncTorchDynamicLayerFrontMode",
-        "FuncTorchDynamicLayerBackMode",
-        "FuncTorchGradWrapper",
-        "FuncTorchBatched",
-    ),
+    *("Conjugate", "Negative", "ZeroTensor"),
+    *("ADInplaceOrView", "AutogradFunctionality", "AutogradOther"),
+    *("FuncTorchDynamicLayerFrontMode", "FuncTorchDynamicLayerBackMode"),
+    *("FuncTorchGradWrapper", "FuncTorchBatched"),
 )
 
 
@@ -117,7 +114,7 @@ def with_outer_tangents(saved: Sequence[Tensor | None]) -> Iterator[list[Any]]:
 
 @contextmanager
 def as_in_eager_code() -> Iterator[None]:
-    """In the kernel of a custom op autograd is off, and under a dispatch mode even `conj` is ignored."""
+    """Undo what a custom op's kernel starts with: no autograd and, under a dispatch mode, no `conj`."""
     with ExitStack() as stack:
         for key in _EAGER_KEYS:
             stack.enter_context(
@@ -175,9 +172,8 @@ class _Unwrapped(TorchFunctionMode):
     def _plain(self, value: Tensor) -> Tensor:
         while _functorch.is_functorch_wrapped_tensor(value):
             is_differentiated = in_forward_mode() or (self.is_recording and value.requires_grad)
-            if (is_differentiated and not self.drops_derivatives) or not _functorch.is_gradtrackingtensor(
-                value
-            ):
+            is_mapped = not _functorch.is_gradtrackingtensor(value)
+            if is_mapped or (is_differentiated and not self.drops_derivatives):
                 raise RuntimeError(self.refusal)
             value, self.has_unwrapped = _functorch.get_unwrapped(value), True
         return value
