@@ -66,7 +66,7 @@ def test_the_answer_is_stationary(dtype, matrices, options, implicit, monkeypatc
 
 @pytest.mark.parametrize("kind", ["exact data", "unequal columns", "copied columns", "operator"])
 def test_problems_on_which_gradient_steps_crawl(kind, monkeypatch):
-    monkeypatch.setattr(sensing, "_SMALL_OPERATOR", 0)
+    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
     matrix = {"unequal columns": A * normal(40).exp(), "copied columns": A[:, :20].repeat(1, 2)}.get(kind, A)
     data = grouped.problem(20, labels, 3, 6)[2] @ matrix.T
     operator = tl.operators.Dense(matrix.T).H if kind == "operator" else matrix
