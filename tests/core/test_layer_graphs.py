@@ -1,5 +1,8 @@
 """`L1L2Layer` in compiled and exported graphs, against the eager layer."""
 
+import base64
+import io
+import json
 import os
 import subprocess
 import sys
@@ -14,7 +17,7 @@ from torch.testing import assert_close
 import torchl1l2 as tl
 from torchl1l2._ops import without_gaps
 from torchl1l2.solvers.call import lay_out, with_rows
-from torchl1l2.solvers.description import describe
+from torchl1l2.solvers.description import describe, described_call
 
 # Raised inside the compiler, the last two by torch 2.6.
 pytestmark = pytest.mark.filterwarnings(
@@ -42,7 +45,7 @@ def test_compiles_as_one_graph(name):
     assert_like_eager(compiled(layer), layer, data)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "scipy"])
 def test_exports_with_any_batch_size(name):
     layer, data = CASES[name]()
     program = torch.export.export(layer, (data,), dynamic_shapes=BATCH, strict=False)
@@ -101,7 +104,7 @@ def test_a_learned_sparse_matrix_stays_outside_graphs():
         torch.export.export(layer, (b,), strict=False)
 
 
-def test_a_closure_that_the_graph_changes_is_refused():
+def test_a_closure_that_the_function_changes_is_followed_or_refused():
     state = {"gain": torch.ones(10).double()}
     layer = tl.L1L2Layer(closing_over(lambda: state["gain"]), 0.05)
 
@@ -111,14 +114,33 @@ def test_a_closure_that_the_graph_changes_is_refused():
 
     with pytest.raises(RuntimeError, match="make it a buffer of A"):
         compiled(model)(b)
+    torch.compiler.reset()
+    assert_close(compiled(model, fullgraph=False)(b), model(b))
 
 
 @pytest.mark.parametrize("strict", [False, True])
-def test_an_operator_that_cannot_be_pickled_is_not_exported(strict):
+def test_an_operator_that_holds_functions_is_not_exported(strict):
     if strict and not hasattr(torch.compiler, "is_exporting"):
         pytest.skip("torch 2.6 takes a strict export for a compilation")
     with pytest.raises(RuntimeError, match=r"cannot be exported.*to_dense"):
         torch.export.export(tl.L1L2Layer(closing_over(lambda: 1.0), 0.05), (b,), strict=strict)
+
+
+def test_an_operator_with_filters_is_exported():
+    layer = tl.L1L2Layer(tl.operators.UndecimatedWavelet(16, levels=1).H, 0.05)
+    assert_close(torch.export.export(layer, (b @ A,), strict=False).module()(b @ A), layer(b @ A))
+
+
+def test_a_stored_operator_runs_no_code(tmp_path):
+    class Intruder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "made"),)
+
+    file = io.BytesIO()
+    torch.save(Intruder(), file)
+    with pytest.raises(RuntimeError, match="cannot be rebuilt"):
+        described_call(json.dumps({"stored": base64.b64encode(file.getvalue()).decode()}), [])
+    assert not (tmp_path / "made").exists()
 
 
 def test_a_graph_warns_and_refuses_second_derivatives():

@@ -24,20 +24,20 @@ def error(x, truth):
 def test_outliers(rows, size, noise):
     b = B.clone()
     b[rows] += size * torch.tensor([1, -1.3, 1.5, 1, -1, 1.2])[: len(rows)]
-    with pytest.warns(tl.ConvergenceWarning, match="outliers in b: .* identity"):
+    with pytest.warns(tl.ConvergenceWarning, match="outliers in b: set robust=True"):
         assert tl.recover(A, b, noise=noise, effort=0).status == tl.Status.POOR_FIT
-    mended = tl.recover(torch.cat([A, torch.eye(80)], 1), b, noise=noise)
-    assert error(mended.x[:160], X) < 0.05
+    mended = tl.recover(A, b, noise=noise, robust=True)
+    assert error(mended.x, X) < 0.05
 
 
 @pytest.mark.parametrize("noise", [None, 0.01])
 @pytest.mark.parametrize("offset", [0.02, -5.0, 0.05j])
 def test_an_offset(offset, noise):
     b = B + offset + 0.01j * normal(80) if isinstance(offset, complex) else B + offset
-    with pytest.warns(tl.ConvergenceWarning, match="offset in b.* column of ones"):
+    with pytest.warns(tl.ConvergenceWarning, match="offset in b.* set intercept=True"):
         assert tl.recover(A, b, noise=noise, effort=0).status == tl.Status.POOR_FIT
-    mended = tl.recover(torch.cat([A, torch.ones(80, 1)], 1), b, noise=noise)
-    assert error(mended.x[:160], X) < 0.05
+    mended = tl.recover(A, b, noise=noise, intercept=True)
+    assert error(mended.x, X) < 0.05
 
 
 @engines

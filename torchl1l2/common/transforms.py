@@ -77,6 +77,13 @@ def _legacy_vmap_level() -> int:
     return torch._C._vmapmode_decrement_nesting()
 
 
+def may_break_graph() -> bool:
+    """While the compiler traces: whether it was called without `fullgraph=True`."""
+    from torch._dynamo.symbolic_convert import InstructionTranslator
+
+    return not InstructionTranslator.current_tx().one_graph
+
+
 def may_be_differentiated(value: Tensor) -> bool:
     """Unlike `requires_grad`, this looks beneath `vmap`. Tangents of outer transforms cannot be seen."""
     while not value.requires_grad and _functorch.is_functorch_wrapped_tensor(value):

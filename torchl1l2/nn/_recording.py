@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _ops
-from ..common.transforms import under_func
+from ..common.transforms import may_break_graph, under_func
 from ..operators import Dense, Operator
 from ..solvers.call import Options, detached, fingerprint, lay_out, with_rows
 from ..solvers.description import describe
@@ -15,7 +15,7 @@ from ..solvers.operator_state import is_learned_sparse, pinned, runs_foreign_cod
 
 
 def record(A: Operator, b: Any, arguments: dict[str, Any]) -> Tensor | None:
-    """The solution, or None if gradients must reach a tensor that the op cannot be given."""
+    """The solution, or None if A may depend on a tensor that the op cannot be given."""
     if isinstance(arguments["tol"], float):  # with dynamic shapes a symbol, until its digits are asked for
         numerator, denominator = arguments["tol"].as_integer_ratio()
         arguments = {**arguments, "tol": numerator / denominator}
@@ -26,6 +26,8 @@ def record(A: Operator, b: Any, arguments: dict[str, Any]) -> Tensor | None:
     )
     of_A, b = tensors_at(A, names), tensors[0]
     if any(map(is_learned_sparse, of_A)):
+        return None
+    if is_watched and _may_break_graph():  # the op would miss a change that this graph makes to a closure
         return None
     if is_watched:  # the op runs A's code outside the graph, and so checks that it agrees with this product
         witness = fingerprint(A, b.dtype, b.device)
@@ -53,6 +55,11 @@ def _inspect(address: int | None, n: int, is_dynamo: bool, *options: Any) -> tup
     portable = not is_dynamo or getattr(torch.compiler, "is_exporting", lambda: False)()
     description, names = describe(A, n, Options(*options), portable=portable)
     return description, names, A is not None and not portable and runs_foreign_code(A)
+
+
+@torch.compiler.assume_constant_result
+def _may_break_graph() -> bool:
+    return may_break_graph()
 
 
 @torch.compiler.assume_constant_result

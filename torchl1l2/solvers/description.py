@@ -10,9 +10,13 @@ from functools import lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
 
-from torch import Tensor
+import numpy as np
+import torch
+from torch import nn
 
+from .. import operators
 from ..operators import Dense, Operator
+from ..operators.filterbank import Level
 from .call import Call, Options
 from .operator_state import is_learned_sparse, pinned, tensor_names, tensors_at
 
@@ -22,12 +26,12 @@ _LIVE: WeakValueDictionary[str, Operator] = WeakValueDictionary()
 def describe(A: Operator | None, n: int, options: Options, *, portable: bool) -> tuple[str, tuple[str, ...]]:
     """The description, and the names of the tensors of A that must go with it.
 
-    None stands for any `Dense`. Another A is referred to by a key or, if `portable`, pickled without them.
+    None stands for any `Dense`. Another A is referred to by a key or, if `portable`, stored without them.
     """
     names = ("matrix",) if A is None else tensor_names(A)
     fields: dict[str, Any] = {"n": n, "options": options._asdict(), "names": names}
     if A is not None:
-        fields |= {"pickle": _pickled(A, names)} if portable else {"key": _key(A)}
+        fields |= {"stored": _stored(A, names)} if portable else {"key": _key(A)}
     return json.dumps(fields, default=lambda scalar: scalar.item()), names
 
 
@@ -51,13 +55,13 @@ def described_call(description: str, tensors: Sequence[Any]) -> Call:
 @lru_cache(maxsize=32)
 def _parsed(description: str) -> dict[str, Any]:
     fields = json.loads(description)
-    if "pickle" in fields:
+    if "stored" in fields:
         try:
-            fields["A"] = pickle.loads(base64.b64decode(fields.pop("pickle")))
-        except (ImportError, AttributeError) as error:
+            fields["A"] = _restored(base64.b64decode(fields.pop("stored")))
+        except pickle.UnpicklingError as error:
             raise RuntimeError(
-                f"the operator A of an exported L1L2Layer cannot be rebuilt ({error}): define its classes "
-                "and functions in a module that this process can import"
+                "the operator A of an exported L1L2Layer cannot be rebuilt: import the module that defines "
+                "its class first"
             ) from error
     return fields
 
@@ -68,22 +72,30 @@ def _key(A: Operator) -> str:
     return key
 
 
-class _ConstantsOnly(pickle.Pickler):
-    def persistent_id(self, value: Any) -> None:
-        if isinstance(value, Tensor) and (value.requires_grad or type(value) is not Tensor):
-            raise pickle.PicklingError("it refers to a tensor of the model that is not its own")
-
-
-def _pickled(A: Operator, names: Sequence[str]) -> str:
+def _stored(A: Operator, names: Sequence[str]) -> str:
     if any(map(is_learned_sparse, tensors_at(A, names))):
         raise RuntimeError("L1L2Layer cannot be exported with a sparse A that requires grad: detach A")
     file = io.BytesIO()
     try:
-        _ConstantsOnly(file).dump(pinned(A, dict.fromkeys(names)))
-    except (pickle.PicklingError, AttributeError, TypeError, RuntimeError) as error:
+        torch.save(pinned(A, dict.fromkeys(names)), file)
+        _restored(file.getvalue())
+    except (pickle.PickleError, AttributeError, TypeError, RuntimeError) as error:
         raise RuntimeError(
-            f"L1L2Layer cannot be exported, as its operator A cannot be pickled ({error}): write A as a "
-            "subclass of Operator at the top level of a module, with its tensors as parameters or buffers, "
-            "or give the layer the matrix A.to_dense()"
+            "L1L2Layer cannot be exported, as its operator A holds functions or objects that are not plain "
+            "data: write A as a subclass of Operator at the top level of a module, with its tensors as "
+            "parameters or buffers, or give the layer the matrix A.to_dense()"
         ) from error
     return base64.b64encode(file.getvalue()).decode()
+
+
+def _restored(stored: bytes) -> Operator:
+    """From plain data and the operator classes that exist already, so that a file can run no code."""
+    parts = [kind for kind in _with_subclasses(nn.Module) if kind.__module__.startswith(operators.__name__)]
+    arrays = [np.ndarray, np.empty(0).__reduce__()[0], np.dtype, type(np.dtype(float))]
+    allowed: list[Any] = [*_with_subclasses(Operator), *parts, *arrays, Level, nn.ModuleList, set]
+    with torch.serialization.safe_globals(allowed):
+        return torch.load(io.BytesIO(stored), weights_only=True)
+
+
+def _with_subclasses(kind: Any) -> list[type]:
+    return [kind, *(each for child in kind.__subclasses__() for each in _with_subclasses(child))]
