@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from ...common.tensors import norm
 from ...core.entry import Form, full_precision
 from ...core.preparation import Fingerprint
 from ...operators import Operator
+from ...solvers import operator_state
 
 _REPEATABLE = 0.6  # this power of machine epsilon, as a GPU need not repeat a product to the last bit
 
@@ -22,22 +23,10 @@ def tensors_of(A: Operator) -> list[Tensor]:
 
 
 def pinned(A: Operator, convert: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> Operator:
-    """A twin with its tensors converted. No assignment reaches it, nor the end of a `functional_call`."""
+    """A twin with its tensors converted. One that A holds twice stays one."""
     converted = {id(tensor): convert(tensor) for tensor in tensors_of(A)}
-
-    def twin_of(module: Any) -> Any:
-        if module is None or isinstance(module, torch.jit.ScriptModule):  # its state is not held in Python
-            return module
-        twin = object.__new__(type(module))  # `copy` is refused by parametrized modules
-        vars(twin).update(
-            vars(module),
-            _parameters={name: converted.get(id(own), own) for name, own in module._parameters.items()},
-            _buffers={name: converted.get(id(own), own) for name, own in module._buffers.items()},
-            _modules={name: twin_of(child) for name, child in module._modules.items()},
-        )
-        return twin
-
-    return twin_of(A)
+    named = chain(A.named_parameters(remove_duplicate=False), A.named_buffers(remove_duplicate=False))
+    return operator_state.pinned(A, {name: converted.get(id(tensor), tensor) for name, tensor in named})
 
 
 class Witness(NamedTuple):
