@@ -31,7 +31,8 @@ class Layout(NamedTuple):
 
     def scalars(self, value: Tensor) -> Tensor:
         value = value.reshape(self.batch_shape)
-        return value.to(real_dtype(self.dtype)) if value.is_floating_point() else value
+        is_ready = value.dtype == self.dtype or not value.is_floating_point()
+        return value if is_ready else value.to(real_dtype(self.dtype))
 
     def solution(
         self,

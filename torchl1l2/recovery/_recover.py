@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..common.checks import as_flag
@@ -240,8 +241,8 @@ def _recover(
     options: Options,
     kept: Preparation | Kept | None,
     keep: bool,
-) -> tuple[Recovery, Tensor, Preparation | Kept | None]:
-    """The result, its faults, and what may be kept for the next call."""
+) -> tuple[Recovery, Tensor | None, Preparation | Kept | None]:
+    """The result, its faults if it has any, and what may be kept for the next call."""
     intercept = outliers = None
     if options.intercept or options.robust or row_weights is not None:
         before = kept if isinstance(kept, Kept) else None
@@ -250,9 +251,12 @@ def _recover(
         answer, kept = answer_call(
             A, b, noise, options, kept if isinstance(kept, Preparation) else None, keep
         )
-    fault = answer.fault & ~int(Fault.NOISE_TOO_HIGH)  # the answer does fit b to within that noise
-    status = (fault.bool() * int(Status.POOR_FIT)).masked_fill_(
-        fault == Fault.AMBIGUOUS, int(Status.AMBIGUOUS)
-    )
+    fault = answer.fault if answer.fault.count_nonzero() else None
+    status = torch.zeros_like(answer.fault) if fault is None else _status_of(fault)
     fields = answer.x, answer.exact, answer.residual_norm, answer.noise, status, answer.method
-    return Recovery(*fields, intercept, outliers), answer.fault, kept
+    return Recovery(*fields, intercept, outliers), fault, kept
+
+
+def _status_of(fault: Tensor) -> Tensor:
+    fault = fault & ~int(Fault.NOISE_TOO_HIGH)  # the answer does fit b to within that noise
+    return (fault.bool() * int(Status.POOR_FIT)).masked_fill_(fault == Fault.AMBIGUOUS, int(Status.AMBIGUOUS))

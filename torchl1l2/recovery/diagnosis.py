@@ -52,8 +52,8 @@ _REMEDIES = {
 }
 
 
-def warn_of_faults(fault: Tensor) -> None:
-    if fault.count_nonzero():
+def warn_of_faults(fault: Tensor | None) -> None:
+    if fault is not None:
         warn({remedy: (fault & int(code)).bool() for code, remedy in _REMEDIES.items()}, "need attention")
 
 

@@ -60,8 +60,10 @@ def _answer(sets: Sets, best: Best, is_fit: Tensor) -> Answer:
     method = torch.where(is_fit, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
     residual_norm, fault = norm(problem.residual(x)), torch.zeros_like(method)
     if not sets.task.is_limited:  # or else the residual holds whatever the terms have no room for
-        fault, _ = pattern_in(problem, problem.residual(rows(fit.x)), size, rows(is_clear(sets, best)))
-        fault |= _has_offset(sets, fit, problem) * int(Fault.OFFSET)
+        clear = rows(is_clear(sets, best))
+        fault, _ = pattern_in(problem, problem.residual(rows(fit.x)), size, clear)
+        if not clear.all():
+            fault |= (_has_offset(sets, fit, problem) & ~clear) * int(Fault.OFFSET)
         if problem.noise_variance is not None:
             fault |= noise_level_fault(problem, residual_norm, energy, size)
         is_short = rows(sets.rank <= sets.totals(fit.chosen)[0]) & (size > 0)
