@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+import pywt.data
 import torch
 from posed import lstsq, pose
 from reference import normal, total_error
@@ -155,6 +156,15 @@ def test_a_large_operator_with_alike_columns(monkeypatch):
     x = signals(torch.arange(600), 12, 1, 3)[0]
     found = tl.recover(A, A(x) + 0.002 * normal(3, 600, seed=3), joint=True)
     assert total_error(found.x, x) < 0.01
+
+
+def test_a_photograph_gets_no_sparse_fit(monkeypatch):
+    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    picture = torch.tensor(pywt.data.camera()[::8, ::8] / 255).flatten()
+    x, A = torch.stack([picture, picture**2]), operators.Mask(4096, normal(4096) > 0)
+    T = operators.Wavelet((64, 64), "db4").H
+    found, alone = (tl.recover(A, A(x), transform=T, joint=joint).x for joint in (True, False))
+    assert total_error(found, x) < 1.01 * total_error(alone, x)
 
 
 def test_each_channel_has_its_own_matrix_rows_offset_and_outliers():

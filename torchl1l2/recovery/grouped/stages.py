@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import squared
-from ...core.batching import choose
+from ...core.batching import choose, put, take
 from ...engines.choice import TORCH
+from ...engines.fit import capacity
 from .. import driver
 from ..evidence import is_natural, is_smeared
 from ..posterior import posterior_mean
@@ -45,7 +46,11 @@ def entry_by_entry(sets: Sets, best: Best) -> Best:
     answer = driver.run(sets.channels(), UNGROUPED_STAGES, review, lambda settled: None)
     x, variance = sets.by_set(answer.x), sets.by_set(answer.noise.square())
     energy = sets.task.partition.sum(squared(x).mean(1)) - sets.price * variance.mean(1)
-    fit = better_of(best.fit, descend(sets, largest(sets, energy)))
+    fit, may_be_dense = best.fit, sets.matrix is None and not sets.task.is_limited
+    which = (~(_is_photograph(sets, x) & may_be_dense)).nonzero()[:, 0]
+    if len(which):
+        some = take(sets, which)
+        fit = put(fit, which, better_of(take(fit, which), descend(some, largest(some, energy[which]))))
     if sets.matrix is not None:
         return best._replace(fit=fit)
     unknown = torch.zeros_like(variance)
@@ -84,13 +89,15 @@ def _needs_entries(sets: Sets, best: Best) -> Tensor:
 
 
 def _needs_working_set(sets: Sets, best: Best) -> Tensor:
-    """A photograph has no sparse fit to find."""
-    problem = sets.task.ungrouped
-    is_needed = sets.is_coherent() & (sets.matrix is None and problem.effort != 0)
-    if not is_needed.any():
-        return is_needed
-    x = best.estimate.x.flatten(0, 1)
-    return is_needed & ~sets.by_set(is_natural(problem.policy, x) & ~is_smeared(sets.channels(), x)).all(1)
+    is_needed = sets.is_coherent() & (sets.matrix is None and sets.task.ungrouped.effort != 0)
+    return is_needed & ~_is_photograph(sets, best.estimate.x) if is_needed.any() else is_needed
+
+
+def _is_photograph(sets: Sets, x: Tensor) -> Tensor:
+    """Whether x is dense, and like a photograph's wavelets. There is then no sparse fit to find."""
+    problem, x = sets.channels(), x.flatten(0, 1)
+    is_dense = x.count_nonzero(-1).unsqueeze(-1) > capacity(problem.system)
+    return sets.by_set(is_dense & is_natural(problem.policy, x) & ~is_smeared(problem, x)).all(1)
 
 
 STAGES = (
