@@ -295,6 +295,7 @@ def test_an_offset_and_a_wrong_noise_level_are_warned_of():
         ({"joint": True}, ValueError, r"\(..., channels, m\)"),
         ({"joint": True, "intercept": True}, ValueError, r"\(..., channels, m\)"),
         ({"max_nonzeros": 0}, ValueError, "max_nonzeros must be at least 1"),
+        ({"max_nonzeros": 3, "transform": operators.DCT(20), "nonnegative": True}, ValueError, "clipping"),
         ({"max_nonzeros": 2.0}, TypeError, "max_nonzeros must be an integer"),
         ({"groups": torch.arange(20), "shape": 20}, ValueError, "groups cannot be combined with shape"),
         ({"max_nonzeros": 3, "transform": operators.Gradient(20)}, ValueError, "orthonormal basis"),

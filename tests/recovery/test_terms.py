@@ -387,3 +387,8 @@ def test_on_a_device(dtype, is_operator, noise, options, monkeypatch):
     assert not device.faults, "\n".join(sorted(device.faults))
     assert (x - expected.x).norm() < 1e-3 * x.norm()
     assert exact.tolist() == [noise == 0] * 2
+
+
+def test_the_limit_may_be_a_numpy_integer():
+    A, b, _ = tl.problems.gaussian(30, 60, 4, noise=0.01)
+    assert tl.recover(A, b, max_nonzeros=np.int64(3)).x.count_nonzero() == 3

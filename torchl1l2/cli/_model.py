@@ -13,12 +13,12 @@ def load_network(model: str, A: Operator) -> LearnedPPGA:
     path = Path(model)
     of_run = path / "model.pt"
     if path.is_file():
-        return LearnedPPGA.load(path, A=A)
+        return _load(path, A)
     try:
         network = LearnedPPGA.pretrained(A, model)
     except ValueError as error:
         if of_run.is_file():
-            return LearnedPPGA.load(of_run, A=A)
+            return _load(of_run, A)
         if path.is_dir():
             raise ValueError(f"--model {model} is a folder with no model.pt{_advice(path)}") from error
         raise ValueError(
@@ -27,6 +27,20 @@ def load_network(model: str, A: Operator) -> LearnedPPGA:
     if of_run.is_file():
         Source(path).note(f"took the pretrained schedule; for the run in this folder, pass --model ./{model}")
     return network
+
+
+def _load(path: Path, A: Operator) -> LearnedPPGA:
+    """A model does not hold the basis that it was trained in, but the settings of its run name it."""
+    settings = path.with_name("config.yaml")
+    if path.name == "model.pt" and settings.is_file():
+        from omegaconf import OmegaConf
+
+        if OmegaConf.select(OmegaConf.load(settings), "data.basis") is not None:
+            raise ValueError(
+                f"--model: the run in {path.parent} was trained with data.basis, which this command cannot "
+                "apply; use it from Python, with torchl1l2.train.load_data"
+            )
+    return LearnedPPGA.load(path, A=A)
 
 
 def _advice(folder: Path) -> str:

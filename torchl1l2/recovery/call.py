@@ -114,7 +114,7 @@ def _sparse_answer(
         task = Task(problem, partition, channels, options.max_nonzeros, options.grouped_policy)
         return grouped_answer(task, length, options.fit_only, progress), task.groups
     if options.max_nonzeros is not None:
-        return best_terms(problem, options.max_nonzeros, options.stages, count), groups
+        return best_terms(problem, int(options.max_nonzeros), options.stages, count), groups
     last_look = review if notes is None else notes.review
     return run(problem, options.stages, bare_fit if options.fit_only else last_look, count), groups
 

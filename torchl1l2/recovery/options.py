@@ -50,6 +50,11 @@ class Options:
             )
         if self.structure is not None and self.structure.transform is None:
             self.refuse_support()
+        if self.structure is not None and self.structure.is_bounded and self.max_nonzeros is not None:
+            raise ValueError(
+                "max_nonzeros with transform cannot be combined with bounds or nonnegative, as clipping x "
+                "would fill in its coefficients: clip the result yourself"
+            )
 
     @property
     def is_real(self) -> bool:
