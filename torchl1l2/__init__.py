@@ -53,7 +53,7 @@ _HOMES = {
     "solve": "solvers",
 }
 
-if "torch" in _sys.modules:  # so that torch.export.load finds the ops of L1L2Layer
+if _sys.modules.get("torch"):  # so that torch.export.load finds the ops of L1L2Layer
     _import_module("._ops", __name__)
 
 if not TYPE_CHECKING:

@@ -392,3 +392,11 @@ def test_on_a_device(dtype, is_operator, noise, options, monkeypatch):
 def test_the_limit_may_be_a_numpy_integer():
     A, b, _ = tl.problems.gaussian(30, 60, 4, noise=0.01)
     assert tl.recover(A, b, max_nonzeros=np.int64(3)).x.count_nonzero() == 3
+
+
+@pytest.mark.parametrize("engine", ["numba", "torch"])
+def test_as_many_terms_as_rows_stay_small(engine):
+    A, b, x = tl.problems.gaussian(30, 60, 4, noise=0.01, batch=20)
+    found = tl.recover(A, b, max_nonzeros=30, engine=engine)
+    assert found.residual_norm.max() < 1e-9
+    assert (found.x - x).norm(dim=-1).median() < 0.3

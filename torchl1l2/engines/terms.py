@@ -59,6 +59,8 @@ class TermsTask(NamedTuple):
         """The most in one descent. The first, from no seeds, is all that most problems get: it must be quick.
         A later one that has found the way to a sparse signal may have to exchange most of its terms.
         """
+        if self.terms == self.fitting.system.m:  # nothing is left, so rounding would decide
+            return 0
         return max(8, self.terms // 4) if is_first else 4 * self.terms
 
 

@@ -50,6 +50,8 @@ def _fit(problem: Problem, terms: int, stages: Sequence[Stage], policy: TermsPol
     task = TermsTask(fitting, terms, least_gain, torch.zeros_like(least_gain, dtype=torch.int64))
     if not has_tableau(system, terms):
         problem = problem._replace(engine=TORCH)
+    if 1 < terms == system.m < system.n and has_tableau(system, terms):
+        return _completed(problem, task)
     if problem.effort == 0 or terms in (0, system.m) or system.n == 1:
         return _descend(problem, task)
     if has_tableau(system, terms):
@@ -69,6 +71,14 @@ def _fit(problem: Problem, terms: int, stages: Sequence[Stage], policy: TermsPol
 
 def _descend(problem: Problem, task: TermsTask) -> Terms:
     return problem.engine.terms(task, task.rounds[:, :0])
+
+
+def _completed(problem: Problem, task: TermsTask) -> Terms:
+    """With one dimension left every column fits it, so the last is the one that needs the least value."""
+    fit = _descend(problem, task._replace(terms=task.terms - 1)).fit
+    residual = -problem.residual(fit.signal(problem.system.n))
+    last = problem.groups.energy(problem.system.sensing.unit.A.adjoint(residual)).argmax(-1, keepdim=True)
+    return problem.engine.terms(task, torch.cat([fit.column, last], -1))
 
 
 def _search(problem: Problem, task: TermsTask, policy: TermsPolicy) -> tuple[Terms, Tensor | None]:
