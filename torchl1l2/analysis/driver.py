@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..common.tensors import divide, norm
-from ..core.batching import choose, concatenate, put, take
+from ..core.batching import choose, concatenate, for_some, take
 from ..operators import Gradient, Operator, UndecimatedWavelet
 from ..operators.filterbank import cosines, splines
 from .annealing import Prior, anneal
@@ -88,23 +87,14 @@ def _sharpened(problem: Problem, given: Operator | None, best: Estimate, schedul
     is_sparse = (sparsity > 0) & (sparsity < problem.policy.sparse_share)
     is_said_to_be = given is not None and problem.system.n <= problem.policy.trial_size
     rounds = _rounds(problem, best, is_sparse | is_said_to_be) * (sparsity > 0) * can_search(T)
-    best = _for_some(rounds > 0, search, problem, T, best, rounds)
+    best = for_some(rounds > 0, best, search, problem, T, best, rounds)
     # Along one axis Haar's frame does about as well, and the risks are too rough to choose by.
     if given is None and len(long_axes(problem)) == 1:
         return best
     if given is None:
         sees_little = schedule.fullness < problem.policy.low_fullness
-        best = _for_some(sees_little & ~is_sparse & ~best.exact, _blended, problem, T, best, schedule)
-    return _for_some(is_sparse & ~best.exact, _or_flatter, problem, T, best, schedule)
-
-
-def _for_some(
-    where: Tensor, step: Callable[..., Estimate], problem: Problem, T: Operator, best: Estimate, more: Any
-) -> Estimate:
-    which = where.nonzero()[:, 0]
-    if len(which) == 0:
-        return best
-    return put(best, which, step(take(problem, which), T, take(best, which), take(more, which)))
+        best = for_some(sees_little & ~is_sparse & ~best.exact, best, _blended, problem, T, best, schedule)
+    return for_some(is_sparse & ~best.exact, best, _or_flatter, problem, T, best, schedule)
 
 
 def _blended(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) -> Estimate:

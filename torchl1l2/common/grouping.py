@@ -102,13 +102,9 @@ def unread_grouping(channels: int | None, groups: Any, n: int, device: torch.dev
     return Grouping(channels or 1, UnreadPartition(as_labels(groups, n), device))
 
 
-def is_joint(joint: Any) -> bool:
-    return as_flag(joint, "joint")
-
-
 def count_channels(joint: Any, signals: Tensor, name: str, batch_shape: tuple[int, ...]) -> int | None:
     """The length of the batch's last axis if `joint` ties it together, and otherwise None."""
-    if not is_joint(joint):
+    if not as_flag(joint, "joint"):
         return None
     if signals.ndim < 2 or batch_shape[-1] == 0:
         raise ValueError(

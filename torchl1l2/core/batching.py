@@ -37,6 +37,14 @@ def put(whole: State, problems: Tensor, part: State) -> State:
     )
 
 
+def for_some(where: Tensor, whole: State, step: Callable[..., State], *arguments: Any) -> State:
+    """`whole`, with the problems `where`, `(count, 1)`, replaced by `step` on their part of the arguments."""
+    which = where.nonzero()[:, 0]
+    if len(which) == 0:
+        return whole
+    return put(whole, which, step(*(take(argument, which) for argument in arguments)))
+
+
 def choose(condition: Tensor, chosen: State, other: State) -> State:
     """`torch.where` over named tuples, for a condition of shape `(count, 1)`."""
 

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..common.checks import check_choice, check_number
-from ..common.grouping import is_joint
+from ..common.checks import as_flag, check_choice, check_number
 from ..common.partition import as_labels
 from ..common.tensors import Scalar, as_tensor, in_precision, real_dtype
 from ..common.transforms import under_func
@@ -103,7 +102,7 @@ class L1L2Layer(nn.Module):
         self._keep("eps", self._as_state(eps, "eps", dtype))
         self._keep("damping", self._as_state(damping, "damping", dtype, at_most=1))
         self._keep("weights", None if weights is None else self._as_tensor(weights, "weights"))
-        self.joint = is_joint(joint)
+        self.joint = as_flag(joint, "joint")
         labels = None if groups is None else as_labels(groups, self.A.shape[1]).to(self.A.device, copy=True)
         self._keep("groups", labels)
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from ..common.checks import as_flag
-from ..common.grouping import is_joint
 from ..common.partition import as_labels
 from ..common.tensors import Scalar
 from ..core.entry import outside_compiled_graphs
@@ -130,7 +129,7 @@ def recover(
     labels = None if groups is None else as_labels(groups, A.shape[1])
     options = Options(
         bool(nonnegative), bool(real), engine, effort, bool(progress), structure, max_nonzeros,
-        as_flag(intercept, "intercept"), as_flag(robust, "robust"), is_joint(joint), labels,
+        as_flag(intercept, "intercept"), as_flag(robust, "robust"), as_flag(joint, "joint"), labels,
     )  # fmt: skip
     recovery, fault, _ = _recover(A, b, noise, row_weights, options, None, keep=False)
     warn_of_faults(fault)
@@ -208,7 +207,7 @@ class Recoverer(nn.Module):
         labels = None if groups is None else as_labels(groups, self.A.shape[1]).cpu().clone()
         self._options = Options(
             bool(nonnegative), bool(real), engine, effort, bool(progress), structure, max_nonzeros,
-            as_flag(intercept, "intercept"), as_flag(robust, "robust"), is_joint(joint), labels,
+            as_flag(intercept, "intercept"), as_flag(robust, "robust"), as_flag(joint, "joint"), labels,
             differentiable=True,
         )  # fmt: skip
         for name, value in (("_noise", noise), ("_row_weights", row_weights)):

@@ -1,13 +1,10 @@
 """The last look at each answer: the stages trust the model, and here the data may contradict it."""
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..common.tensors import norm
-from ..core.batching import choose, put, take
+from ..core.batching import choose, for_some
 from .caution import Core, cautious, core_of, is_doubtful
 from .contamination import can_have_rival, rival_of
 from .diagnosis import Fault, noise_level_fault, pattern_in
@@ -33,7 +30,8 @@ def review(problem: Problem, draft: Draft) -> Answer:
         draft, is_ambiguous = or_exact_solution(problem, draft)
         fault = torch.where(is_ambiguous, Fault.AMBIGUOUS.value, fault)
     doubtful = is_doubtful(problem, draft)
-    answer = _revised(_or_cautious, doubtful, _answer(problem, draft, fault), problem, draft)
+    answer = _answer(problem, draft, fault)
+    answer = for_some(doubtful, answer, _or_cautious, answer, problem, draft)
     if problem.noise_variance is not None:
         level = noise_level_fault(problem, answer.residual_norm, fit.energy, fit.size) * ~draft.exact
         answer = answer._replace(fault=answer.fault | level)
@@ -41,21 +39,13 @@ def review(problem: Problem, draft: Draft) -> Answer:
         return answer
     may_imitate = is_crowded(policy, fit) & (fit.energy < policy.largest_residual)
     is_suspect = (doubtful | is_hinted | may_imitate | answer.fault.bool()) & problem.may_err & ~draft.exact
-    return _revised(_or_decontaminated, is_suspect, answer, problem, draft)
+    return for_some(is_suspect, answer, _or_decontaminated, answer, problem, draft)
 
 
 def bare_fit(problem: Problem, draft: Draft) -> Answer:
     """In place of the review: the best sparse fit, even where an estimate would come closer."""
     x, zero = draft.fit.signal(problem.system.n), torch.zeros_like(draft.method)
     return Answer(x, draft.exact, draft.fit.energy.sqrt(), draft.noise_variance.sqrt(), zero, zero)
-
-
-def _revised(step: Callable[..., Answer], where: Tensor, answer: Answer, *context: Any) -> Answer:
-    """`step(answer, *context)` for some of the problems."""
-    which = where.nonzero()[:, 0]
-    if len(which) == 0:
-        return answer
-    return put(answer, which, step(*(take(part, which) for part in (answer, *context))))
 
 
 def _answer(problem: Problem, draft: Draft, fault: Tensor) -> Answer:
@@ -66,7 +56,8 @@ def _answer(problem: Problem, draft: Draft, fault: Tensor) -> Answer:
 def _or_cautious(answer: Answer, problem: Problem, draft: Draft) -> Answer:
     draft = draft._replace(x=unsmeared(problem, draft))
     core, is_far = core_of(problem, draft)
-    return _revised(_or_lasso, is_far, answer._replace(x=draft.x), problem, draft, core)
+    answer = answer._replace(x=draft.x)
+    return for_some(is_far, answer, _or_lasso, answer, problem, draft, core)
 
 
 def _or_lasso(answer: Answer, problem: Problem, draft: Draft, core: Core) -> Answer:

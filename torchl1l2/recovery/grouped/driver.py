@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...analysis.problem import Progress
 from ...common.tensors import divide, norm, squared
-from ...core.batching import concatenate, put, take
+from ...core.batching import concatenate, for_some, take
 from ...core.linalg import Padded
 from ...engines.choice import TORCH
 from ...engines.fit import capacity
@@ -39,9 +39,7 @@ def _run_stages(sets: Sets) -> Best:
     unknown = torch.full_like(fit.energy, torch.inf)
     best = Best(fit, Estimate(fit.x, unknown, unknown, unknown, unknown))
     for stage in STAGES:
-        which = stage.is_needed(sets, best).nonzero()[:, 0]
-        if len(which):
-            best = put(best, which, stage.run(take(sets, which), take(best, which)))
+        best = for_some(stage.is_needed(sets, best), best, stage.run, sets, best)
     return best
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import squared
-from ...core.batching import choose, put, take
+from ...core.batching import choose, for_some
 from ...engines.choice import TORCH
 from ...engines.fit import capacity
 from .. import driver
@@ -17,6 +17,7 @@ from ..problem import Estimate
 from ..review import review
 from ..shrinkage import suits_message_passing
 from ..stages import STAGES as UNGROUPED_STAGES
+from .fits import GroupFit
 from .search import better_of, descend, largest, search
 from .selection import Best, fits_to_rounding, has_estimate, is_confirmed, needs_no_estimate
 from .sets import Sets
@@ -37,8 +38,8 @@ def by_message_passing(sets: Sets, best: Best) -> Best:
     problem = sets.channels()._replace(groups=task.groups, engine=TORCH)
     estimate, strength = posterior_mean(problem, problem.system.sensing.unit)
     score = task.partition.sum(sets.by_set(strength).mean(1)) / task.size
-    fit = descend(sets, largest(sets, score - task.policy.least_strength))
-    return Best(better_of(best.fit, fit), Estimate(*map(sets.by_set, estimate)))
+    fit = _or_from_largest(sets, best.fit, score - task.policy.least_strength)
+    return Best(fit, Estimate(*map(sets.by_set, estimate)))
 
 
 def entry_by_entry(sets: Sets, best: Best) -> Best:
@@ -46,11 +47,8 @@ def entry_by_entry(sets: Sets, best: Best) -> Best:
     answer = driver.run(sets.channels(), UNGROUPED_STAGES, review, lambda settled: None)
     x, variance = sets.by_set(answer.x), sets.by_set(answer.noise.square())
     energy = sets.task.partition.sum(squared(x).mean(1)) - sets.price * variance.mean(1)
-    fit, may_be_dense = best.fit, sets.matrix is None and not sets.task.is_limited
-    which = (~(_is_photograph(sets, x) & may_be_dense)).nonzero()[:, 0]
-    if len(which):
-        some = take(sets, which)
-        fit = put(fit, which, better_of(take(fit, which), descend(some, largest(some, energy[which]))))
+    is_dense = _is_photograph(sets, x) & (sets.matrix is None and not sets.task.is_limited)
+    fit = for_some(~is_dense, best.fit, _or_from_largest, sets, best.fit, energy)
     if sets.matrix is not None:
         return best._replace(fit=fit)
     unknown = torch.zeros_like(variance)
@@ -61,6 +59,10 @@ def entry_by_entry(sets: Sets, best: Best) -> Best:
 
 def by_working_set(sets: Sets, best: Best) -> Best:
     return best._replace(fit=on_working_sets(sets, best.fit, best.estimate.x))
+
+
+def _or_from_largest(sets: Sets, fit: GroupFit, score: Tensor) -> GroupFit:
+    return better_of(fit, descend(sets, largest(sets, score)))
 
 
 def _may_search(sets: Sets, best: Best) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...analysis.problem import Box
-from ...common.checks import check_broadcasts, check_last_axis
+from ...common.checks import check_last_axis
 from ...common.tensors import as_tensor, in_precision
 from ...operators import Dense, Operator
 from ..options import Options
@@ -65,7 +65,6 @@ def checked_weights(row_weights: Any, A: Operator, b: Tensor) -> Tensor:
 
 def spread_weights(weights: Tensor, batch_shape: tuple[int, ...], intercept: bool) -> Tensor:
     """One row for each problem, which must leave it something to fit."""
-    check_broadcasts(weights, (*batch_shape, weights.shape[-1]), "row_weights")
     weights = weights.expand(*batch_shape, -1)
     is_empty = (weights.count_nonzero(-1) <= intercept).flatten()
     if is_empty.any():
