@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 Range = float | tuple[float, float] | list[float]
+AUTO = "auto"  # a setting that the data decides
 
 
 class ConfigError(ValueError):

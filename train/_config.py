@@ -11,12 +11,13 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from ._checks import ConfigError, bounds, check_count, check_range, check_settings
+from ._checks import AUTO, ConfigError, bounds, check_count, check_range, check_settings
 from ._specs import logger_targets
 
 __all__ = ["Config", "ConfigError", "bounds", "to_config"]
 
 CONFIG_FILE = "config.yaml"
+MODEL_FILE = "model.pt"
 CHECKPOINT_FILE = "last.ckpt"
 # Passes a job's settings to the processes that DDP starts, whose command line may describe a whole multirun.
 JOB_VARIABLE = "TORCHL1L2_TRAINING_JOB"
@@ -39,6 +40,12 @@ class ModelConfig:
     without: list[str]
     step_size: Any
     lam: Any
+    learn_A: bool = _added(False)
+    nonnegative: Any = _added(False)
+    real: Any = _added(False)
+    shape: Any = _added(None)
+    exchanges: Any = _added(False)
+    prior: Any = _added(False)
 
 
 @dataclass
@@ -108,6 +115,11 @@ class Config:
     output: str
     resume: str | None
 
+    @property
+    def learns_how_to_measure(self) -> bool:
+        """Measurements from a file stay as they are, and A then only learns to describe them."""
+        return self.model.learn_A and self.data.measurements is None
+
 
 def to_config(settings: Any, typed: Collection[str] = ()) -> Config:
     """Check keys, types and values. The result holds no OmegaConf containers, so a checkpoint can hold it.
@@ -119,9 +131,9 @@ def to_config(settings: Any, typed: Collection[str] = ()) -> Config:
     """
     config = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), settings))
     assert isinstance(config, Config)
-    _drop_unused(config.data, typed)
+    _drop_unused(config.data, config.model.learn_A, typed)
     check_settings(seed=config.seed)
-    check_count(config.model.layers, "model.layers")
+    _check_model(config.model)
     check_settings("data.", **asdict(config.data))
     _check_data(config.data)
     check_settings("trainer.", **asdict(config.trainer))
@@ -144,16 +156,18 @@ def setting_names() -> list[str]:
     return [*nested, *(each.name for each in fields(Config)), "experiment"]
 
 
-def added_in_use(group: DataConfig | TrainerConfig) -> dict[str, Any]:
+def added_in_use(group: ModelConfig | DataConfig | TrainerConfig) -> dict[str, Any]:
     """The settings that the first release lacks, and `repr` leaves out, if not at their defaults."""
     return {
         each.name: getattr(group, each.name)
         for each in fields(group)
-        if callable(each.default_factory) and getattr(group, each.name) != each.default_factory()
+        if callable(each.default_factory)
+        and getattr(group, each.name) != each.default_factory()
+        and not (isinstance(group, ModelConfig) and getattr(group, each.name) == AUTO)
     }
 
 
-def _drop_unused(data: DataConfig, typed: Collection[str]) -> None:
+def _drop_unused(data: DataConfig, learns_A: bool, typed: Collection[str]) -> None:
     one_matrix = {"matrices": 1, "row_factor": 1}
     no_matrix = {"m": None, **one_matrix}
     no_draws, no_noise = {"density": 1, "decades": None}, {"snr_db": None, "noise_free": 0.0}
@@ -163,6 +177,7 @@ def _drop_unused(data: DataConfig, typed: Collection[str]) -> None:
         (data.kind == "file", "cannot be set with data=file", {"n": None, **no_matrix}),
         (data.operator is not None, "cannot be set with data.operator", no_matrix),
         (data.signals is not None, "cannot be set with data.signals", {**one_matrix, **no_draws}),
+        (learns_A, "cannot be set with model.learn_A", one_matrix),
         (data.measurements is not None, "cannot be set with data.measurements", no_noise),
     ]
     for holds, reason, unset in rules:
@@ -172,6 +187,15 @@ def _drop_unused(data: DataConfig, typed: Collection[str]) -> None:
             setattr(data, name, value)
     if (data.signals is not None or data.shape is not None) and "data.n" not in typed:
         data.n = None
+
+
+def _check_model(model: ModelConfig) -> None:
+    check_count(model.layers, "model.layers")
+    for name in ("nonnegative", "real", "exchanges", "prior"):
+        if (value := getattr(model, name)) != AUTO and not isinstance(value, bool):
+            raise ConfigError(f"model.{name} must be true, false or {AUTO}, got {value}")
+    if model.shape != AUTO:
+        check_settings("model.", shape=model.shape)
 
 
 def _check_data(data: DataConfig) -> None:

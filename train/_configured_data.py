@@ -4,8 +4,10 @@ import math
 import os
 from pathlib import Path
 
+from torchl1l2.nn import LearnedPPGA
+
 from ._checks import ConfigError
-from ._config import Config, stored_settings, to_config
+from ._config import MODEL_FILE, Config, stored_settings, to_config
 from ._data import SparseDataModule, SyntheticData
 from ._operators import configured_basis, configured_operator
 from ._own_data import SignalDataModule
@@ -16,18 +18,23 @@ from ._specs import listed, target_of
 def load_data(folder: str | os.PathLike[str]) -> SignalDataModule | SparseDataModule:
     """The data module of a run of `torchl1l2 train`, with its operator, its basis and its split.
 
-    The files that the run's settings name must still be there. No code that they name is run.
+    The files that the run's settings name must still be there. No code that they name is run. If the run
+    has learned how to measure, the operator is the learned one.
 
     Args:
         folder: The run's folder.
     """
-    return configured_data(to_config(stored_settings(Path(folder), "folder")))
+    config = to_config(stored_settings(Path(folder), "folder"))
+    data, model = configured_data(config), Path(folder, MODEL_FILE)
+    if config.learns_how_to_measure and model.is_file():
+        data.test_operator.load_state_dict(LearnedPPGA.load(model).A.state_dict())
+    return data
 
 
 def configured_data(config: Config) -> SignalDataModule | SparseDataModule:
     data, seed, steps_per_epoch = config.data, config.seed, config.trainer.validate_every
     if data.signals is None:
-        return SyntheticData(data, seed, steps_per_epoch)
+        return SyntheticData(data, seed, steps_per_epoch, has_pool=not config.model.learn_A)
     signals = open_signals(data.signals, data.signals_variable, data.shape, data.fit)
     if data.n not in (None, math.prod(signals.shape)):
         raise ConfigError(f"data.n is {data.n}, but the signals have {math.prod(signals.shape)} entries each")

@@ -86,10 +86,10 @@ class SparseDataModule(SeededData):
 class SyntheticData(SparseDataModule):
     """As the settings describe it. Validation and test have random matrices from outside the pool."""
 
-    def __init__(self, config: DataConfig, seed: int, steps_per_epoch: int) -> None:
+    def __init__(self, config: DataConfig, seed: int, steps_per_epoch: int, has_pool: bool = True) -> None:
         shape = config.signal_shape
         operators = [configured_operator(config, shape, seed)]
-        if config.has_random_matrix:
+        if config.has_random_matrix and has_pool:
             operators += training_matrices(config, operators[0].shape[1], seed)
         basis = configured_basis(config, shape or operators[0].shape[1:], seed)
         if basis is not None:

@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
+from torchl1l2.common.tensors import divide, norm
 from torchl1l2.nn import AdaptiveSchedule, LearnedPPGA
 from torchl1l2.operators import Operator
 
@@ -18,6 +19,7 @@ from ._config import TrainerConfig
 
 _WARM_UP_STEPS = 20
 _OUTLIER = 1.5  # times the upper quartile of the batch
+_RATE_OF_A = 3.0
 _MIDWAY_WEIGHT = 0.1  # a little weight on the middle layer makes the early outputs useful too
 
 
@@ -29,35 +31,55 @@ def nmse_db(estimate: Tensor, x: Tensor) -> Tensor:
 class LearnedPPGAModule(LightningModule):
     """Trains a `LearnedPPGA` in place, with the loss and the optimiser of `torchl1l2 train`.
 
-    A batch is any sequence that ends with `b` of shape `(batch, m)` and `x` of shape `(batch, n)`. The loss
-    is the mean logarithm of the relative squared error, to which a signal of zeros adds nothing. It logs
-    `train/loss`, `train/nmse_db`, and `nmse_db` and `median_db` under `val/` and `test/`. The command also
-    gives its Trainer `gradient_clip_val=1`.
+    A batch is any sequence that ends with `b` of shape `(batch, m)` and `x` of shape `(batch, n)`, which for
+    a joint network have an axis of channels in the middle. The loss is the mean logarithm of the relative
+    squared error, to which a signal of zeros adds nothing. It logs `train/loss`, `train/nmse_db`, and
+    `nmse_db` and `median_db` under `val/` and `test/`. The command also gives its Trainer
+    `gradient_clip_val=1`.
 
     Args:
         network: What to train.
         learning_rate: Adam's peak rate: a short warm-up, then a linear fall to 0 at the Trainer's last step.
         floor_db: The loss stops rewarding a signal's NMSE below this.
+        remeasure: If the network has `learn_A`, take each b for a measurement by its first A, and measure x
+            anew with the present one, at the same signal-to-noise ratio. Turn it off for recorded b.
     """
 
-    def __init__(self, network: LearnedPPGA, *, learning_rate: float = 0.01, floor_db: float = -110) -> None:
+    def __init__(
+        self,
+        network: LearnedPPGA,
+        *,
+        learning_rate: float = 0.01,
+        floor_db: float = -110,
+        remeasure: bool = True,
+    ) -> None:
         super().__init__()
         if not hasattr(network, "trajectory"):
             raise TypeError(f"network must be a LearnedPPGA, got {type(network).__name__}")
         check_settings(learning_rate=learning_rate, floor_db=floor_db)
         self.network, self.learning_rate, self.floor_db = network, learning_rate, floor_db
         self._scores: list[Tensor] = []
+        # Relative to the others' rate, so that learning A does not depend on its units.
+        self._rate_of_A = (
+            _RATE_OF_A * float(network.A.to_dense().detach().abs().mean()) if network.learn_A else 0
+        )
+        self.first_A = deepcopy(network.A).requires_grad_(False) if remeasure and network.learn_A else None
 
     def forward(self, b: Tensor) -> Tensor:
         return self.network(b)
 
     def trajectory(self, batch: Sequence[Any]) -> Tensor:
-        return self.network.trajectory(batch[-2])
+        *_, b, x = batch
+        if self.first_A is not None:
+            old, new = self.first_A(x), self.network.A(x)
+            b = new + (b - old) * divide(norm(new), norm(old))
+        return self.network.trajectory(b)
 
     def training_step(self, batch: Sequence[Any]) -> Tensor:
-        x, energy = batch[-1], _energy(batch[-1])
+        x = batch[-1].flatten(1)
+        energy = _energy(x)
         with _outliers_clipped(self.network):
-            estimates = self.trajectory(batch)[[(self.network.layers - 1) // 2, -1]]
+            estimates = self.trajectory(batch)[[(self.network.layers - 1) // 2, -1]].flatten(2)
         errors = _energy(estimates - x) / torch.where(energy > 0, energy, 1.0)
         # Logarithms give every noise level the same say, where squared errors would hear only the worst.
         midway, last = ((errors + 10 ** (self.floor_db / 10)).log() * (energy > 0)).mean(-1)
@@ -66,8 +88,8 @@ class LearnedPPGAModule(LightningModule):
         return loss
 
     def validation_step(self, batch: Sequence[Any]) -> None:
-        x = batch[-1]
-        self._scores.append(torch.stack([_energy(self.trajectory(batch)[-1] - x), _energy(x)]).detach())
+        x, estimate = batch[-1].flatten(1), self.trajectory(batch)[-1].flatten(1)
+        self._scores.append(torch.stack([_energy(estimate - x), _energy(x)]).detach())
 
     def test_step(self, batch: Sequence[Any]) -> None:
         self.validation_step(batch)
@@ -82,14 +104,21 @@ class LearnedPPGAModule(LightningModule):
         # A function of the step alone, so that it follows when a resumed run is given more steps.
         step, steps = self.global_step, self._total_steps()
         rate = min((step + 1) / min(_WARM_UP_STEPS, steps / 5), max(1 - step / steps, 0))
-        optimizer.param_groups[0]["lr"] = self.learning_rate * rate
+        for group in optimizer.param_groups:
+            group["lr"] = self.learning_rate * rate * group.get("relative_rate", 1)
         # Without a safeguard a signal can overflow, and its NaN would ruin the parameters for good.
         for parameter in self.parameters():
             if parameter.grad is not None:
                 parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        of_A = list(self.network.A.parameters()) if self.network.learn_A else []
+        groups: list[dict[str, Any]] = [
+            {"params": [each for each in self.parameters() if not any(each is other for other in of_A)]}
+        ]
+        if of_A:
+            groups.append({"params": of_A, "relative_rate": self._rate_of_A})
+        return torch.optim.Adam(groups, self.learning_rate, betas=(0.9, 0.99))
 
     def _total_steps(self) -> float:
         steps = self.trainer.estimated_stepping_batches
@@ -108,13 +137,18 @@ class UnrolledTraining(LearnedPPGAModule):
     """As the settings describe it, and able to train one set of parameters on several matrices.
 
     Args:
-        network: A `LearnedPPGA`, or a module with its `layers`, `trajectory` and `_sharing_schedule`.
+        network: What to train.
         operators: The matrices that batches refer to. If there is only one, it is the network's own.
         config: The optimiser's settings.
+        remeasure: As in the base class.
     """
 
-    def __init__(self, network: Any, operators: list[Operator], config: TrainerConfig) -> None:
-        super().__init__(network, learning_rate=config.learning_rate, floor_db=config.floor_db)
+    def __init__(
+        self, network: LearnedPPGA, operators: list[Operator], config: TrainerConfig, remeasure: bool = True
+    ) -> None:
+        super().__init__(
+            network, learning_rate=config.learning_rate, floor_db=config.floor_db, remeasure=remeasure
+        )
         self.operators, self.config = operators, config
         self._bound: dict[int, Any] = {}
 

@@ -18,6 +18,7 @@ from ._random import Stream, seeded, shuffled
 from ._sources import Pictures, Rows, open_signals
 
 _SETS = {"training": Stream.TRAINING, "validation": Stream.VALIDATION, "test": Stream.TEST}
+_SAMPLE_ENTRIES = 2**24
 _FIXED_BATCH = 32  # not `batch_size`, so that runs which differ in that are tested on the same noise
 
 
@@ -109,24 +110,23 @@ class SignalDataModule(SeededData):
         check_choice(name, "name", list(_SETS))
         return torch.from_numpy(self._members(_SETS[name], np.arange(len(self._places[_SETS[name]]))))
 
-    def statistics(self, size: int = 10_000) -> tuple[Tensor, Tensor]:
-        """The mean and the standard deviation of each entry of `x` in the training set, both `(n,)`.
+    def sample(self, size: int = 10_000) -> Tensor:
+        """Some `x` of the training set, `(count, n)`, as `LearnedPPGA.fit_prior` takes them.
 
         Args:
-            size: The most signals to take them from, or the number of crops.
+            size: The most signals, or the number of crops. Large ones are fewer, to keep to 2^24 entries.
         """
         check_count(size, "size")
-        total = squares = torch.zeros((), dtype=torch.float64)
-        count = self._available(Stream.TRAINING, size)
-        generator = seeded(self.seed, Stream.STATISTICS)
-        for first in range(0, count, _FIXED_BATCH):
-            places = np.arange(first, min(first + _FIXED_BATCH, count))
-            x = self._coefficients(self._signals.take(self._members(Stream.TRAINING, places), generator))
-            wide = x.to(torch.promote_types(x.dtype, torch.float64))
-            total, squares = total + wide.sum(0), squares + wide.abs().square().sum(0)
-        mean = total / count
-        deviation = (squares / count - mean.abs().square()).clamp(min=0).sqrt()
-        return mean.to(x.dtype), deviation.to(x.real.dtype)
+        count = self._available(
+            Stream.TRAINING, min(size, math.ceil(_SAMPLE_ENTRIES / math.prod(self.shape)))
+        )
+        indices = self._members(Stream.TRAINING, np.arange(count))
+        return self._coefficients(self._signals.take(indices, seeded(self.seed, Stream.SAMPLE)))
+
+    @property
+    def is_cropped(self) -> bool:
+        """Whether the signals are random crops of pictures."""
+        return self._signals.varies
 
     def training_batch(self, step: int, rank: int = 0, world_size: int = 1) -> Batch:
         count, first = len(self._places[Stream.TRAINING]), (step * world_size + rank) * self.batch_size

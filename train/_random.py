@@ -22,7 +22,7 @@ class Stream(IntEnum):
     SPLIT = 4
     ORDER = 5
     MASK = 6
-    STATISTICS = 7
+    SAMPLE = 7
 
 
 def seeded(seed: int, *stream: int) -> torch.Generator:

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -15,15 +16,15 @@ from omegaconf import OmegaConf
 from tqdm.auto import tqdm
 
 from torchl1l2.common.files import atomic_write
-from torchl1l2.nn import LearnedPPGA
 
 from . import _slurm
 from ._checks import ConfigError
-from ._config import CHECKPOINT_FILE, CONFIG_FILE, JOB_VARIABLE, Config, TrainerConfig
+from ._config import CHECKPOINT_FILE, CONFIG_FILE, JOB_VARIABLE, MODEL_FILE, Config, TrainerConfig
 from ._configured_data import configured_data
 from ._lightning import agreed_to_stop, make_trainer, no_orphans, own_process_group, quiet_lightning
 from ._loggers import configured_loggers
 from ._module import UnrolledTraining
+from ._network import configured_network, described
 from ._report import write_report
 from ._signals import StopRequest
 
@@ -38,10 +39,7 @@ def run(config: Config, stop: StopRequest) -> None:
         )
     steps_done = _steps_done(checkpoint, config.trainer)
     data = configured_data(config)
-    try:
-        network = LearnedPPGA(data.A, **asdict(config.model))
-    except (ValueError, TypeError) as error:
-        raise ConfigError(f"model: {error}") from error
+    network = configured_network(config.model, data)
 
     with quiet_lightning(), own_process_group():
         os.environ[JOB_VARIABLE] = json.dumps(asdict(config))
@@ -50,8 +48,8 @@ def run(config: Config, stop: StopRequest) -> None:
         if trainer.is_global_zero:
             _start_folder(folder, config)
             if config.data.signals is not None:
-                print(data, flush=True)
-        module = UnrolledTraining(network, data.operators, config.trainer)
+                print(f"{data}\n{described(network)}", flush=True)
+        module = UnrolledTraining(network, data.operators, config.trainer, config.learns_how_to_measure)
         with no_orphans(trainer):
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint if steps_done else None)
         if not trainer.is_global_zero:
@@ -61,9 +59,14 @@ def run(config: Config, stop: StopRequest) -> None:
             return
     stop.deferred = False
     stop.check()
-    network.cpu().save(folder / "model.pt")
+    network.cpu().save(folder / MODEL_FILE)
+    if config.model.learn_A:
+        with atomic_write(folder / "A.npy") as scratch, scratch.open("wb") as file:
+            np.save(file, network.A.to_dense().numpy(force=True))
+    if config.learns_how_to_measure:
+        data.test_operator.load_state_dict(network.A.state_dict())
     nmse = write_report(network, data, folder)
-    print(f"Test NMSE {nmse:.1f} dB after {trainer.global_step} steps. The model is {folder / 'model.pt'}")
+    print(f"Test NMSE {nmse:.1f} dB after {trainer.global_step} steps. The model is {folder / MODEL_FILE}")
 
 
 def fitting_trainer(config: TrainerConfig, **options: Any) -> Trainer:
@@ -135,7 +138,9 @@ class _SameOperator(Callback):
     """A resumed network has the A of its checkpoint. The data follows it, even if A's file has changed."""
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
-        trainer.datamodule.test_operator.load_state_dict(module.network.A.state_dict())
+        A = module.first_A if module.network.learn_A else module.network.A
+        if A is not None:
+            trainer.datamodule.test_operator.load_state_dict(A.state_dict())
 
 
 class _StopBetweenSteps(Callback):

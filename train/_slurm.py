@@ -53,5 +53,6 @@ def _owner(config: Config) -> str:
     """The job and its settings, as one job may start several runs."""
     settings = repr(replace(config, output=_TIMESTAMP.sub("", config.output)))
     # Apart, so that a job that an earlier release began is still recognised.
-    settings += "".join(map(repr, (added_in_use(config.data) | added_in_use(config.trainer)).items()))
+    for group in (config.data, config.trainer, config.model):
+        settings += "".join(map(repr, added_in_use(group).items()))
     return f"{job_id()} {hashlib.sha256(settings.encode()).hexdigest()}\n"

@@ -7,14 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import hydra
-import torch
 from torchl1l2.train._config import Config, to_config
 from torchl1l2.train._data import SyntheticData
 from torchl1l2.train._lightning import quiet_lightning
 from torchl1l2.train._module import UnrolledTraining
 from torchl1l2.train._run import fitting_trainer
 
+from torchl1l2 import LearnedPPGA
 from torchl1l2.common.files import atomic_write
+
+from .._report import table
 
 GAUSSIAN = ["data=gaussian", "data.density=0.1"]
 COHERENT = ["data=dct", "data.density=0.006", "data.decades=1", "trainer.floor_db=-60"]
@@ -26,6 +28,7 @@ def parse(description: str, argv: list[str] | None, steps: int) -> argparse.Name
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("results/learned"), help="a rerun resumes from here")
     parser.add_argument("--steps", type=int, default=steps, help="training steps of LearnedPPGA")
+    parser.add_argument("--output", type=Path, help="a folder to save the table in")
     parser.add_argument("--quick", action="store_true", help="tiny problems, to check that it runs")
     return parser.parse_args(argv)
 
@@ -39,15 +42,13 @@ def make_data(config: Config) -> SyntheticData:
     return SyntheticData(config.data, config.seed, config.trainer.steps)
 
 
-def fit(
-    network: torch.nn.Module, data: SyntheticData, config: Config, training: Callable = UnrolledTraining
-) -> None:
-    """Train in place, by default as `torchl1l2 train` does."""
+def fit(network: LearnedPPGA, data: SyntheticData, config: Config) -> None:
+    """Train in place, as `torchl1l2 train` does."""
     with quiet_lightning():
         trainer = fitting_trainer(
             config.trainer, logger=False, enable_checkpointing=False, limit_val_batches=0
         )
-        trainer.fit(training(network, data.operators, config.trainer), datamodule=data)
+        trainer.fit(UnrolledTraining(network, data.operators, config.trainer), datamodule=data)
     network.cpu()
 
 
@@ -68,7 +69,7 @@ class Results:
         return self.values[key]
 
 
-def print_table(columns: Sequence[str], rows: dict[str, list[float]]) -> None:
-    print("\n| | " + " | ".join(columns) + " |\n| --- |" + " ---: |" * len(columns))
-    for name, values in rows.items():
-        print(f"| {name} | " + " | ".join(f"{value:.1f}" for value in values) + " |")
+def decibels(columns: Sequence[str], rows: dict[str, list[float]]) -> str:
+    return table(
+        ["", *columns], [[name, *(f"{value:.1f}" for value in values)] for name, values in rows.items()]
+    )

@@ -11,7 +11,8 @@ from torchl1l2.train._module import nmse_db
 import torchl1l2 as tl
 from torchl1l2.nn._adaptive import INGREDIENTS
 
-from ._experiments import COHERENT, GAUSSIAN, Results, configure, fit, make_data, parse, print_table
+from .._report import publish
+from ._experiments import COHERENT, GAUSSIAN, Results, configure, decibels, fit, make_data, parse
 
 TRAINING = {"Gaussian": [*GAUSSIAN, "data.noise_free=0.3"], "DCT": COHERENT}
 TESTS = {
@@ -50,7 +51,8 @@ def main(argv: list[str] | None = None) -> None:
             rows[label] += results.get(
                 f"{family} / {label}", partial(measure, family, without, args.steps, args.quick)
             )
-    print_table([f"{family}: {name}" for family, tests in TESTS.items() for name in tests], rows)
+    columns = [f"{family}: {name}" for family, tests in TESTS.items() for name in tests]
+    publish("learned_ablation", decibels(columns, rows), args.output)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ def workloads(m: int, n: int, batch: int, device: torch.device, backend: str = "
         for part in tl.problems.gaussian(m, n, n // 10, noise=0.01, batch=batch)
     )
     model = tl.LearnedPPGA(A)
-    frame = model._make_frame()
+    frame = model._make_frame("layers")
     b = b / norm(b)
     context, state = begin(frame, frame.rotate(b))
     for layer in range(3):

@@ -136,6 +136,13 @@ def test_a_model_by_name_or_from_a_file():
         assert_recovered(model(torch.tensor(B[0])).detach().numpy())
 
 
+def test_a_model_takes_a_sign_and_a_shared_support():
+    np.save("b.npy", B)
+    recover("--model gaussian --nonnegative --joint")
+    network = tl.LearnedPPGA.pretrained(A, nonnegative=True, joint=True)
+    assert_recovered(network(torch.tensor(B)).detach().numpy())
+
+
 def test_the_model_of_a_run_folder(caplog):
     released = Path(__file__).parents[1] / "compatibility/fixtures/run"
     expected = tl.LearnedPPGA.load(released / "model.pt", A=A)(torch.tensor(B[0])).detach().numpy()

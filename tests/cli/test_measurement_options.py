@@ -298,7 +298,7 @@ ONES = np.ones(M)
         *(
             (B, ONES, f"--model dct {option}", f"--model cannot be combined with {option.split()[0]}:")
             for option in (
-                *("--intercept", "--robust", "--joint", "--skip-missing"),
+                *("--intercept", "--robust", "--skip-missing"),
                 *("--row-weights s.npy", "--groups s.npy", "--max-nonzeros 2"),
             )
         ),

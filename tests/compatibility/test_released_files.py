@@ -37,8 +37,20 @@ def test_a_saved_network_gives_the_same_output(name):
 
 
 @pytest.mark.parametrize("name", ["gaussian", "dct"])
-def test_a_pretrained_schedule_gives_the_same_output(name):
-    assert_close(cases.output(tl.LearnedPPGA.pretrained(A, name), X), EXPECTED[f"pretrained_{name}"])
+def test_a_copy_of_a_pretrained_schedule_gives_the_same_output(name):
+    """These two files are the ones that the release shipped. Their states load into today's, and back."""
+    released, today = (
+        tl.LearnedPPGA.load(FIXTURES / f"pretrained_{name}.pt", A),
+        tl.LearnedPPGA.pretrained(A, name),
+    )
+    # An optimiser's stored state fits only the same list of parameters.
+    assert list(dict(today.named_parameters())) == list(dict(released.named_parameters()))
+    untrained = tl.LearnedPPGA(A)
+    untrained.load_state_dict(today.state_dict())
+    assert_close(cases.output(untrained, X), cases.output(today, X))
+    today.load_state_dict(released.state_dict())
+    for network in (released, today):
+        assert_close(cases.output(network, X), EXPECTED[f"pretrained_{name}"])
 
 
 def test_state_dicts_load_strictly_and_give_the_same_outputs():

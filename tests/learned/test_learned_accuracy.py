@@ -1,15 +1,11 @@
-"""The pretrained schedules on matrices that they have not seen, and the solvers that they are compared to."""
-
-import json
+"""The pretrained schedules on matrices that they have not seen."""
 
 import numpy as np
 import pytest
 import torch
-from sklearn.linear_model import Lasso
+from reference import normal, total_error
 
 import torchl1l2 as tl
-from benchmarks.learned import ablate, compare, layer_speed
-from benchmarks.learned.baselines import ALISTA, LISTA, analytic_weights, fista
 
 
 def nmse_db(estimate, x):
@@ -39,45 +35,74 @@ def test_dct_schedule_on_a_coherent_matrix():
     assert error.max() < 1.5
 
 
-def test_fista_solves_the_lasso():
-    A, b, _ = tl.problems.gaussian(20, 40, 3, noise=0.05, batch=1)
-    expected = (
-        Lasso(0.1 / 20, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(A.numpy(), b[0].numpy()).coef_
+@torch.no_grad()
+def test_exchanges_resolve_entries_that_lie_close():
+    """Pairs that the steps alone take for one entry between them, or for two outside."""
+    A, x = (
+        tl.problems.dct_matrix(64, 1024, oversampling=5, seed=12),
+        torch.zeros(32, 1024, dtype=torch.float64),
     )
-    np.testing.assert_allclose(fista(A, b, 0.1, 500)[-1, 0], expected, atol=1e-6)
+    for row, place in enumerate(range(20, 980, 30)):
+        x[row, [place, place + 1 + row % 2]] = x.new_tensor([6.0, 7.0 if row % 2 else -8.0])
+    network = tl.LearnedPPGA.pretrained(A, "dct")
+    assert nmse_db(network(x @ A.T), x) < -50
+    network.exchanges = None
+    assert nmse_db(network(x @ A.T), x) > -20
 
 
-def test_analytic_weights_solve_their_problem():
-    A = tl.problems.gaussian_matrix(20, 40)
-    W = analytic_weights(A)
-    torch.testing.assert_close((W * A).sum(0), torch.ones(40, dtype=A.dtype))
-    gradient = A @ A.T @ W  # at the optimum, each column is a multiple of its constraint's
-    torch.testing.assert_close(gradient / gradient.norm(dim=0), A)
+@pytest.mark.parametrize("name", ["gaussian", "dct"])
+@pytest.mark.parametrize("shape", [(30, 90), (48, 64), (70, 50)])
+@torch.no_grad()
+def test_no_density_is_worse_than_the_pseudo_inverse(name, shape):
+    A, densities = normal(*shape, seed=21), torch.tensor([0.15, 0.3, 0.5, 0.75, 1]).view(-1, 1, 1)
+    lots = torch.rand(5, 100, shape[1], generator=torch.Generator().manual_seed(22))
+    x = normal(*lots.shape, seed=23) * (lots < densities)
+    b = x @ A.T + 0.01 * normal(5, 100, shape[0], seed=24)
+    for found, linear, truth in zip(
+        tl.LearnedPPGA.pretrained(A, name)(b), b @ A.pinverse().T, x, strict=True
+    ):
+        assert nmse_db(found, truth) < nmse_db(linear, truth) + 0.05
 
 
-def test_lista_and_alista_recover_easy_signals():
-    A, b, x = tl.problems.gaussian(60, 100, 5, batch=16)
-    W, thresholds = analytic_weights(A), torch.logspace(-0.3, -3, 16, dtype=A.dtype)
-    lista, alista = LISTA(A, W, 0.9, thresholds), ALISTA(A, W, 0.9, thresholds, density=0.05)
-    assert nmse_db(alista.trajectory(b)[-1], x) < nmse_db(lista.trajectory(b)[-1], x) < -30
+@torch.no_grad()
+def test_dense_signals_with_a_mean_beat_the_pseudo_inverse():
+    A, x = normal(40, 80, seed=25), 2 + normal(50, 80, seed=26)
+    # The pseudo-inverse misses half of the energy, of which the mean has four fifths.
+    assert total_error(tl.LearnedPPGA.pretrained(A)(x @ A.T), x) < 0.5 * total_error(
+        x @ A.T @ A.pinverse().T, x
+    )
 
 
-def test_comparison_runs_and_resumes(tmp_path, capsys, monkeypatch):
-    arguments = ["--quick", "--steps", "1", "--out", str(tmp_path)]
-    compare.main(arguments)
-    first = capsys.readouterr().out
-    assert len(json.loads(next(tmp_path.glob("*.json")).read_text())) == 32
-    monkeypatch.setattr(compare, "measure", lambda *_: pytest.fail("measured twice"))
-    compare.main(arguments)
-    assert first.endswith(capsys.readouterr().out)
+@torch.no_grad()
+def test_a_dense_signal_under_an_operator_too_large_to_whiten():
+    n = 2**13
+    A, x = tl.operators.DCT(n, torch.arange(1, n, 2)), normal(n, seed=27)
+    assert total_error(tl.LearnedPPGA.pretrained(A)(A(x)), x) < 1.001 * total_error(A.adjoint(A(x)), x)
 
 
-def test_ablation_measures_every_column():
-    figures = ablate.measure("Gaussian", ["ratio"], steps=1, quick=True)
-    assert len(figures) == len(ablate.TESTS["Gaussian"])
-    assert max(figures) < 0
+@torch.no_grad()
+def test_a_sign_or_a_shared_support_recovers_what_is_otherwise_too_dense():
+    A = normal(64, 256, seed=31)
+    places = torch.rand(24, 1, 256, generator=torch.Generator().manual_seed(32)).argsort(-1)
+    x = normal(24, 4, 256, seed=33).abs() * (places < 22)
+    plain = nmse_db(tl.LearnedPPGA.pretrained(A)(x @ A.T), x)
+    positive = tl.LearnedPPGA.pretrained(A, nonnegative=True)(x @ A.T)
+    assert positive.min() == 0
+    assert nmse_db(positive, x) < plain - 2
+    together = tl.LearnedPPGA.pretrained(A, joint=True)(x @ A.T)
+    assert nmse_db(together, x) < min(plain - 15, -35)
+    torch.testing.assert_close(
+        *(tl.LearnedPPGA(A, 3, joint=joint)(x[:, :1] @ A.T) for joint in (True, False))
+    )
 
 
-def test_layer_speed_runs(capsys):
-    layer_speed.main(["--batch", "4", "--shape", "10", "20", "--repeats", "1", "--backend", "eager"])
-    assert "| compiled LearnedPPGA layer |" in capsys.readouterr().out
+@torch.no_grad()
+def test_a_real_signal_doubles_the_complex_measurements():
+    A, x = (
+        normal(20, 80, seed=34, dtype=torch.complex128),
+        tl.problems.sparse_signals(80, 9, batch=8, seed=35),
+    )
+    b = x.to(A.dtype) @ A.T
+    stacked = tl.LearnedPPGA.pretrained(torch.cat([A.real, A.imag]))(torch.cat([b.real, b.imag], -1))
+    torch.testing.assert_close(tl.LearnedPPGA.pretrained(A, real=True)(b), stacked)
+    assert nmse_db(stacked, x) < -40

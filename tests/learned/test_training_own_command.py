@@ -147,6 +147,11 @@ def test_a_random_mask_for_synthetic_signals_has_its_share_and_favours_low_frequ
         ("data.operator={_target_:Dense,matrix:A.npy}", "but the signals have 40 entries"),
         ("data.operator=FFT data.m=5", "data.m cannot be set with data.operator"),
         ("data.operator=FFT data=dct", "each give A"),
+        ("model.prior=true", "model.prior needs data.signals"),
+        ("model.nonnegative=2", "model.nonnegative must be true, false or auto"),
+        ("model.shape=[3,3]", "model: shape must have the 40 entries"),
+        ("model.learn_A=true data.operator=DCT", "model: learn_A needs a dense matrix"),
+        ("model.learn_A=true data.matrices=3", "data.matrices cannot be set with model.learn_A"),
     ],
 )
 def test_a_mistake_gets_one_line_before_training(arguments, message, capsys):

@@ -97,11 +97,12 @@ def test_complex_images_in_a_basis():
     torch.testing.assert_close(data.A(x), b)
 
 
-def test_statistics_are_those_of_the_training_set():
+def test_a_sample_comes_from_the_training_set():
     signals = 1000 + np.random.default_rng(0).normal(size=(100, 6))
     data = SignalDataModule(A, signals)
     training = signals[data.indices("training")]
-    np.testing.assert_allclose(data.statistics(), [training.mean(0), training.std(0)], rtol=1e-4)
+    np.testing.assert_allclose(data.sample(), training, rtol=1e-6)
+    assert len(data.sample(7)) == 7
 
 
 @pytest.fixture

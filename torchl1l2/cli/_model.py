@@ -8,17 +8,17 @@ from ..nn import LearnedPPGA
 from ..operators import Operator
 
 
-def load_network(model: str, A: Operator) -> LearnedPPGA:
+def load_network(model: str, A: Operator, **options: bool) -> LearnedPPGA:
     """A file, else a pretrained schedule, else the folder of a run."""
     path = Path(model)
     of_run = path / "model.pt"
     if path.is_file():
-        return _load(path, A)
+        return _load(path, A, **options)
     try:
-        network = LearnedPPGA.pretrained(A, model)
+        network = LearnedPPGA.pretrained(A, model, **options)
     except ValueError as error:
         if of_run.is_file():
-            return _load(of_run, A)
+            return _load(of_run, A, **options)
         if path.is_dir():
             raise ValueError(f"--model {model} is a folder with no model.pt{_advice(path)}") from error
         raise ValueError(
@@ -29,7 +29,7 @@ def load_network(model: str, A: Operator) -> LearnedPPGA:
     return network
 
 
-def _load(path: Path, A: Operator) -> LearnedPPGA:
+def _load(path: Path, A: Operator, **options: bool) -> LearnedPPGA:
     """A model does not hold the basis that it was trained in, but the settings of its run name it."""
     settings = path.with_name("config.yaml")
     if path.name == "model.pt" and settings.is_file():
@@ -40,7 +40,7 @@ def _load(path: Path, A: Operator) -> LearnedPPGA:
                 f"--model: the run in {path.parent} was trained with data.basis, which this command cannot "
                 "apply; use it from Python, with torchl1l2.train.load_data"
             )
-    return LearnedPPGA.load(path, A=A)
+    return LearnedPPGA.load(path, A=A, **options)
 
 
 def _advice(folder: Path) -> str:

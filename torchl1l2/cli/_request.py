@@ -8,6 +8,7 @@ from ..io.source import Source
 from ._options import check_needs, flag_of
 
 _KEYWORDS = ("noise", "nonnegative", "real", "effort", "intercept", "robust", "joint", "max_nonzeros")
+_NETWORK_KEYWORDS = ("nonnegative", "real", "joint")
 _NEEDS = {
     "intercept": ("intercept_output",),
     "robust": ("outliers_output",),
@@ -56,12 +57,18 @@ class Request:
 
     def __post_init__(self) -> None:
         check_needs(self, _NEEDS)
-        settings = self._given(*_KEYWORDS, "row_weights", "skip_missing", "groups")
+        of_search = [name for name in _KEYWORDS if name not in _NETWORK_KEYWORDS]
+        settings = self._given(*of_search, "row_weights", "skip_missing", "groups")
         if self.model is not None and settings:
             flags = ", ".join(map(flag_of, settings))
             raise ValueError(
                 f"--model cannot be combined with {flags}: a trained network has no such setting"
             )
+
+    @property
+    def network_options(self) -> dict[str, Any]:
+        """The keywords of `LearnedPPGA.load` that the user has set."""
+        return self._given(*_NETWORK_KEYWORDS)
 
     @property
     def search_options(self) -> dict[str, Any]:

@@ -45,7 +45,7 @@ def solve_all(request: Request, problems: Problems) -> Outcome:
         if result.outliers is not None:
             outliers = result.outliers.numpy(force=True).reshape(b.shape)
     else:
-        x, details = _infer(request.model, operator, b, request.quiet), {"model": request.model}
+        x, details = _infer(request, problems, operator, b), {"model": request.model}
         warning, converged = None, True
 
     x = x.reshape(len(b), -1)
@@ -124,12 +124,15 @@ def _share(is_counted: np.ndarray) -> str:
     return f"{is_counted.sum()} of {is_counted.size}"
 
 
-def _infer(model: str, A: Operator, b: Tensor, quiet: bool) -> Tensor:
+def _infer(request: Request, problems: Problems, A: Operator, b: Tensor) -> Tensor:
     from ._model import load_network
 
-    network = load_network(model, A).to(b.device).eval()
+    assert request.model is not None
+    network = load_network(request.model, A, **request.network_options).to(b.device).eval()
+    if network.joint:  # only the last axis of the batch shares a support
+        b = b.reshape(-1, *(problems.batch_shape[-1:] or [1]), b.shape[-1])
     signals = []
-    with tqdm(total=len(b), unit="problem", delay=1, leave=False, disable=quiet) as bar:
+    with tqdm(total=len(b), unit="problem", delay=1, leave=False, disable=request.quiet) as bar:
         for part in b.split(_PROBLEMS_PER_PASS):
             signals.append(network(part))
             bar.update(len(part))

@@ -114,6 +114,11 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator * (positive / torch.where(positive, denominator, 1.0))
 
 
+def lifted(value: Tensor, floor: float) -> Tensor:
+    """`value + floor`, for `value >= 0`. The ONNX exporter drops so small an addition, but not the bound."""
+    return (value + floor).clamp(min=floor)
+
+
 def seeded_normal(shape: tuple[int, ...], seed: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Standard normal values that are the same on every device and leave the global random state alone."""
     generator = torch.Generator().manual_seed(seed)

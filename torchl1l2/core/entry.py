@@ -12,6 +12,7 @@ from ..common.precision import full_precision as full_precision
 from ..common.tensors import as_tensor, real_dtype
 from ..operators import Dense, Operator, as_operator
 from ..solution import History, Solution
+from .real_signal import RealSignal, split_parts
 from .system import System
 from .transforms import untransformed
 
@@ -54,24 +55,6 @@ class Layout(NamedTuple):
         return Solution(self.signals(x), objective, iterations, status, stationarity, history)
 
 
-class _RealSignal(Operator):
-    """A complex operator on real signals, with the real and imaginary parts of its output side by side."""
-
-    def __init__(self, A: Operator) -> None:
-        super().__init__((2 * A.shape[0], A.shape[1]))
-        self.A = A
-
-    def forward(self, x: Tensor) -> Tensor:
-        return _split_parts(self.A(x), -1)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.A.adjoint(torch.complex(*y.chunk(2, -1))).real
-
-
-def _split_parts(value: Tensor, axis: int) -> Tensor:
-    return torch.cat([value.real, value.imag if value.is_complex() else torch.zeros_like(value)], axis)
-
-
 class Form(NamedTuple):
     """All that the working copy of A depends on, besides A itself."""
 
@@ -96,7 +79,7 @@ def prepare_measurements(A: Operator, b: Any, *, real: bool, hint: str = "") -> 
     check_finite(b, "b", hint)
     form = Form(b.dtype, b.device, layout.batch_shape if A.batch_shape else (), real and b.is_complex())
     b = b.reshape(-1, A.shape[0])
-    return _split_parts(b, -1) if form.splits else b, layout, form
+    return split_parts(b, -1) if form.splits else b, layout, form
 
 
 def broadcast_measurements(A: Operator, b: Any, *, real: bool) -> tuple[Tensor, Layout]:
@@ -124,7 +107,7 @@ def prepare_operator(A: Operator, form: Form) -> Operator:
         A = Dense(A.matrix.to(form.dtype))
     if not form.splits:
         return A
-    return Dense(_split_parts(A.matrix, -2)) if type(A) is Dense else _RealSignal(A)
+    return Dense(split_parts(A.matrix, -2)) if type(A) is Dense else RealSignal(A)
 
 
 def broadcast_batches(of_A: tuple[int, ...], of_b: tuple[int, ...]) -> tuple[int, ...]:

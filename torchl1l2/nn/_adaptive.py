@@ -1,6 +1,7 @@
 """One layer of the default form of `LearnedPPGA`: a PPGA step whose parameters follow the signal.
 
-Everything here is in the coordinates of a `Frame`, with b scaled to length 1.
+Everything here is in the coordinates of a `Frame`, with b scaled to length 1. Signals that share a support
+lie end to end, as one.
 """
 
 from typing import NamedTuple
@@ -8,11 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.tensors import divide, dot, norm
+from ..common.grouping import Grouping, join_channels, split_channels
+from ..common.tensors import divide, dot, lifted, norm
 from ..core.model import Model
 from ..prox import hoisted
 from ..step import PPGAStep
 from ._frame import Frame
+from ._joined import Joined, magnitudes
+from ._prior import Guide, Pull
 from ._schedule import MEMORY, AdaptiveSchedule, Settings
 
 INGREDIENTS = ("whitening", "momentum", "residual_lam", "reweighting", "ratio", "safeguard", "controller")
@@ -21,18 +25,24 @@ _TINY = 1e-30  # keeps roots and logarithms of energies differentiable at 0
 _GROWTH = 4.0  # the safeguard lets ||Ax - b||^2 reach this many times its lowest value so far
 _RADIUS = 3.0  # in units of the length that b suggests for x
 _PROBE_RIDGE = 0.3
+# With x >= 0 only half the noise can pass for entries. Thresholds this much lower gain 3 to 9 dB near the
+# limit of sparsity; 0.7 would lose 4 dB in noise.
+_ONE_SIDED = 0.85
 
 
 class Context(NamedTuple):
     """What all layers share."""
 
-    frame: Frame
+    frame: Frame | Joined
     b: Tensor
     radius: Tensor
     mean_eigenvalue: Tensor  # n / m, as the columns have length 1
     caution: Tensor  # the more columns per row, the higher a threshold must be to keep false entries out
     probe_gains: Tensor  # a fixed whitening, to tell noise in the residual from signal
     traits: Tensor  # two features of A
+    nonnegative: bool
+    channels: int | None  # that share a support
+    guide: Guide | None = None
 
 
 class State(NamedTuple):
@@ -47,10 +57,12 @@ class State(NamedTuple):
     memory: Tensor
 
 
-def begin(frame: Frame, b: Tensor) -> tuple[Context, State]:
-    n = frame.A.shape[1]
+def begin(
+    frame: Frame | Joined, b: Tensor, nonnegative: bool = False, channels: int | None = None
+) -> tuple[Context, State]:
+    n = frame.n
     spectrum, zero = frame.spectrum, torch.zeros_like(b[..., :1].real)
-    mean = spectrum.mean(-1, keepdim=True) + 1e-12
+    mean = lifted(spectrum.mean(-1, keepdim=True), 1e-12)
     gains = 1 / (spectrum + _PROBE_RIDGE * mean)
     mean_gain = frame.inverse_diagonal(gains).mean(-1, keepdim=True)
     spread = frame.resolution(gains).mean(-1, keepdim=True) / (mean * mean_gain)
@@ -59,7 +71,9 @@ def begin(frame: Frame, b: Tensor) -> tuple[Context, State]:
     weak = 1 / (spectrum + 1e-2 * mean)
     whitened = divide(n * dot(b, frame.whiten(b, weak)), frame.resolution(weak).sum(-1, keepdim=True))
     caution = (1 + 1.25 * (mean / 2).log()).clamp(min=0.5).sqrt()
-    context = Context(frame, b, _RADIUS * whitened.clamp(min=1).sqrt(), mean, caution, gains, traits)
+    caution = _ONE_SIDED * caution if nonnegative else caution
+    radius = _RADIUS * whitened.clamp(min=1).sqrt()
+    context = Context(frame, b, radius, mean, caution, gains, traits, nonnegative, channels)
     x = b.new_zeros(*b.shape[:-1], n)
     energy = dot(b, b)
     return context, State(x, -b, x, -b, energy, energy, zero, zero + 1, zero.expand(*b.shape[:-1], MEMORY))
@@ -77,7 +91,7 @@ def advance(
 
     The step is handed its preconditioned gradient, because lam, the weights and the momentum need it too.
     """
-    frame, start = context.frame, state.lookahead
+    frame, channels, start = context.frame, context.channels, state.lookahead
     n = start.shape[-1]
     energy = dot(state.lookahead_residual, state.lookahead_residual)
     values, memory = schedule(layer, _features(context, state, energy), state.memory)
@@ -85,32 +99,44 @@ def advance(
 
     # The data term is h(x) = r^H (A A^H + ridge)^-1 r / 2, scaled so that its Hessian has a unit diagonal.
     gains = (frame.spectrum + settings.ridge * context.mean_eigenvalue).reciprocal()
-    unbias = n / (frame.resolution(gains).sum(-1, keepdim=True) + 1e-12)
+    unbias = n / lifted(frame.resolution(gains).sum(-1, keepdim=True), 1e-12)
     whitened = unbias * frame.whiten(state.lookahead_residual, gains)
     gradient = frame.adjoint(whitened)
     gradient_image = frame.gram(whitened)
-    level = (dot(whitened, gradient_image).clamp(min=0) / n + _TINY).sqrt()  # the gradient's root mean square
+    level = lifted(dot(whitened, gradient_image) / n, _TINY).sqrt()  # the gradient's root mean square
     if "residual_lam" in without:
         level = torch.full_like(level, 0.75**layer / n**0.5)
     level = level * context.caution
 
     step_size, threshold = settings.step_size, settings.threshold * level
     knee = settings.knee * level
+    if channels is not None:
+        threshold, knee = (
+            _for_groups(value, level / context.caution, channels) for value in (threshold, knee)
+        )
     lam, per_knee, height = hoisted(threshold / step_size, knee.reciprocal(), threshold / knee)
     y = start - step_size * gradient
-    weights, divergence = _reweight(y, per_knee, height, "reweighting" not in without)
-    C = 0.0 if "ratio" in without else _capped_parameter(lam, settings.damping, weights, state)[..., 0]
+    pull = None if context.guide is None else context.guide.pull(layer, y, level)
+    if pull is not None:
+        gradient = (start - pull.y) / step_size
+    weights, divergence = _reweight(context, y, per_knee, height, "reweighting" not in without, pull)
+    if channels is not None:
+        lam = lam * channels**0.5  # from a group's root mean square to its norm
+    C = 0.0 if "ratio" in without else _capped_parameter(context, lam, settings.damping, weights, state)
     x = step(
-        start,
-        context.b,
+        split_channels(start, channels),
+        split_channels(context.b, channels),
         step_size[..., 0],
         lam[..., 0],
         radius=None if "safeguard" in without else context.radius[..., 0],
-        weights=weights,
-        residual=state.lookahead_residual,
-        gradient=gradient,
+        weights=weights if weights is None or channels is None else weights.unsqueeze(-2),
+        nonnegative=context.nonnegative,
+        joint=channels is not None,
+        residual=split_channels(state.lookahead_residual, channels),
+        gradient=split_channels(gradient, channels),
         C=C,
     )
+    x = join_channels(x, channels)
     residual = frame.forward(x) - context.b
 
     accepted = torch.ones_like(level)
@@ -140,7 +166,7 @@ def _features(context: Context, state: State, energy: Tensor) -> Tensor:
     trends = (logs[..., 1:] - logs[..., :1]).clamp(-3, 3)
     load = state.divergence * context.mean_eigenvalue.clamp(min=1)  # active entries per measurement
     columns = [
-        (energy + 1e-8).log() / 5 + 1,
+        lifted(energy, 1e-8).log() / 5 + 1,
         4 * trends[..., :1].clamp(-1, 1),
         trends[..., 1:],
         3 * load.clamp(max=2) - 1,
@@ -152,40 +178,62 @@ def _features(context: Context, state: State, energy: Tensor) -> Tensor:
     return torch.cat(columns, -1)
 
 
-def _reweight(y: Tensor, per_knee: Tensor, height: Tensor, enabled: bool) -> tuple[Tensor | None, Tensor]:
+def _for_groups(size: Tensor, noise: Tensor, channels: int) -> Tensor:
+    """The mean square of noise over the channels strays from its mean as 1 / sqrt(channels)."""
+    return (noise.square() + (size.square() - noise.square()) / channels**0.5).sqrt()
+
+
+def _reweight(
+    context: Context,
+    y: Tensor,
+    per_knee: Tensor,
+    height: Tensor,
+    enabled: bool,
+    pull: Pull | None,
+) -> tuple[Tensor | None, Tensor]:
     """Weights that spare large entries, and the mean slope of the thresholding that results.
 
     Magnitudes are in units of the knee, where the weight is 1/2; `height` is the threshold in that unit.
     """
-    size = y.abs() * per_knee
-    weights, excess, slope = None, size - height, torch.ones_like(height)
+    channels, weights, kept = context.channels, None, None
+    if pull is not None:
+        y, weights, kept = pull.y, magnitudes(pull.weights, channels), magnitudes(pull.kept, channels)
+        height = height * weights
+    size = magnitudes(y.relu() if context.nonnegative else y, channels) * per_knee
+    excess, slope = size - height, torch.ones_like(height)
     if enabled:
         size = size.clamp(max=1e3)
         cube = size * size * size
-        weights = (1 + cube * size).reciprocal()
-        cut = height * weights
-        excess, slope = size - cut, 1 + 4 * cut * cube * weights
-    if y.is_complex():
-        slope = (slope + divide(excess.relu(), size)) / 2  # along the phase, and across it
+        spared = (1 + cube * size).reciprocal()
+        cut = height * spared
+        excess, slope = size - cut, 1 + 4 * cut * cube * spared
+        weights = spared if weights is None else weights * spared
+    if (directions := (channels or 1) * (1 + y.is_complex())) > 1:
+        slope = (
+            slope + (directions - 1) * divide(excess.relu(), size)
+        ) / directions  # along y, and across it
     # A ramp in place of a count keeps the network continuous, and lets training see the support change.
     active = torch.nn.functional.hardtanh(excess * (8 / 3) + 0.5, 0, 1)
-    return weights, (active * slope).mean(-1, keepdim=True)
+    return weights, (active * (slope if kept is None else slope * kept)).mean(-1, keepdim=True)
 
 
-def _capped_parameter(lam: Tensor, damping: Tensor, weights: Tensor | None, state: State) -> Tensor:
+def _capped_parameter(
+    context: Context, lam: Tensor, damping: Tensor, weights: Tensor | None, state: State
+) -> Tensor:
     """`C = damping Q(x)` at the estimate, not the lookahead.
 
     Q is unbounded near 0, so C is capped at `lam sqrt(n)`, the most that the ratio of the norms can give.
     """
-    C = Model(lam, damping=damping, weights=weights).parameter(state.x, state.residual)
-    return torch.minimum(C, lam * state.x.shape[-1] ** 0.5)
+    grouping = Grouping(context.channels or 1)
+    C = Model(lam, damping=damping, weights=weights, grouping=grouping).parameter(state.x, state.residual)
+    return torch.minimum(C, lam * (state.x.shape[-1] / grouping.channels) ** 0.5)[..., 0]
 
 
 def _accepted_share(context: Context, state: State, residual: Tensor) -> Tensor:
     """1, unless the step spoils the fit: then the share of it that fits best."""
     limit = torch.minimum(_GROWTH * state.lowest_misfit, dot(context.b, context.b))
     change = residual - state.residual
-    best = (-dot(state.residual, change) / (dot(change, change) + _TINY)).clamp(0, 1)
+    best = (-dot(state.residual, change) / lifted(dot(change, change), _TINY)).clamp(0, 1)
     return torch.where(dot(residual, residual) <= limit, 1.0, best)
 
 
@@ -209,4 +257,4 @@ def _extrapolate(
 
 
 def _log(value: Tensor) -> Tensor:
-    return (value + _TINY).log()
+    return lifted(value, _TINY).log()

@@ -11,8 +11,8 @@ from ..common.transforms import is_constant, outside_func, untraced
 from ..operators import Dense, Operator
 
 # Beyond these, the eigendecomposition or the explicit copy of an operator would cost more than it saves.
-_MAX_ROWS = 4096
-_MAX_ENTRIES = 2**24
+MAX_ROWS = 4096
+MAX_ENTRIES = 2**24
 _SHORTEST_COLUMN = 1e-3  # relative to the mean; scaling up a shorter one would mostly amplify noise
 _PROBES = 8
 
@@ -31,20 +31,24 @@ class Frame(NamedTuple):
     coupling: Tensor | None = None  # B B^H - diag(spectrum): 0, but with a gradient
     leakage: Tensor | None = None  # |coupling|^2: 0 with its gradient, but with a second derivative
 
+    @property
+    def n(self) -> int:
+        return self.A.shape[1]
+
     def rotate(self, b: Tensor) -> Tensor:
-        return b if self.rotation is None else _times(b, self.rotation.conj())
+        return b if self.rotation is None else times(b, self.rotation.conj())
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.A(x * self.column_scale) if self.rows is None else _times(x, self.rows.mT)
+        return self.A(x * self.column_scale) if self.rows is None else times(x, self.rows.mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.A.adjoint(y) * self.column_scale if self.rows is None else _times(y, self.rows.conj())
+        return self.A.adjoint(y) * self.column_scale if self.rows is None else times(y, self.rows.conj())
 
     def gram(self, y: Tensor) -> Tensor:
         """`B B^H y`."""
         if self.rows is None:
             return self.forward(self.adjoint(y))
-        return self.spectrum * y if self.coupling is None else self.spectrum * y + _times(y, self.coupling.mT)
+        return self.spectrum * y if self.coupling is None else self.spectrum * y + times(y, self.coupling.mT)
 
     def whiten(self, y: Tensor, gains: Tensor) -> Tensor:
         """`(B B^H + ridge)^-1 y`, given `gains = 1 / (spectrum + ridge)`."""
@@ -53,20 +57,20 @@ class Frame(NamedTuple):
             return y
         # Two terms of the Neumann series give two exact derivatives to A. Those of the eigenvectors
         # themselves are infinite wherever eigenvalues repeat, as they do for orthonormal rows.
-        return y - gains * _times(y - gains * _times(y, self.coupling.mT), self.coupling.mT)
+        return y - gains * times(y - gains * times(y, self.coupling.mT), self.coupling.mT)
 
     def inverse_diagonal(self, gains: Tensor) -> Tensor:
         """The diagonal of `(B B^H + ridge)^-1`, by the same series."""
-        return gains if self.leakage is None else gains + gains.square() * _times(gains, self.leakage)
+        return gains if self.leakage is None else gains + gains.square() * times(gains, self.leakage)
 
     def resolution(self, gains: Tensor) -> Tensor:
         """The diagonal of `B B^H (B B^H + ridge)^-1`, likewise."""
         share = self.spectrum * gains
-        return share if self.leakage is None else share - (1 - share) * gains * _times(gains, self.leakage)
+        return share if self.leakage is None else share - (1 - share) * gains * times(gains, self.leakage)
 
 
 def can_be_explicit(A: Operator) -> bool:
-    return isinstance(A, Dense) or A.shape[0] * A.shape[1] <= _MAX_ENTRIES
+    return isinstance(A, Dense) or A.shape[0] * A.shape[1] <= MAX_ENTRIES
 
 
 def frame_dtype(A: Operator, like: Tensor) -> torch.dtype:
@@ -74,15 +78,19 @@ def frame_dtype(A: Operator, like: Tensor) -> torch.dtype:
     return torch.promote_types(dtype, torch.complex64 if A.is_complex else torch.float32)
 
 
-def make_frame(A: Operator, like: Tensor, whiten: bool) -> Frame:
-    """The frame of A, on the device of `like` and at no less than its precision."""
+def make_frame(A: Operator, like: Tensor, whiten: bool, unit_columns: bool = True) -> Frame:
+    """The frame of A, on the device of `like` and at no less than its precision.
+
+    Without `unit_columns`, all columns share one scale.
+    """
     dtype, m = frame_dtype(A, like), A.shape[0]
-    if not whiten or m > _MAX_ROWS or not can_be_explicit(A):
+    if not whiten or m > MAX_ROWS or not can_be_explicit(A):
         return _flat_frame(A, dtype, like.device)
     matrix = (A.matrix if isinstance(A, Dense) else A.to_dense(dtype=dtype)).to(like.device, dtype)
     unit = matrix.detach().abs().amax((-2, -1)).unsqueeze(-1)  # keeps the squares in range
     lengths = norm(divide(matrix, unit.unsqueeze(-1)).mT).squeeze(-1)
-    lengths = unit * torch.maximum(lengths, _SHORTEST_COLUMN * lengths.mean(-1, keepdim=True))
+    mean = lengths.mean(-1, keepdim=True)
+    lengths = unit * (torch.maximum(lengths, _SHORTEST_COLUMN * mean) if unit_columns else mean)
     column_scale = divide(torch.ones_like(lengths), lengths)
     matrix = matrix * column_scale.unsqueeze(-2)
     rotation = anywhere(torch.linalg.eigh, matrix.detach() @ matrix.detach().mH).eigenvectors
@@ -107,6 +115,10 @@ def _flat_frame(A: Operator, dtype: torch.dtype, device: torch.device) -> Frame:
     return Frame(A, divide(torch.ones_like(length), length), length.new_full((m,), n / m))
 
 
-def _times(vectors: Tensor, matrix: Tensor) -> Tensor:
+def times(vectors: Tensor, matrix: Tensor) -> Tensor:
     matrix = matrix.to(vectors.dtype)
-    return vectors @ matrix if matrix.ndim == 2 else (vectors.unsqueeze(-2) @ matrix).squeeze(-2)
+    if matrix.ndim == 2:
+        return vectors @ matrix
+    # matmul would copy the matrices for each signal, and ONNX needs as many batch axes on both sides.
+    extra = vectors.ndim + 1 - matrix.ndim
+    return torch.einsum("...i,...ij->...j", vectors[(None,) * -extra], matrix[(None,) * extra])

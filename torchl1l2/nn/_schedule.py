@@ -10,7 +10,9 @@ from torch.nn.functional import linear, silu
 from ..common.tensors import as_tensor, seeded_normal
 from ..operators import Operator
 
-FEATURES = 10
+Ranges = dict[str, tuple[float, float, float]]  # the lowest, first and highest value of each setting
+
+_FEATURES = 10
 MEMORY = 16
 _HIDDEN = 48
 
@@ -48,9 +50,11 @@ class AdaptiveSchedule(nn.Module):
 
     bounds: Tensor
 
-    def __init__(self, layers: int, controller: bool) -> None:
+    def __init__(
+        self, layers: int, controller: bool, settings: Ranges = _RANGES, features: int = _FEATURES
+    ) -> None:
         super().__init__()
-        ranges = torch.tensor(list(_RANGES.values()), dtype=torch.float32, device="cpu")
+        ranges = torch.tensor(list(settings.values()), dtype=torch.float32, device="cpu")
         ranges[:_LOG_SCALED].log_()
         low, start, high = ranges.T
         self.register_buffer("bounds", torch.stack([low, high]), persistent=False)
@@ -58,12 +62,12 @@ class AdaptiveSchedule(nn.Module):
         self.has_controller = controller
         if controller:
             self.clock = nn.Parameter(ranges.new_zeros(layers, _HIDDEN))
-            self.sense = _weights(_HIDDEN, FEATURES + MEMORY, seed=1)
-            self.remember = _weights(MEMORY, _HIDDEN, seed=2)
-            self.act = nn.Parameter(ranges.new_zeros(len(_RANGES), _HIDDEN + MEMORY))
+            self.sense = random_weights(_HIDDEN, features + MEMORY, seed=1)
+            self.remember = random_weights(MEMORY, _HIDDEN, seed=2)
+            self.act = nn.Parameter(ranges.new_zeros(len(settings), _HIDDEN + MEMORY))
 
     def forward(self, layer: int, features: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        """The fields of `Settings`, `(..., 8)`, and the new memory."""
+        """The settings along the last axis, and the new memory."""
         dtype = features.dtype
         logits = self.base[layer].to(dtype)
         if self.has_controller:
@@ -110,7 +114,7 @@ def _per_layer(value: Any, layers: int, name: str) -> Tensor:
     return values.double().expand(layers)
 
 
-def _weights(outputs: int, inputs: int, seed: int) -> nn.Parameter:
+def random_weights(outputs: int, inputs: int, seed: int) -> nn.Parameter:
     return nn.Parameter(
         seeded_normal((outputs, inputs), seed, torch.float32, torch.device("cpu")) / math.sqrt(inputs)
     )

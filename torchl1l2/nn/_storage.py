@@ -11,7 +11,16 @@ from torch import Tensor
 from ..common.files import atomic_write
 
 _FORMAT = "torchl1l2.LearnedPPGA"
-_VERSION = 1
+_VERSION = 2
+_KINDS: dict[str, Any] = {
+    **dict.fromkeys(("version", "layers"), int),
+    **dict.fromkeys(("plain", "nonnegative", "real", "joint"), bool),
+    "without": list,
+    "schedule": dict,
+    "matrix": (Tensor, type(None)),
+    "shape": (list, type(None)),
+    "parts": (dict, type(None)),
+}
 
 
 class StoredModel(NamedTuple):
@@ -20,6 +29,12 @@ class StoredModel(NamedTuple):
     without: list[str]
     schedule: dict[str, Tensor]
     matrix: Tensor | None
+    # Version 1 ends here, and means these defaults.
+    nonnegative: bool = False
+    real: bool = False
+    joint: bool = False
+    shape: list[int] | None = None
+    parts: dict[str, Tensor] | None = None
 
 
 def write_model(path: str | os.PathLike[str], model: StoredModel) -> None:
@@ -39,12 +54,14 @@ def read_model(path: str | os.PathLike[str]) -> StoredModel:
             f"{path} has format version {version}, but this torchl1l2 reads up to version {_VERSION}: "
             "upgrade torchl1l2"
         )
-    kinds: dict[str, Any] = {"version": int, "layers": int, "plain": bool, "without": list, "schedule": dict}
-    for key, kind in {**kinds, "matrix": (Tensor, type(None))}.items():
+    if version == 1:
+        content = {**content, **StoredModel._field_defaults}
+    for key, kind in _KINDS.items():
         if key not in content or not isinstance(content[key], kind):
             raise ValueError(f"{path} is damaged: its entry {key!r} is missing or of the wrong type")
     model = StoredModel(*(content[key] for key in StoredModel._fields))
-    if not all(isinstance(value, Tensor) and value.isfinite().all() for value in model.schedule.values()):
+    learned = [*model.schedule.values(), *(model.parts or {}).values()]
+    if not all(isinstance(value, Tensor) and value.isfinite().all() for value in learned):
         raise ValueError(f"{path} is damaged: its schedule must hold finite tensors")
     if "base" not in model.schedule or model.schedule["base"].shape[:1] != (model.layers,):
         raise ValueError(f"{path} is damaged: its schedule does not have {model.layers} layers")

@@ -10,8 +10,9 @@ from ..common.partition import as_labels
 from ..common.tensors import Scalar, as_tensor, in_precision, real_dtype
 from ..common.transforms import under_func
 from ..engines.choice import ENGINES
-from ..operators import Dense, Operator, as_operator
+from ..operators import Operator, as_operator
 from ..solvers import solve
+from ._form import learned_copy
 from ._transformed import solve_transformed
 
 
@@ -81,11 +82,7 @@ class L1L2Layer(nn.Module):
         check_choice(engine, "engine", ENGINES)
         self.A: Operator = as_operator(A)
         if learn_A:
-            if not isinstance(self.A, Dense):
-                raise ValueError(
-                    f"learn_A needs a dense matrix, got {type(self.A).__name__}: give it parameters"
-                )
-            self.A = Dense(nn.Parameter(self.A.matrix.detach().clone()))
+            self.A = learned_copy(self.A)
         self.nonnegative, self.real, self.engine, self.tol, self.max_iter = (
             nonnegative,
             real,

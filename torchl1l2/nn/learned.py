@@ -1,22 +1,28 @@
 """PPGA unrolled into a network."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from importlib import resources
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..common.checks import check_choice, check_integer, check_last_axis
-from ..common.precision import full_precision
-from ..common.tensors import as_tensor, norm, real_dtype
-from ..operators import Dense, Operator, as_operator
-from ..step import PPGAStep
-from ._adaptive import INGREDIENTS, advance, begin
-from ._frame import Frame, can_be_explicit, make_frame
-from ._kept import KeptFrame, current_frame, keep_frame
-from ._schedule import AdaptiveSchedule, PlainSchedule
+from ..common.checks import as_flag, check_choice, check_integer
+from ..common.tensors import real_dtype
+from ..operators import Dense, as_operator
+from ._form import (
+    checked_dtype,
+    checked_ingredients,
+    checked_shape,
+    learned_copy,
+    loading_options,
+    starting_schedule,
+)
+from ._frame import can_be_explicit
+from ._network import Network
+from ._parts import PARTS, adopt_parts, fitted_prior, load_parts, new_part
+from ._schedule import PlainSchedule
 from ._storage import StoredModel, read_model, write_model
 
 __all__ = ["LearnedPPGA"]
@@ -25,7 +31,7 @@ _PRETRAINED = ("gaussian", "dct")
 PerLayer = float | Sequence[float] | Tensor
 
 
-class LearnedPPGA(nn.Module):
+class LearnedPPGA(Network):
     """A fixed number of PPGA steps, with learned parameters.
 
     The default form whitens A, adds momentum, ties lam to the residual and lowers the thresholds of large
@@ -34,7 +40,9 @@ class LearnedPPGA(nn.Module):
 
     The plain form is `PPGAStep` from `x = 0`, with one learned step size and lam for each layer.
 
-    In both forms each layer is one call of the submodule `step`, a `PPGAStep` that takes forward hooks.
+    With `shape`, each layer shrinks the estimate in a learned bank of filters before its step.
+
+    In every form each layer is one call of the submodule `step`, a `PPGAStep` that takes forward hooks.
 
     The values in b are not checked, as that would stall a GPU: a NaN spoils its own signal and no other.
 
@@ -48,6 +56,13 @@ class LearnedPPGA(nn.Module):
         lam: The plain form's starting lam, likewise. By default it falls from 0.2 to 0.02.
         without: Ingredients to leave out of the default form: "whitening", "momentum", "residual_lam",
             "reweighting", "ratio", "safeguard" or "controller".
+        learn_A: Learn a copy of the dense matrix `A`, as `model.A.matrix`.
+        nonnegative: Return `x >= 0`, and so a real x.
+        real: Return a real x although `A` or `b` is complex.
+        joint: The signals along axis -2 of `b` share one support, or with `shape` their edges.
+        shape: x is a sampled recording, image or volume of this shape, and not sparse itself. It stays flat.
+        exchanges: For an A whose neighbouring columns are alike, as in super-resolution: before each of the
+            last steps, replace the entries around every large one by the best three or fewer.
 
     Examples:
         >>> import torch, torchl1l2 as tl
@@ -56,8 +71,6 @@ class LearnedPPGA(nn.Module):
         >>> torch.allclose(model(b), x, atol=1e-3)
         True
     """
-
-    _kept: KeptFrame | None
 
     def __init__(
         self,
@@ -68,26 +81,31 @@ class LearnedPPGA(nn.Module):
         step_size: PerLayer | None = None,
         lam: PerLayer | None = None,
         without: Sequence[str] = (),
+        learn_A: bool = False,
+        nonnegative: bool = False,
+        real: bool = False,
+        joint: bool = False,
+        shape: int | Sequence[int] | None = None,
+        exchanges: bool = False,
     ) -> None:
         super().__init__()
         check_integer(layers, "layers", at_least=1)
         self.layers = int(layers)
-        self._without = _checked_ingredients(without)
-        self.A: Operator = as_operator(A)
-        dtype = _checked_dtype(self.A)
-        self.schedule: AdaptiveSchedule | PlainSchedule
-        if plain:
-            if self._without:
-                raise ValueError(f"without must be empty when plain=True, got {list(self._without)}")
-            self.schedule = PlainSchedule.starting_at(self.A, self.layers, step_size, lam)
-        else:
-            if step_size is not None or lam is not None:
-                raise ValueError(
-                    "step_size and lam need plain=True: the default form sets them for each signal"
-                )
-            self.schedule = AdaptiveSchedule(self.layers, controller="controller" not in self._without)
+        self._without = checked_ingredients(without)
+        self.learn_A, self.nonnegative = as_flag(learn_A, "learn_A"), as_flag(nonnegative, "nonnegative")
+        self.real, self.joint = as_flag(real, "real"), as_flag(joint, "joint")
+        self.A = learned_copy(as_operator(A)) if learn_A else as_operator(A)
+        self.shape = checked_shape(shape, self.A)
+        dtype = checked_dtype(self.A)
+        self.schedule = starting_schedule(
+            self.A, self.layers, plain, step_size, lam, self._without, self.shape
+        )
         self.schedule.to(self.A.device or torch.get_default_device(), real_dtype(dtype))
         self._add_step()
+        self.prior = self.fallback = None
+        if as_flag(exchanges, "exchanges") and not self._is_adaptive:
+            raise ValueError("exchanges needs the default form, without plain or shape")
+        self.exchanges = new_part(self, "exchanges") if exchanges else None
         self._cache_frame()
         self.register_load_state_dict_post_hook(LearnedPPGA._cache_frame)
 
@@ -99,17 +117,37 @@ class LearnedPPGA(nn.Module):
         """The output of every layer, `(layers, ..., n)`, for measurements `(..., m)`."""
         return torch.stack(self._run(b, first_layer=0))
 
+    def fit_prior(self, signals: Any) -> "LearnedPPGA":
+        """Learn the means, scales and correlations of your signals, which then guide every layer.
+
+        This takes seconds and no gradients. It adds parameters, so call it before you make an optimiser. The
+        network then expects signals in these units, and no longer scales with b.
+
+        Args:
+            signals: Examples of x, `(count, n)`.
+
+        Returns:
+            This network.
+        """
+        if not self._is_adaptive:
+            raise ValueError("fit_prior needs the default form, without plain or shape")
+        prior = fitted_prior(signals, self._lent_A(), self.layers, self._is_real, self.schedule.base)
+        self.prior, self.fallback = prior, None  # the prior's own linear estimates take the fallback's place
+        self._cache_frame()
+        return self
+
     @classmethod
-    def pretrained(cls, A: Any, name: str = "gaussian") -> "LearnedPPGA":
+    def pretrained(cls, A: Any, name: str = "gaussian", **options: bool) -> "LearnedPPGA":
         """A trained network of 16 layers for this A, at any noise level.
 
         Args:
             A: As in the constructor.
             name: "gaussian" for incoherent matrices, or "dct" for coherent ones such as an oversampled DCT.
+            options: The constructor's `learn_A`, `nonnegative`, `real` and `joint`.
         """
         check_choice(name, "name", _PRETRAINED)
         with resources.as_file(resources.files(__package__) / "pretrained" / f"{name}.pt") as path:
-            return cls.load(path, A=as_operator(A))
+            return cls.load(path, A=as_operator(A), **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the schedule and A to one file, atomically.
@@ -119,13 +157,15 @@ class LearnedPPGA(nn.Module):
         write_model(path, self._stored(with_matrix=can_be_explicit(self.A)))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], A: Any = None) -> "LearnedPPGA":
+    def load(cls, path: str | os.PathLike[str], A: Any = None, **options: Any) -> "LearnedPPGA":
         """Read a stored model. No code from the file is run.
 
         Args:
             path: A file from `save`, or the `model.pt` of a training run.
             A: A matrix or operator to use in place of the stored one, which is loaded onto the CPU. For the
-                default form it may have any shape.
+                default form it may have any shape, unless a prior is tied to its columns.
+            options: The constructor's `learn_A`, and its `nonnegative`, `real`, `joint` and `shape` in place
+                of the stored ones. Filters that were trained on small images take a large one's `shape`.
 
         Raises:
             ValueError: The file is damaged, is no stored model, or comes from a newer version.
@@ -133,36 +173,44 @@ class LearnedPPGA(nn.Module):
         stored = read_model(path)
         if A is None and stored.matrix is None:
             raise ValueError(f"A is needed, as {path} holds a schedule but no matrix: use load(path, A=A)")
-        model = cls(
-            stored.matrix if A is None else A, stored.layers, plain=stored.plain, without=stored.without
-        )
+        A = as_operator(stored.matrix if A is None else A)
+        options = loading_options(stored, A, options)
+        model = cls(A, stored.layers, plain=stored.plain, without=stored.without, **options)
         try:
             model.schedule.load_state_dict(stored.schedule)
+            load_parts(model, stored.parts or {})
         except RuntimeError as error:
             raise ValueError(
                 f"{path} is damaged: its schedule does not fit the network it describes"
             ) from error
+        model._cache_frame()
         return model
 
     def extra_repr(self) -> str:
-        return f"layers={self.layers}" + (f", without={self._without}" if self._without else "")
+        options = {"learn_A": self.learn_A, "without": self._without, **self._options()}
+        return f"layers={self.layers}" + "".join(
+            f", {key}={value}" for key, value in options.items() if value
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "step" not in self._modules:  # pickled by a release whose networks had none
             self._add_step()
-        if "_kept" not in state:  # likewise, with a frame that nothing could check
+        if not isinstance(state.get("_kept"), dict):  # likewise, with a frame that nothing could check
             vars(self).pop("_frame", None)
+            vars(self).update(dict.fromkeys(PARTS))
             self._cache_frame()
 
-    def _add_step(self) -> None:
-        self.step = PPGAStep(self.A)
-        del self.step.A
-        self._lend_A()
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """The state of a schedule says which optional parts go with it."""
+        if f"{prefix}schedule.base" in state_dict:
+            own = {key.removeprefix(prefix): state_dict[key] for key in state_dict if key.startswith(prefix)}
+            adopt_parts(self, own)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _lend_A(self) -> None:
-        """Let the step use A without registering it, which would put A in the state dict twice."""
-        vars(self.step)["A"] = self.A
+    def _options(self) -> dict[str, Any]:
+        shape = self.shape and list(self.shape)
+        return {"nonnegative": self.nonnegative, "real": self.real, "joint": self.joint, "shape": shape}
 
     def _stored(self, with_matrix: bool) -> StoredModel:
         matrix = None
@@ -174,115 +222,17 @@ class LearnedPPGA(nn.Module):
             )
             matrix = matrix.detach().cpu().clone()  # a view would drag its whole storage into the file
         schedule = {key: value.cpu() for key, value in self.schedule.state_dict().items()}
+        parts = {key: value.cpu() for key, value in self.state_dict().items() if key.split(".")[0] in PARTS}
+        plain = isinstance(self.schedule, PlainSchedule)
         return StoredModel(
-            self.layers, isinstance(self.schedule, PlainSchedule), list(self._without), schedule, matrix
+            self.layers, plain, list(self._without), schedule, matrix, **self._options(), parts=parts
         )
 
     def _sharing_schedule(self, A: Any) -> "LearnedPPGA":
         """A network for another A that trains this one's parameters."""
-        twin = LearnedPPGA(
-            A, self.layers, plain=isinstance(self.schedule, PlainSchedule), without=self._without
-        )
-        twin.schedule = self.schedule
+        plain = isinstance(self.schedule, PlainSchedule)
+        twin = LearnedPPGA(A, self.layers, plain=plain, without=self._without, **self._options())
+        for name in ("schedule", *PARTS):
+            setattr(twin, name, getattr(self, name))
+        twin._cache_frame()
         return twin
-
-    def _dtype(self, b: Tensor) -> torch.dtype:
-        dtype = torch.promote_types(b.dtype, self.A.dtype or b.dtype)
-        return torch.promote_types(dtype, torch.complex64) if self.A.is_complex else dtype
-
-    def _run(self, b: Tensor, first_layer: int) -> list[Tensor]:
-        b = as_tensor(b, "b")
-        check_last_axis(b, self.A.shape[0], "b", self.A.shape)
-        if self.step.A is not self.A:  # A was replaced, as it is in each replica of a DataParallel
-            self._lend_A()
-        dtype = self._dtype(b)
-        b = b.to(torch.promote_types(dtype, torch.float32)).expand(*self._batch_shape(b), b.shape[-1])
-        if isinstance(self.schedule, PlainSchedule):
-            outputs = self._plain_layers(self.schedule, b, first_layer)
-        else:
-            outputs = self._adaptive_layers(self.schedule, b, first_layer)
-        with full_precision(b.device):  # a residual of coarse products is mostly rounding
-            return [x.to(dtype) for x in outputs]
-
-    def _batch_shape(self, b: Tensor) -> Sequence[int]:
-        if not self.A.batch_shape:
-            return b.shape[:-1]
-        try:
-            return torch.broadcast_shapes(b.shape[:-1], self.A.batch_shape)
-        except RuntimeError:
-            raise ValueError(
-                f"b must have batch axes that broadcast with A's {self.A.batch_shape}, "
-                f"got shape {tuple(b.shape)}"
-            ) from None
-
-    def _plain_layers(self, schedule: PlainSchedule, b: Tensor, first_layer: int) -> Iterator[Tensor]:
-        x = b.new_zeros(*b.shape[:-1], self.A.shape[1])
-        values = schedule().to(real_dtype(b.dtype))
-        for layer in range(self.layers):
-            x = self.step(x, b, values[layer, 0], values[layer, 1])
-            if layer >= first_layer:
-                yield x
-
-    def _adaptive_layers(self, schedule: AdaptiveSchedule, b: Tensor, first_layer: int) -> Iterator[Tensor]:
-        frame = self._frame
-        unit = b.detach().abs().amax(-1, keepdim=True)  # keeps the squares in range
-        b = b / torch.where(unit > 0, unit, 1.0)
-        length = norm(b)
-        context, state = begin(frame, frame.rotate(b / torch.where(length > 0, length, 1.0)))
-        for layer in range(self.layers):
-            state = advance(self.step, schedule, layer, context, state, self._without)
-            if layer >= first_layer:
-                yield state.x * (length * unit * frame.column_scale)
-
-    @property
-    def _frame(self) -> Frame:
-        """The frame of A as it is now."""
-        frame, kept = current_frame(self._kept, self.A, self.schedule.base, self._make_frame)
-        if kept is not self._kept:
-            self._kept = kept
-        return frame
-
-    def _make_frame(self) -> Frame:
-        with full_precision(self.schedule.base.device):
-            return make_frame(self.A, self.schedule.base, whiten="whitening" not in self._without)
-
-    def _cache_frame(self, *_: Any) -> None:
-        """Ahead of the first call, which may be compiled, and then could keep nothing."""
-        self._kept = None
-        if isinstance(self.schedule, AdaptiveSchedule):
-            with full_precision(self.schedule.base.device):
-                self._kept = keep_frame(self.A, self.schedule.base, self._make_frame)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "LearnedPPGA":
-        """Whiten anew after `to`, `double` and the like: a cast frame would keep its old rounding errors."""
-        super()._apply(fn, recurse)
-        self._cache_frame()
-        return self
-
-
-def _checked_dtype(A: Operator) -> torch.dtype:
-    """Check A, and return the dtype to work in."""
-
-    def checked(dtype: torch.dtype) -> torch.dtype:
-        dtype = torch.promote_types(dtype, torch.complex64 if A.is_complex else torch.float32)
-        A._check(torch.empty(0, dtype=dtype, device=A.device))
-        return dtype
-
-    try:
-        return checked(A.dtype or torch.get_default_dtype())
-    except ValueError as error:
-        # Functions may close over float64 tensors, which shows only when torch refuses a call to them.
-        if not isinstance(error.__cause__, RuntimeError) or (A.device and A.device.type == "mps"):
-            raise
-        try:
-            return checked(torch.float64)
-        except ValueError as in_float64:
-            raise (error if isinstance(in_float64.__cause__, RuntimeError) else in_float64) from None
-
-
-def _checked_ingredients(without: Sequence[str]) -> tuple[str, ...]:
-    if not isinstance(without, (list, tuple, set, frozenset)):
-        raise TypeError(f"without must be a list of names, got {type(without).__name__}")
-    for name in without:
-        check_choice(name, "each name in without", INGREDIENTS)
-    return tuple(name for name in INGREDIENTS if name in without)
