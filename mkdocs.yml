@@ -32,6 +32,7 @@ nav:
   - Layers: layers.md
   - Gradients of Recoverer: gradients.md
   - Learned PPGA: learned.md
+  - Learning from your signals: priors.md
   - Training: training.md
   - Command line: cli.md
   - Examples: examples.md

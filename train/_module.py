@@ -19,7 +19,7 @@ from ._config import TrainerConfig
 
 _WARM_UP_STEPS = 20
 _OUTLIER = 1.5  # times the upper quartile of the batch
-_RATE_OF_A = 3.0
+_RATE_OF_A = 10.0
 _MIDWAY_WEIGHT = 0.1  # a little weight on the middle layer makes the early outputs useful too
 
 

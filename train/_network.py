@@ -1,10 +1,12 @@
 """The network that the settings describe, with the choices that they leave to the data."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchl1l2.nn import LearnedPPGA, room_for_clusters
 from torchl1l2.operators import Operator
@@ -19,50 +21,82 @@ _MOST_ENTRIES_FOR_CLUSTERS = 1024
 # The mean correlation of neighbouring columns from which exchanges pay. An oversampled DCT has it from F = 3.
 _ALIKE = 0.4
 _PROBED_COLUMNS = 32
+_EXACT = 1e-5  # a relative error below which no network counts as better
+_FLAGS = ("nonnegative", "real", "exchanges", "prior")
 
 
 def configured_network(config: ModelConfig, data: SeededData) -> LearnedPPGA:
-    own = data if isinstance(data, SignalDataModule) else None
-    if config.prior is True and own is None:
-        raise ConfigError("model.prior needs data.signals")
-    signals = data.training_batch(0).x if own is None else own.sample()
-    A, options = data.test_operator, asdict(config)
+    """Of the networks that the settings allow, the one that does best on validation signals untrained."""
+    if not isinstance(data, SignalDataModule):
+        if config.prior is True:
+            raise ConfigError("model.prior needs data.signals")
+        has_exchanges = (
+            not config.plain and config.shape in (None, AUTO) and _has_alike_neighbours(data.test_operator)
+        )
+        return _built(_settled(config, exchanges=has_exchanges), data, None)
+    signals = data.sample()
+    kinds = _kinds(config, data, signals)
+    networks = (_built(kind, data, signals) for kind in kinds)
+    return next(networks) if len(kinds) == 1 else min(networks, key=partial(_validation_error, data))
 
-    def settle(name: str, value: Any) -> Any:
-        options[name] = value if options[name] == AUTO else options[name]
-        return options[name]
 
-    is_real = own is not None and not signals.is_complex()
-    sides = [
-        settle("real", is_real and A.is_complex),
-        settle("nonnegative", is_real and bool(signals.min() >= 0)),
-    ]
-    m, n = A.shape[0] * (2 if A.is_complex and any(sides) else 1), A.shape[1]
-    # Up to this many non-zeros, the measurements settle a signal.
-    is_sparse = float(signals.count_nonzero(-1).median()) <= min(m, n) / 2
-    can_cluster = own is not None and len(signals) > 1 and room_for_clusters(m, n) > 0
-    is_free = not (config.plain or config.without or config.prior is True or config.exchanges is True)
-    shape = _sampled_shape(own, can_cluster) if own is not None and is_free and not is_sparse else None
-    is_adaptive = settle("shape", shape) is None and not config.plain
-    settle("exchanges", is_adaptive and is_sparse and _has_alike_neighbours(A))
-    has_prior = settle("prior", is_adaptive and can_cluster)
-    del options["prior"]
-    try:
-        network = LearnedPPGA(data.A, **options)
-        return network.fit_prior(signals) if has_prior else network
-    except (ValueError, TypeError) as error:
-        raise ConfigError(f"model: {error}") from error
+def as_built(config: ModelConfig, network: LearnedPPGA) -> ModelConfig:
+    """The settings with what `auto` came to, so that a resumed run does not choose again."""
+    flags = {name: bool(getattr(network, name)) for name in _FLAGS}
+    return _settled(config, shape=network.shape and list(network.shape), **flags)
 
 
 def described(network: LearnedPPGA) -> str:
     """The choices, as the settings that would make them."""
-    chosen = [
-        name for name in ("nonnegative", "real", "exchanges", "prior", "learn_A") if getattr(network, name)
-    ]
-    settings = [f"model.{name}=true" for name in chosen]
+    settings = [f"model.{name}=true" for name in (*_FLAGS, "learn_A") if getattr(network, name)]
     if network.shape is not None:
         settings.append(f"model.shape=[{','.join(map(str, network.shape))}]")
     return f"A network of {network.layers} layers" + (f", with {' '.join(settings)}" if settings else "")
+
+
+def _settled(config: ModelConfig, **values: Any) -> ModelConfig:
+    """With these values in place of `auto`, and all else that is `auto` turned off."""
+    values = {**dict.fromkeys(_FLAGS, False), "shape": None, **values}
+    return replace(config, **{name: value for name, value in values.items() if getattr(config, name) == AUTO})
+
+
+def _kinds(config: ModelConfig, data: SignalDataModule, signals: Tensor) -> list[ModelConfig]:
+    """The settings worth trying on the user's signals, the simplest first."""
+    A, is_real = data.test_operator, not signals.is_complex()
+    settled = partial(
+        _settled, config, real=is_real and A.is_complex, nonnegative=is_real and bool(signals.min() >= 0)
+    )
+    kinds = [simplest := settled()]
+    if simplest.plain or simplest.shape is not None:
+        return kinds
+    m = A.shape[0] * (2 if A.is_complex and (simplest.real or simplest.nonnegative) else 1)
+    can_cluster = len(signals) > 1 and room_for_clusters(m, A.shape[1]) > 0
+    if _has_alike_neighbours(A):
+        kinds.append(settled(exchanges=True))
+    may_filter = config.shape == AUTO and not (simplest.without or simplest.prior or simplest.exchanges)
+    if may_filter and (shape := _sampled_shape(data, can_cluster)) is not None:
+        kinds.append(settled(shape=shape))
+    elif can_cluster:
+        kinds.append(settled(prior=True))
+    return [kind for index, kind in enumerate(kinds) if kind not in kinds[:index]]
+
+
+def _built(config: ModelConfig, data: SeededData, signals: Tensor | None) -> LearnedPPGA:
+    options = asdict(config)
+    del options["prior"]
+    try:
+        network = LearnedPPGA(data.A, **options)
+        return network.fit_prior(signals) if config.prior else network
+    except (ValueError, TypeError) as error:
+        raise ConfigError(f"model: {error}") from error
+
+
+@torch.no_grad()
+def _validation_error(data: SeededData, network: LearnedPPGA) -> float:
+    """As the loss has it, on the first batch."""
+    _, b, x = next(iter(data.val_dataloader()))
+    ratios = ((network(b) - x).norm(dim=-1) / x.norm(dim=-1))[x.any(-1)]
+    return float(ratios.clamp(min=_EXACT).log().mean().nan_to_num(math.inf))
 
 
 def _sampled_shape(data: SignalDataModule, can_cluster: bool) -> tuple[int, ...] | None:

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ from ._configured_data import configured_data
 from ._lightning import agreed_to_stop, make_trainer, no_orphans, own_process_group, quiet_lightning
 from ._loggers import configured_loggers
 from ._module import UnrolledTraining
-from ._network import configured_network, described
+from ._network import as_built, configured_network, described
 from ._report import write_report
 from ._signals import StopRequest
 
@@ -40,13 +40,14 @@ def run(config: Config, stop: StopRequest) -> None:
     steps_done = _steps_done(checkpoint, config.trainer)
     data = configured_data(config)
     network = configured_network(config.model, data)
+    settled = replace(config, model=as_built(config.model, network))
 
     with quiet_lightning(), own_process_group():
-        os.environ[JOB_VARIABLE] = json.dumps(asdict(config))
+        os.environ[JOB_VARIABLE] = json.dumps(asdict(settled))
         trainer = _recording_trainer(config.trainer, folder, stop)
         stop.deferred = True
         if trainer.is_global_zero:
-            _start_folder(folder, config)
+            _start_folder(folder, config, settled)
             if config.data.signals is not None:
                 print(f"{data}\n{described(network)}", flush=True)
         module = UnrolledTraining(network, data.operators, config.trainer, config.learns_how_to_measure)
@@ -112,11 +113,11 @@ def _steps_done(checkpoint: Path, config: TrainerConfig) -> int:
     return done
 
 
-def _start_folder(folder: Path, config: Config) -> None:
+def _start_folder(folder: Path, config: Config, settled: Config) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with atomic_write(folder / CONFIG_FILE) as scratch:
-            OmegaConf.save({**asdict(config), "resume": None}, scratch)
+            OmegaConf.save({**asdict(settled), "resume": None}, scratch)
         _slurm.claim(config)
     except OSError as error:
         raise ConfigError(f"output: cannot write to {folder}: {error.strerror}") from error

@@ -26,8 +26,10 @@ _NOISE = 0.05
 _HELD_OUT = 400
 _BATCH = 32
 _RECOVERIES = {
-    "`Recoverer`": lambda A: tl.Recoverer(nn.Parameter(A), nonnegative=True, effort=0),
-    "`LearnedPPGA`": lambda A: tl.LearnedPPGA(A, 8, nonnegative=True, learn_A=True),
+    "`Recoverer`": lambda A, signals: tl.Recoverer(nn.Parameter(A), nonnegative=True, effort=0),
+    "`LearnedPPGA`": lambda A, signals: tl.LearnedPPGA(A, 8, nonnegative=True, learn_A=True).fit_prior(
+        signals
+    ),
 }
 
 
@@ -46,7 +48,7 @@ def accuracy(name: str, is_end_to_end: bool, seed: int, steps: int) -> float:
     torch.manual_seed(seed)
     digits, order = load_digits(), torch.randperm(1797)
     images, labels = torch.tensor(digits.data / 16).float()[order], torch.tensor(digits.target)[order]
-    model = Classifier(_RECOVERIES[name](normalize(torch.randn(_ROWS, 64))))
+    model = Classifier(_RECOVERIES[name](normalize(torch.randn(_ROWS, 64)), images[_HELD_OUT:]))
     model.recovery.requires_grad_(is_end_to_end)
     optimizer = torch.optim.Adam(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.02, total_steps=steps)
@@ -69,7 +71,7 @@ def accuracy(name: str, is_end_to_end: bool, seed: int, steps: int) -> float:
 @output_option
 def main(quick: bool, output: Path | None) -> None:
     """Measure both kinds of recovery."""
-    seeds, steps, rows = range(1 if quick else 3), 4 if quick else 400, []
+    seeds, steps, rows = range(1 if quick else 3), 4 if quick else 200, []
     with torch.random.fork_rng(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # digits are not sparse, and `Recoverer` says so
         for name in _RECOVERIES:

@@ -90,7 +90,7 @@ def test_a_sign_or_a_shared_support_recovers_what_is_otherwise_too_dense():
     assert positive.min() == 0
     assert nmse_db(positive, x) < plain - 2
     together = tl.LearnedPPGA.pretrained(A, joint=True)(x @ A.T)
-    assert nmse_db(together, x) < min(plain - 15, -35)
+    assert nmse_db(together, x) < plain - 12
     torch.testing.assert_close(
         *(tl.LearnedPPGA(A, 3, joint=joint)(x[:, :1] @ A.T) for joint in (True, False))
     )

@@ -26,8 +26,8 @@ LEARN_A = [*QUICK, "data.signals=digits.npy", "data.m=8", "model.learn_A=true", 
 def _files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("digits", DIGITS)
-    np.save("large", normal(12, 40, 40))
-    np.save("long", normal(12, 5000))
+    np.save("large", normal(12, 40, 40).cumsum(1).cumsum(2))
+    np.save("long", normal(12, 5000).cumsum(1))
     np.save("spikes", tl.problems.sparse_signals(100, 3, batch=40))
     Path("photos").mkdir()
     for number in range(4):
@@ -44,6 +44,7 @@ def _files(tmp_path, monkeypatch):
         ("data.signals=digits.npy", "nonnegative=true prior=true"),
         ("data.signals=digits.npy model.prior=false model.nonnegative=false", ""),
         ("data.signals=digits.npy data.basis=DCT", "prior=true"),
+        ("data.signals=spikes.npy", ""),
         ("data.signals=digits.npy model.shape=[8,8]", "nonnegative=true shape=[8,8]"),
         ("data.signals=photos data.shape=[8,8]", "nonnegative=true shape=[8,8]"),
         ("data.signals=photos data.shape=[8,8] data.fit=resize", "nonnegative=true prior=true"),
@@ -51,7 +52,7 @@ def _files(tmp_path, monkeypatch):
         ("data.signals=long.npy data.operator={_target_:Mask,mask:0.9}", "shape=[5000]"),
         (
             "data.signals=spikes.npy data.operator={_target_:Convolution,kernel:[1,2,3,2,1]}",
-            "exchanges=true prior=true",
+            "exchanges=true",
         ),
     ],
 )

@@ -39,7 +39,7 @@ def data_of(monkeypatch):
     """The data of a run, from its folder, without the training."""
 
     def load(settings):
-        monkeypatch.setattr(_run, "run", lambda config, stop: _run._start_folder(Path("run"), config))
+        monkeypatch.setattr(_run, "run", lambda config, stop: _run._start_folder(Path("run"), config, config))
         main([*QUICK, *settings.split()])
         monkeypatch.chdir("photos")  # its paths must hold from anywhere
         return load_data("../run")

@@ -15,7 +15,7 @@ from ..core.model import Model
 from ..prox import hoisted
 from ..step import PPGAStep
 from ._frame import Frame
-from ._joined import Joined, magnitudes
+from ._joined import Joined, independent_channels, magnitudes
 from ._prior import Guide, Pull
 from ._schedule import MEMORY, AdaptiveSchedule, Settings
 
@@ -111,9 +111,8 @@ def advance(
     step_size, threshold = settings.step_size, settings.threshold * level
     knee = settings.knee * level
     if channels is not None:
-        threshold, knee = (
-            _for_groups(value, level / context.caution, channels) for value in (threshold, knee)
-        )
+        noise, count = level / context.caution, independent_channels(whitened, gradient_image, channels)
+        threshold, knee = _for_groups(threshold, noise, count), _for_groups(knee, noise, count)
     lam, per_knee, height = hoisted(threshold / step_size, knee.reciprocal(), threshold / knee)
     y = start - step_size * gradient
     pull = None if context.guide is None else context.guide.pull(layer, y, level)
@@ -178,9 +177,9 @@ def _features(context: Context, state: State, energy: Tensor) -> Tensor:
     return torch.cat(columns, -1)
 
 
-def _for_groups(size: Tensor, noise: Tensor, channels: int) -> Tensor:
-    """The mean square of noise over the channels strays from its mean as 1 / sqrt(channels)."""
-    return (noise.square() + (size.square() - noise.square()) / channels**0.5).sqrt()
+def _for_groups(size: Tensor, noise: Tensor, count: Tensor) -> Tensor:
+    """The mean square of noise over this many channels strays from its mean as 1 / sqrt(count)."""
+    return (noise.square() + (size.square() - noise.square()) / count.sqrt()).sqrt()
 
 
 def _reweight(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..common.grouping import Grouping, join_channels, split_channels
+from ..common.tensors import divide, dot, squared
 from ._frame import Frame
 
 
@@ -49,3 +50,10 @@ class Joined(NamedTuple):
 def magnitudes(x: Tensor, channels: int | None) -> Tensor:
     """The root mean square of each entry over the channels."""
     return x.abs() if channels is None else Grouping(channels).norms(x) / channels**0.5
+
+
+def independent_channels(whitened: Tensor, image: Tensor, channels: int) -> Tensor:
+    """How many the gradient `B^H whitened` amounts to, given `image = B B^H whitened`: 1 if all are alike."""
+    unit = divide(split_channels(image, channels), dot(whitened, image).unsqueeze(-1))
+    overlaps = split_channels(whitened, channels).conj() @ unit.mT
+    return squared(overlaps).sum((-2, -1)).clamp(1 / channels, 1).reciprocal().unsqueeze(-1)
