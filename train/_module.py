@@ -19,7 +19,9 @@ from ._config import TrainerConfig
 
 _WARM_UP_STEPS = 20
 _OUTLIER = 1.5  # times the upper quartile of the batch
-_RATE_OF_A = 10.0
+# A's learning rate, over the schedule's and in units of its mean entry. A design starts at random and has
+# far to go: on digits 3 lost 1 dB. A calibration starts near: there 20 lost 18 dB, and 0.3 lost 4.
+_DESIGN_RATE, _CALIBRATION_RATE = 20.0, 2.0
 _MIDWAY_WEIGHT = 0.1  # a little weight on the middle layer makes the early outputs useful too
 
 
@@ -59,10 +61,8 @@ class LearnedPPGAModule(LightningModule):
         check_settings(learning_rate=learning_rate, floor_db=floor_db)
         self.network, self.learning_rate, self.floor_db = network, learning_rate, floor_db
         self._scores: list[Tensor] = []
-        # Relative to the others' rate, so that learning A does not depend on its units.
-        self._rate_of_A = (
-            _RATE_OF_A * float(network.A.to_dense().detach().abs().mean()) if network.learn_A else 0
-        )
+        size = float(network.A.to_dense().detach().abs().mean()) if network.learn_A else 0.0
+        self._rate_of_A = size * (_DESIGN_RATE if remeasure else _CALIBRATION_RATE)
         self.first_A = deepcopy(network.A).requires_grad_(False) if remeasure and network.learn_A else None
 
     def forward(self, b: Tensor) -> Tensor:
