@@ -136,6 +136,9 @@ def to_config(settings: Any, typed: Collection[str] = ()) -> Config:
     _check_model(config.model)
     check_settings("data.", **asdict(config.data))
     _check_data(config.data)
+    for name in ("operator", "basis"):
+        if config.model.learn_A and getattr(config.data, name) is not None:
+            raise ConfigError(f"model.learn_A needs A as one matrix, so data.{name} cannot be set with it")
     check_settings("trainer.", **asdict(config.trainer))
     logger_targets(config.trainer.logger)
     return config

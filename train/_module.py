@@ -40,7 +40,7 @@ class LearnedPPGAModule(LightningModule):
     `gradient_clip_val=1`.
 
     Args:
-        network: What to train.
+        network: What to train. A pretrained one loses its fallback.
         learning_rate: Adam's peak rate: a short warm-up, then a linear fall to 0 at the Trainer's last step.
         floor_db: The loss stops rewarding a signal's NMSE below this.
         remeasure: If the network has `learn_A`, take each b for a measurement by its first A, and measure x
@@ -60,6 +60,7 @@ class LearnedPPGAModule(LightningModule):
             raise TypeError(f"network must be a LearnedPPGA, got {type(network).__name__}")
         check_settings(learning_rate=learning_rate, floor_db=floor_db)
         self.network, self.learning_rate, self.floor_db = network, learning_rate, floor_db
+        network.fallback = None  # it hides from the loss the very signals that the layers fail on
         self._scores: list[Tensor] = []
         size = float(network.A.to_dense().detach().abs().mean()) if network.learn_A else 0.0
         self._rate_of_A = size * (_DESIGN_RATE if remeasure else _CALIBRATION_RATE)

@@ -16,9 +16,9 @@ from ._checks import AUTO, ConfigError
 from ._config import ModelConfig
 from ._own_data import SignalDataModule
 
-# Of a picture or a volume. Clusters of 64 directions describe no larger ones, and filters need no more.
+# Beyond this, 64 directions describe few signals, and filters have room to work.
 _MOST_ENTRIES_FOR_CLUSTERS = 1024
-# The mean correlation of neighbouring columns from which exchanges pay. An oversampled DCT has it from F = 3.
+# A mean correlation of neighbours. On a DCT, exchanges gain nothing at 0 (F = 1), and 6 dB at 0.76.
 _ALIKE = 0.4
 _PROBED_COLUMNS = 32
 _EXACT = 1e-5  # a relative error below which no network counts as better
@@ -74,9 +74,12 @@ def _kinds(config: ModelConfig, data: SignalDataModule, signals: Tensor) -> list
     if _has_alike_neighbours(A):
         kinds.append(settled(exchanges=True))
     may_filter = config.shape == AUTO and not (simplest.without or simplest.prior or simplest.exchanges)
-    if may_filter and (shape := _sampled_shape(data, can_cluster)) is not None:
-        kinds.append(settled(shape=shape))
-    elif can_cluster:
+    is_large = math.prod(data.shape) > _MOST_ENTRIES_FOR_CLUSTERS
+    has_filters = may_filter and data.basis is None and (data.is_cropped or is_large or not can_cluster)
+    if has_filters:
+        kinds.append(settled(shape=list(data.shape)))
+    # Untrained, clusters would win on noisy pictures that trained filters do better on.
+    if can_cluster and not (has_filters and len(data.shape) > 1):
         kinds.append(settled(prior=True))
     return [kind for index, kind in enumerate(kinds) if kind not in kinds[:index]]
 
@@ -97,12 +100,6 @@ def _validation_error(data: SeededData, network: LearnedPPGA) -> float:
     _, b, x = next(iter(data.val_dataloader()))
     ratios = ((network(b) - x).norm(dim=-1) / x.norm(dim=-1))[x.any(-1)]
     return float(ratios.clamp(min=_EXACT).log().mean().nan_to_num(math.inf))
-
-
-def _sampled_shape(data: SignalDataModule, can_cluster: bool) -> tuple[int, ...] | None:
-    """Filters suit signals whose features can lie anywhere, and those that are too large for clusters."""
-    is_large = not can_cluster or (len(data.shape) > 1 and math.prod(data.shape) > _MOST_ENTRIES_FOR_CLUSTERS)
-    return data.shape if data.basis is None and (data.is_cropped or is_large) else None
 
 
 def _has_alike_neighbours(A: Operator) -> bool:

@@ -62,7 +62,7 @@ def run(config: Config, stop: StopRequest) -> None:
     stop.check()
     network.cpu().save(folder / MODEL_FILE)
     if config.model.learn_A:
-        with atomic_write(folder / "A.npy") as scratch, scratch.open("wb") as file:
+        with atomic_write(folder / "learned_A.npy") as scratch, scratch.open("wb") as file:
             np.save(file, network.A.to_dense().numpy(force=True))
     if config.learns_how_to_measure:
         data.test_operator.load_state_dict(network.A.state_dict())

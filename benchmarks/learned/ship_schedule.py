@@ -20,7 +20,7 @@ from torchl1l2.nn._fallback import Fallback
 from torchl1l2.nn._storage import write_model
 
 _SIGNALS = 48  # of each kind of problem
-_MOST_ENTRIES = 2**17  # of a matrix
+_MOST_ENTRIES = 2**16  # of a matrix
 # On a dense signal, an error above the linear estimate's counts this many times more than a gain. It trades
 # hundredths of a dB there against whole ones on sparse signals that the layers only just recover.
 _REGRET, _DENSE = 25.0, 0.6
@@ -30,13 +30,18 @@ _LOG_WEIGHT = 0.4  # keeps the gate fully open where the layers are exact
 def _matrix(rng: random.Random, is_complex: bool) -> Tensor:
     m = round(8 * 40 ** rng.random())
     n = min(round(m * 0.8 * 24 ** rng.random() ** 1.3), _MOST_ENTRIES // m)
-    kind = rng.choice(["normal", "unit columns", "orthonormal rows", "coherent"])
+    kind = rng.choice(["normal", "unit columns", "orthonormal rows", "coherent", "uneven", "counts"])
+    if kind == "counts" and not is_complex:  # samples of x, or sums of some of its entries
+        sums = (torch.rand(m, n) < 0.5 * 0.1 ** rng.random()).float()
+        return torch.eye(n)[torch.randperm(n)[:m]] if rng.random() < 0.4 else sums
     if kind == "coherent" and not is_complex:
         oversampling = 20 ** rng.random()
         return tl.problems.dct_matrix(m, n, oversampling=oversampling, seed=rng.getrandbits(31)).float()
     A = torch.randn(m, n, dtype=torch.complex64 if is_complex else torch.float32)
     if kind == "orthonormal rows" and m < n:
         return torch.linalg.qr(A.mT).Q.mT
+    if kind == "uneven":
+        return A * 10 ** (4 * rng.random() ** 1.5 * torch.rand(n))
     return A / A.norm(dim=0) if kind == "unit columns" else A
 
 
@@ -83,6 +88,8 @@ def _examples(model: Path, rng: random.Random) -> Tensor:
 def fitted_fallback(model: Path, problems: int, steps: int) -> Fallback:
     rng, gate = random.Random(0), Fallback()
     examples = torch.cat([_examples(model, rng) for _ in trange(problems, disable=None)])
+    if not examples.isfinite().all():
+        raise FloatingPointError("the network gave NaN or inf on a problem")
     optimizer = torch.optim.Adam([weights.requires_grad_() for weights in gate.buffers()])
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, total_steps=steps)
     for _ in trange(steps, disable=None):

@@ -64,6 +64,14 @@ def test_no_density_is_worse_than_the_pseudo_inverse(name, shape):
         assert nmse_db(found, truth) < nmse_db(linear, truth) + 0.05
 
 
+@pytest.mark.parametrize("name", ["gaussian", "dct"])
+@torch.no_grad()
+def test_dense_signals_under_columns_of_very_different_lengths(name):
+    A, x = normal(50, 100, seed=28) * torch.logspace(-1.5, 1.5, 100), normal(40, 100, seed=29)
+    found = tl.LearnedPPGA.pretrained(A, name)(x @ A.T)
+    assert nmse_db(found, x) < nmse_db(x @ A.T @ A.pinverse().T, x) + 0.1
+
+
 @torch.no_grad()
 def test_dense_signals_with_a_mean_beat_the_pseudo_inverse():
     A, x = normal(40, 80, seed=25), 2 + normal(50, 80, seed=26)
@@ -106,3 +114,10 @@ def test_a_real_signal_doubles_the_complex_measurements():
     stacked = tl.LearnedPPGA.pretrained(torch.cat([A.real, A.imag]))(torch.cat([b.real, b.imag], -1))
     torch.testing.assert_close(tl.LearnedPPGA.pretrained(A, real=True)(b), stacked)
     assert nmse_db(stacked, x) < -40
+
+
+@torch.no_grad()
+def test_joint_samples_stay_finite_when_their_residual_underflows():
+    b = (normal(400, 2, 12, seed=36) * (normal(400, 1, 12, seed=37) > 1.3)).float()
+    found = tl.LearnedPPGA.pretrained(torch.eye(12, 96), joint=True).trajectory(b)
+    torch.testing.assert_close(found[-2, ..., :12], b, atol=1e-3, rtol=0)

@@ -32,7 +32,8 @@ def test_the_guide_is_the_posterior_mean_of_the_clusters(dtype):
         covariance = torch.diag(scales.square()) + directions.T @ directions.conj()
         gram, deviation = matrix @ covariance @ matrix.mH, b - matrix @ mean
         solved = torch.linalg.solve(gram, deviation.T).T
-        cost = 5 * torch.linalg.vecdot(deviation, solved).real.log() + gram.slogdet()[1]
+        # Student's density, with 4 degrees of freedom.
+        cost = (5 + 4) * (4 + torch.linalg.vecdot(deviation, solved).real).log() + gram.slogdet()[1]
         means.append(mean + solved @ (covariance @ matrix.mH).T)
         odds.append(share.log() - cost * (1 if dtype.is_complex else 0.5))
     expected = (torch.stack(odds).softmax(0).unsqueeze(-1) * torch.stack(means)).sum(0)
@@ -48,7 +49,7 @@ def test_one_cluster_has_the_mean_and_nearly_the_covariance_of_the_signals(dtype
         torch.diag(clusters.scales[0].square()) + clusters.directions[0].T @ clusters.directions[0].conj()
     )
     assert_close(clusters.means[0], signals.mean(0))
-    assert_close(covariance.diagonal().real, signals.var(0, correction=0), rtol=1e-4, atol=0)
+    assert_close(covariance.diagonal().real, signals.var(0, correction=0), rtol=1e-2, atol=0)
     assert total_error(covariance, signals.T.cov(correction=0)) < 0.2
 
 
@@ -66,6 +67,17 @@ def test_a_prior_beats_the_best_linear_estimate_of_digits(m):
     )
     found = tl.LearnedPPGA(matrix, nonnegative=True).fit_prior(training)(b)
     assert total_error(found, x) < 10 ** (-2 / 20) * total_error(linear, x)
+
+
+@pytest.mark.parametrize(("count", "offset", "snr_db"), [(5, 0, 200), (1000, 100, 10), (1000, 1e4, 30)])
+@torch.no_grad()
+def test_few_signals_or_much_noise_do_no_worse_than_the_mean(count, offset, snr_db):
+    digits, matrix = torch.tensor(load_digits().data) + offset, normal(24, 64)
+    training, x = digits[:count], digits[-50:]
+    b = x @ matrix.T
+    b += b.square().mean().sqrt() * 10 ** (-snr_db / 20) * normal(*b.shape, seed=1)
+    found = tl.LearnedPPGA(matrix).fit_prior(training)(b)
+    assert total_error(found, x) < 1.1 * total_error(training.mean(0), x)
 
 
 def test_signals_that_are_all_alike_make_a_usable_prior():
@@ -143,6 +155,14 @@ def test_filters_move_to_another_size_but_not_to_other_axes(tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             tl.LearnedPPGA.load(path, large, **options)
+
+
+@pytest.mark.parametrize("kind", [tl.operators.Mask, tl.operators.FFT, tl.operators.Gradient])
+def test_filters_on_an_operator_export_for_any_batch_size(kind):
+    operator = kind((6, 6)) if kind is tl.operators.Gradient else kind((6, 6), normal(6, 6) > 0)
+    network, b = tl.LearnedPPGA(operator, 1, shape=(6, 6), real=True), operator(normal(4, 36).float())
+    exported = torch.export.export(network, (b,), dynamic_shapes=({0: torch.export.Dim("batch")},))
+    assert_close(exported.module()(b[:3]), network(b[:3]))
 
 
 def test_learn_A_trains_a_copy():

@@ -65,6 +65,13 @@ assert not {{"lightning", "hydra", "matplotlib"}} & set(sys.modules)
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.parametrize("name", ["prior", "image", "pretrained"])
+def test_version_2_keeps_its_meaning(name):
+    """These fixtures are never regenerated either."""
+    b, x = torch.load(FIXTURES / "version_2_outputs.pt", weights_only=True)[name]
+    torch.testing.assert_close(tl.LearnedPPGA.load(FIXTURES / f"version_2_{name}.pt")(b), x)
+
+
 @pytest.mark.parametrize("share", [0, 0.1, 0.5, 0.99])
 def test_truncated_file(stored, share):
     content = stored.read_bytes()
@@ -90,6 +97,9 @@ def test_flipped_bit(stored):
         ({"layers": "3"}, "'layers' is missing or of the wrong type"),
         ({"layers": 4}, "does not have 4 layers"),
         ({"plain": True}, "does not fit"),
+        ({"joint": None}, "'joint' is missing or of the wrong type"),
+        ({"parts": {"prior.trust": torch.zeros(3, 3)}}, "does not fit"),
+        ({"parts": {"other": torch.zeros(1)}}, "does not fit"),
         ({"schedule": {"base": torch.full((3, 8), torch.nan)}}, "finite tensors"),
     ],
 )

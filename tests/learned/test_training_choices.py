@@ -77,7 +77,7 @@ def test_a_learned_matrix_measures_better_than_its_start(capsys):
         x = torch.tensor(DIGITS[data.indices("test")]).float()
         errors[run] = total_error(network(network.A(x)), x)
     assert errors["learned"] < 0.9 * errors["fixed"]
-    np.testing.assert_array_equal(np.load("learned/A.npy"), load_data("learned").A.matrix)
+    np.testing.assert_array_equal(np.load("learned/learned_A.npy"), load_data("learned").A.matrix)
     reported = float(capsys.readouterr().out.split("Test NMSE ")[1].split()[0])
     assert reported == pytest.approx(20 * errors["learned"].log10().item(), abs=0.5)
 
@@ -105,6 +105,13 @@ def test_a_matrix_cannot_beat_the_noise_by_growing_and_recorded_b_stay():
     network.A.matrix.data *= 100
     torch.testing.assert_close(module.trajectory((b, x)), before)
     torch.testing.assert_close(recorded.trajectory((b, x)), before / 100)
+
+
+def test_the_loss_reaches_a_pretrained_network_from_dense_signals():
+    A, x = normal(20, 40), normal(4, 40, seed=1)
+    module = LearnedPPGAModule(tl.LearnedPPGA.pretrained(A))
+    (module(x @ A.T) - x).square().sum().backward()
+    assert module.network.schedule.base.grad[-1].any()
 
 
 @pytest.mark.parametrize("options", [{"joint": True}, {"shape": 24}], ids=str)

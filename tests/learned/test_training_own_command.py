@@ -150,7 +150,7 @@ def test_a_random_mask_for_synthetic_signals_has_its_share_and_favours_low_frequ
         ("model.prior=true", "model.prior needs data.signals"),
         ("model.nonnegative=2", "model.nonnegative must be true, false or auto"),
         ("model.shape=[3,3]", "model: shape must have the 40 entries"),
-        ("model.learn_A=true data.operator=DCT", "model: learn_A needs a dense matrix"),
+        ("model.learn_A=true data.operator=DCT", "data.operator cannot be set with it"),
         ("model.learn_A=true data.matrices=3", "data.matrices cannot be set with model.learn_A"),
     ],
 )

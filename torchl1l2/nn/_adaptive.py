@@ -208,9 +208,8 @@ def _reweight(
         excess, slope = size - cut, 1 + 4 * cut * cube * spared
         weights = spared if weights is None else weights * spared
     if (directions := (channels or 1) * (1 + y.is_complex())) > 1:
-        slope = (
-            slope + (directions - 1) * divide(excess.relu(), size)
-        ) / directions  # along y, and across it
+        across = divide(excess.relu(), size)  # the slope in the directions that turn an entry or a group
+        slope = (slope + (directions - 1) * across) / directions
     # A ramp in place of a count keeps the network continuous, and lets training see the support change.
     active = torch.nn.functional.hardtanh(excess * (8 / 3) + 0.5, 0, 1)
     return weights, (active * (slope if kept is None else slope * kept)).mean(-1, keepdim=True)

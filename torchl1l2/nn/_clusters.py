@@ -17,7 +17,10 @@ _MOST_CLUSTERS = 32  # each costs as many products as two layers
 _MOST_DIRECTIONS = 64
 _POOLED = 0.1  # the share of a cluster's covariance that comes from all signals
 _UNCORRELATED = 0.05  # the share that is only its diagonal
-_LEAST_VARIANCE = 1e-6  # relative to the mean square; an entry that has never varied still may
+# With few signals, correlations are mostly chance, and an entry that has never varied still may. These are
+# the counts at which the first are halved, and such an entry gets the mean variance.
+_CHANCE, _UNSEEN = 16, 2
+_ROUNDING = 1e-12  # the least variance, relative to the mean square
 
 
 class Clusters(nn.Module):
@@ -45,10 +48,11 @@ class Clusters(nn.Module):
         rank, room = min(n, _MOST_DIRECTIONS), room_for_clusters(m, n)
         clusters = _k_means(signals, max(1, min(count // _SIGNALS_PER_CLUSTER, _MOST_CLUSTERS, room)))
         pooled, pooled_variances = _main_directions(_deviations(signals), rank), signals.var(0, correction=0)
-        floor, described = _LEAST_VARIANCE * squared(signals).mean(), []
+        floor = (_UNSEEN / count) ** 2 * pooled_variances.mean() + _ROUNDING * squared(signals).mean()
+        correlated, described = (1 - _UNCORRELATED) * count / (count + _CHANCE), []
         for members in clusters:
             factors = torch.cat([(1 - _POOLED) ** 0.5 * _deviations(members), _POOLED**0.5 * pooled])
-            directions = (1 - _UNCORRELATED) ** 0.5 * _main_directions(factors, rank)
+            directions = correlated**0.5 * _main_directions(factors, rank)
             variances = torch.lerp(members.var(0, correction=0), pooled_variances, _POOLED)
             scales = ((variances - squared(directions).sum(0)).relu() + floor).sqrt()
             described.append((members.mean(0), scales, directions, floor.new_tensor(len(members) / count)))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
+from ..common.grouping import join_channels
 from ..common.tensors import divide, dot, lifted
 from ._adaptive import Context, State
 from ._frame import Frame
@@ -13,7 +14,7 @@ from ._joined import magnitudes
 from ._least_squares import Gaussian, damped_least_squares
 from ._schedule import random_weights
 
-_FEATURES = 19
+_FEATURES = 24
 _HIDDEN = 48
 _MOST_ROWS, _MOST_CHANNELS = 320, 16  # that the gate has learned from
 _EXACT_FIT = 1e-10  # of the energy of b; above the rounding of single precision, so that both agree
@@ -68,13 +69,20 @@ def linear_estimate(frame: Frame, b: Tensor) -> Tensor:
     return (x + share * mean * (1 - seen)) * frame.column_scale
 
 
-def features(context: Context, state: State, dense: Tensor) -> Tensor:
+def features(context: Context, state: State, dense: Tensor, column_scale: Tensor) -> Tensor:
     """How sparse the layers' estimate x and the linear one are, how they differ, and how well they fit."""
     x, channels, zero = state.x, context.channels or 1, torch.zeros_like(state.accepted)
     m, n = context.b.shape[-1] // channels, x.shape[-1] // channels
-    length = lifted(dot(dense, dense), 1e-30)
-    ratios = [dot(x, x) / length, dot(x - dense, x - dense) / length, state.divergence * n / min(m, n)]
-    for estimate in (x, dense):
+    # Errors count in the user's units, where an entry of a short column weighs more.
+    weights = join_channels(
+        divide(column_scale, column_scale.amax(-1, keepdim=True)).expand(*column_scale.shape[:-1], n),
+        context.channels,
+    )
+    ratios = [state.divergence * n / min(m, n), zero + weights.mean(-1, keepdim=True)]
+    for own, linear_one in ((x, dense), (x * weights, dense * weights)):
+        length = lifted(dot(linear_one, linear_one), 1e-30)
+        ratios += [dot(own, own) / length, dot(own - linear_one, own - linear_one) / length]
+    for estimate in (x, dense, dense * weights):
         size = magnitudes(estimate, context.channels)
         size = divide(size, size.amax(-1, keepdim=True))
         first, second, fourth = (lifted(size.pow(power).sum(-1, keepdim=True), 1e-12) for power in (1, 2, 4))
@@ -83,7 +91,7 @@ def features(context: Context, state: State, dense: Tensor) -> Tensor:
     fits = [lifted(dot(residual, residual), _EXACT_FIT).log() / 4 + 1 for residual in residuals]
     sizes = [min(m, _MOST_ROWS) / 64, n / m, min(channels, _MOST_CHANNELS)]
     columns = [
-        *((ratio + 1e-4).log() for ratio in ratios),
+        *((ratio + 1e-4).log().clamp(max=10) for ratio in ratios),
         *fits,
         lifted(state.lowest_misfit, _EXACT_FIT).log() / 4 + 1,
         (fits[1] - fits[0]) * float(m >= n),  # only then is the better fit the better estimate

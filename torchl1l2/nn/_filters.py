@@ -13,12 +13,12 @@ from ..common.tensors import lifted
 from ..operators.filterbank import cosines, mirrored
 
 # The length of a filter along each axis, by the number of axes: 16 filters, or 64 for a volume. On
-# photographs, 6 x 6 did no better than 4 x 4 in twice the time.
+# photographs, untrained, 6 x 6 did no better than 4 x 4 and took 1.6 times as long.
 _TAPS = {1: 16, 2: 4, 3: 4}
 _STRIDE = 2  # a quarter of the work on an image; the layers take the phases in turn, which makes up for it
-_FILTER_RATE = 0.05  # suits the filters to the learning rate of the schedule
+_FILTER_RATE = 0.05  # of the schedule's learning rate; 0.2 lost 0.5 dB on a photograph
 _OWN_SHARE = 0.7  # of a coefficient's neighbourhood at the start; the other bands have the rest
-_KNEE = 0.5  # the magnitude that halves a threshold at the start, in units of a band's noise
+_KNEE = 0.5  # the magnitude that halves a threshold at the start, in units of the error
 
 
 class FilterBank(nn.Module):

@@ -6,8 +6,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..common.grouping import Grouping, join_channels, split_channels
-from ..common.tensors import divide, dot, squared
+from ..common.tensors import dot, lifted, squared
 from ._frame import Frame
+
+_SOLVED = 1e-18  # an energy of the gradient below which its reciprocal, squared, would overflow
 
 
 class Joined(NamedTuple):
@@ -54,6 +56,6 @@ def magnitudes(x: Tensor, channels: int | None) -> Tensor:
 
 def independent_channels(whitened: Tensor, image: Tensor, channels: int) -> Tensor:
     """How many the gradient `B^H whitened` amounts to, given `image = B B^H whitened`: 1 if all are alike."""
-    unit = divide(split_channels(image, channels), dot(whitened, image).unsqueeze(-1))
+    unit = split_channels(image / lifted(dot(whitened, image), _SOLVED), channels)
     overlaps = split_channels(whitened, channels).conj() @ unit.mT
     return squared(overlaps).sum((-2, -1)).clamp(1 / channels, 1).reciprocal().unsqueeze(-1)

@@ -9,8 +9,11 @@ from ..common.tensors import dot, lifted, squared
 from ._frame import Frame, times
 
 _TINY = 1e-30
-_RIDGES_PER_DECADE = 2  # the error of the estimate is flat around the best ridge
-_RIDGE_DECADES = 5  # below the mean eigenvalue
+# Relative to the mean eigenvalue. Two a decade suffice, as the error is flat around the best.
+_RIDGES = [10 ** (index / 2) for index in range(-10, 17)]
+# The measurements that a guess of the variance is worth. A signal twice as large as expected stays a signal,
+# while a b that is a hundred times too large is noise.
+_GUESS_WEIGHT = 4
 # Twice the logarithm of the odds against noise. Chance exceeds it in one exact problem of a thousand.
 _EVIDENCE_OF_NOISE = 9.5
 
@@ -44,19 +47,19 @@ class Gaussian(NamedTuple):
 
     frame: Frame
     gains: Tensor  # 1 / (spectrum + the variance of the noise over that of z)
+    expected: Tensor | None  # the variance of z, if there is a guess
 
     @classmethod
-    def fitted(cls, frame: Frame, b: Tensor) -> "Gaussian":
+    def fitted(cls, frame: Frame, b: Tensor, expected: Tensor | None = None) -> "Gaussian":
         """The likeliest of a few ridges, for a rotated b."""
-        spectrum, count = frame.spectrum, _RIDGES_PER_DECADE * _RIDGE_DECADES + 1
+        spectrum = frame.spectrum
         mean = lifted(spectrum.mean(-1, keepdim=True), 1e-12)
-        noisy = [10 ** (-index / _RIDGES_PER_DECADE) for index in range(count)]
-        ridges = spectrum.new_tensor([torch.finfo(spectrum.dtype).eps, *noisy])  # the first stands for none
-        penalties = spectrum.new_tensor([0.0] + [_EVIDENCE_OF_NOISE] * count)
+        ridges = spectrum.new_tensor([torch.finfo(spectrum.dtype).eps, *_RIDGES])  # the first stands for none
+        penalties = spectrum.new_tensor([0.0] + [_EVIDENCE_OF_NOISE] * len(_RIDGES))
         gains = (spectrum.unsqueeze(-1) + (mean * ridges).unsqueeze(-2)).reciprocal().detach()
-        energies = times(squared(b.detach()), gains)
-        costs = b.shape[-1] * lifted(energies, _TINY).log() - gains.log().sum(-2) + penalties
-        return cls(frame, (spectrum + mean * ridges[costs.argmin(-1, keepdim=True)]).reciprocal())
+        costs = _cost(times(squared(b.detach()), gains), b.shape[-1], expected) - gains.log().sum(-2)
+        ridge = mean * ridges[(costs + penalties).argmin(-1, keepdim=True)]
+        return cls(frame, (spectrum + ridge).reciprocal(), expected)
 
     def estimate(self, b: Tensor) -> Tensor:
         """The posterior mean of z."""
@@ -64,9 +67,21 @@ class Gaussian(NamedTuple):
 
     def variance(self, b: Tensor) -> Tensor:
         """Of an entry of z."""
-        return lifted(dot(b, self.frame.whiten(b, self.gains)) / b.shape[-1], _TINY)
+        return _variance(dot(b, self.frame.whiten(b, self.gains)), b.shape[-1], self.expected)
 
     def log_likelihood(self, b: Tensor) -> Tensor:
         """Up to a constant."""
-        cost = b.shape[-1] * self.variance(b).log() - self.gains.log().sum(-1, keepdim=True)
-        return -cost if b.is_complex() else -cost / 2
+        cost = _cost(dot(b, self.frame.whiten(b, self.gains)), b.shape[-1], self.expected)
+        return (self.gains.log().sum(-1, keepdim=True) - cost) * (1 if b.is_complex() else 0.5)
+
+
+def _variance(energy: Tensor, m: int, expected: Tensor | None) -> Tensor:
+    if expected is None:
+        return lifted(energy / m, _TINY)
+    return lifted((energy + _GUESS_WEIGHT * expected) / (m + _GUESS_WEIGHT), _TINY)
+
+
+def _cost(energy: Tensor, m: int, expected: Tensor | None) -> Tensor:
+    """Minus twice the log-likelihood of m whitened measurements: Student's, as their variance is unknown."""
+    logarithm = _variance(energy, m, expected).log()
+    return m * logarithm if expected is None else m * logarithm + _GUESS_WEIGHT * (logarithm - expected.log())

@@ -41,7 +41,7 @@ class Network(nn.Module):
 
     @property
     def _is_adaptive(self) -> bool:
-        return type(self.schedule) is AdaptiveSchedule
+        return not isinstance(self.schedule, (PlainSchedule, ShapedSchedule))
 
     @property
     def _is_real(self) -> bool:

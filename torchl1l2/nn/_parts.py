@@ -17,7 +17,7 @@ _CLUSTER_KEYS = ("means", "scales", "directions", "shares")
 
 
 def fitted_prior(signals: Any, A: Operator, layers: int, is_real: bool, like: Tensor) -> Prior:
-    signals, n = as_tensor(signals, "signals").detach(), A.shape[1]
+    signals, n = as_tensor(signals, "signals").detach().to_dense(), A.shape[1]
     if signals.ndim != 2 or signals.shape[1] != n or len(signals) < 2:
         raise ValueError(f"signals must have shape (count, {n}) with count >= 2, got {tuple(signals.shape)}")
     check_finite(signals, "signals")

@@ -54,7 +54,7 @@ class Prior(nn.Module):
         """`frame` is that of `Coloured(A, clusters)`."""
         clusters = self.clusters
         deviation = frame.rotate(b.unsqueeze(-2) - A(clusters.means.to(b.dtype)))
-        model = Gaussian.fitted(frame, deviation)
+        model = Gaussian.fitted(frame, deviation, lifted(frame.column_scale, 1e-18).square().reciprocal())
         chances = (model.log_likelihood(deviation) + clusters.shares.log().unsqueeze(-1)).softmax(-2)
         estimates = clusters.means + clusters(model.estimate(deviation) * frame.column_scale)
         centre = (chances * estimates).sum(-2, keepdim=True)

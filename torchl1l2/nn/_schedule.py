@@ -30,9 +30,8 @@ class Settings(NamedTuple):
     relaxation: Tensor
 
 
-# Each setting is a sigmoid between two bounds, so no input can drive it to an extreme. The first four are
-# on a log scale. The starting values make the untrained network roughly vector approximate message passing.
-_LOG_SCALED = 4
+# Each setting is a sigmoid between two bounds, so no input can drive it to an extreme. The starting values
+# make the untrained network roughly vector approximate message passing.
 _RANGES = {
     "ridge": (1e-4, 0.1, 1e2),
     "step_size": (0.05, 0.95, 3.0),
@@ -49,13 +48,14 @@ class AdaptiveSchedule(nn.Module):
     """Settings for each layer, and a small recurrent controller that adjusts them to each signal."""
 
     bounds: Tensor
+    log_scaled = 4  # the first settings, which are on a log scale
 
     def __init__(
         self, layers: int, controller: bool, settings: Ranges = _RANGES, features: int = _FEATURES
     ) -> None:
         super().__init__()
         ranges = torch.tensor(list(settings.values()), dtype=torch.float32, device="cpu")
-        ranges[:_LOG_SCALED].log_()
+        ranges[: self.log_scaled].log_()
         low, start, high = ranges.T
         self.register_buffer("bounds", torch.stack([low, high]), persistent=False)
         self.base = nn.Parameter(((start - low) / (high - low)).logit().repeat(layers, 1))
@@ -78,7 +78,7 @@ class AdaptiveSchedule(nn.Module):
             logits = logits + 0.25 * linear(torch.cat([hidden, memory], -1), self.act.to(dtype))
         low, high = self.bounds.to(dtype)
         values = low + (high - low) * logits.sigmoid()
-        return torch.cat([values[..., :_LOG_SCALED].exp(), values[..., _LOG_SCALED:]], -1), memory
+        return torch.cat([values[..., : self.log_scaled].exp(), values[..., self.log_scaled :]], -1), memory
 
 
 class PlainSchedule(nn.Module):

@@ -18,7 +18,7 @@ from ._least_squares import damped_least_squares
 from ._schedule import MEMORY, AdaptiveSchedule
 
 _SHORT_AXIS = 4  # an axis of at most this length holds channels, such as colours, as it does in `recover`
-_DATA_STEPS = 1
+_DATA_STEPS = 1  # of conjugate gradients; a second gains 0.2 dB on Fourier samples, for two more products
 _FEATURES = 4
 _HOTTEST, _COLDEST = 1.0, 0.06  # the error that the first and the last layer expect, in the signal's unit
 
@@ -29,7 +29,6 @@ class Settings(NamedTuple):
     ridge: Tensor  # of the step towards the data, relative to A's gain
     step_size: Tensor
     temperature: Tensor  # a factor on the error that this layer expects
-    lam: Tensor  # of the samples themselves, relative to that error
     momentum: Tensor
     memory: Tensor  # the share of what the last shrinkage took that is given back before this one
     overshoot: Tensor  # the share of what this one took that is taken again before the step
@@ -39,7 +38,6 @@ _RANGES = {
     "ridge": (1e-4, 0.02, 30.0),
     "step_size": (0.2, 1.0, 3.0),
     "temperature": (0.02, 1.0, 20.0),
-    "lam": (1e-6, 1e-4, 3.0),
     "momentum": (-0.5, 0.4, 1.3),
     "memory": (-0.7, 0.3, 1.3),
     "overshoot": (-0.7, 0.3, 1.3),
@@ -48,6 +46,8 @@ _RANGES = {
 
 class ShapedSchedule(AdaptiveSchedule):
     """With the filters, which suit any size of signal that has as many axes."""
+
+    log_scaled = 3
 
     def __init__(self, layers: int, shape: tuple[int, ...]) -> None:
         super().__init__(layers, True, _RANGES, _FEATURES)
@@ -76,8 +76,8 @@ def shaped_layers(
         start = y - (1 + settings.overshoot) * taken
         residual = A.forward(start) - b
         gradient = damped_least_squares(A, residual, settings.ridge, _DATA_STEPS)
-        step_size, lam = settings.step_size[..., 0], (settings.lam * error)[..., 0]
-        previous, x = x, step(start, b, step_size, lam, damping=0, nonnegative=nonnegative, gradient=gradient)
+        step_size = settings.step_size[..., 0]  # lam is 0: the samples themselves are not sparse
+        previous, x = x, step(start, b, step_size, 0.0, damping=0, nonnegative=nonnegative, gradient=gradient)
         energies = [dot(each, each) / each.shape[-1] for each in (residual, taken, x - previous)]
         features = lifted(torch.cat([*energies, error.square()], -1), 1e-10).log() / 4 + 1.5
         yield x, unit

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..common.grouping import join_channels, split_channels
 from ..common.tensors import divide, norm, real_dtype
 from ..step import PPGAStep
-from ._adaptive import Context, State, advance, begin
+from ._adaptive import advance, begin
 from ._fallback import features, linear_estimate
 from ._frame import Frame
 from ._joined import Joined
@@ -49,17 +49,12 @@ def adaptive_layers(network: Any, frames: dict[str, Frame], b: Tensor, channels:
         if layer < network.layers - 1 or network.fallback is None:
             yield split_channels(state.x, channels), unit
     if network.fallback is not None:
-        dense = divide(linear_estimate(frames["fallback"], scaled), frame.column_scale)
-        yield (
-            split_channels(_or_dense(network, context, state, join_channels(dense, channels)), channels),
-            unit,
+        dense = join_channels(
+            divide(linear_estimate(frames["fallback"], scaled), frame.column_scale), channels
         )
-
-
-def _or_dense(network: Any, context: Context, state: State, dense: Tensor) -> Tensor:
-    share = network.fallback(features(context, state, dense))
-    dense = dense.relu() if context.nonnegative else dense
-    return share * state.x + (1 - share) * dense
+        share = network.fallback(features(context, state, dense, frame.column_scale))
+        dense = dense.relu() if network.nonnegative else dense
+        yield split_channels(share * state.x + (1 - share) * dense, channels), unit
 
 
 def _of_length_one(b: Tensor, channels: int | None) -> tuple[Tensor, Tensor]:

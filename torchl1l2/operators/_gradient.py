@@ -43,7 +43,7 @@ class Gradient(Transform):
         return torch.tensor(math.sqrt(energy) * (1 + torch.finfo(torch.float32).eps))
 
     def _forward(self, x: Tensor) -> Tensor:
-        x, y = x.unflatten(1, self.grid), x.new_zeros(len(x), *self.coefficient_shape)
+        x, y = x.unflatten(1, self.grid), x.new_zeros(x.shape[0], *self.coefficient_shape)
         for place, axis in enumerate(self.axes):
             count = self.grid[axis] - 1
             differences = y[:, place].narrow(1 + axis, 0, count)
@@ -51,7 +51,7 @@ class Gradient(Transform):
         return y
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        y, x = y.unflatten(1, self.coefficient_shape), y.new_zeros(len(y), *self.grid)
+        y, x = y.unflatten(1, self.coefficient_shape), y.new_zeros(y.shape[0], *self.grid)
         for place, axis in enumerate(self.axes):
             count = self.grid[axis] - 1
             differences = y[:, place].narrow(1 + axis, 0, count)

@@ -59,7 +59,7 @@ class Subsampled(Transform):
             return full
         if self._most_repeats > 1:
             return self._sparse_selection(full, adjoint=False)
-        return full.gather(1, self.indices.to(full.device).expand(len(full), -1))
+        return full.gather(1, self.indices.to(full.device).expand(full.shape[0], -1))
 
     def _fill(self, kept: Tensor) -> Tensor:
         """From `(batch, m)` to `(batch, *grid)`, with zeros in the gaps."""
@@ -67,7 +67,7 @@ class Subsampled(Transform):
             kept = self._sparse_selection(kept, adjoint=True)
         elif self.indices is not None:
             indices = self.indices.to(kept.device).expand_as(kept)
-            kept = kept.new_zeros(len(kept), self.shape[1]).scatter_add_(1, indices, kept)
+            kept = kept.new_zeros(kept.shape[0], self.shape[1]).scatter_add_(1, indices, kept)
         return kept.unflatten(1, self._grid)
 
     def _sparse_selection(self, rows: Tensor, adjoint: bool) -> Tensor:
