@@ -138,7 +138,7 @@ def test_a_model_by_name_or_from_a_file():
 
 def test_a_model_takes_a_sign_and_a_shared_support():
     np.save("b.npy", B)
-    recover("--model gaussian --nonnegative --joint")
+    recover("--model gaussian --nonnegative --joint --batch rows")
     network = tl.LearnedPPGA.pretrained(A, nonnegative=True, joint=True)
     assert_recovered(network(torch.tensor(B)).detach().numpy())
 

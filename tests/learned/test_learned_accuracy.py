@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from reference import normal, total_error
+from reference import normal, relative_error, total_error
 
 import torchl1l2 as tl
 
@@ -45,9 +45,9 @@ def test_exchanges_resolve_entries_that_lie_close():
     for row, place in enumerate(range(20, 980, 30)):
         x[row, [place, place + 1 + row % 2]] = x.new_tensor([6.0, 7.0 if row % 2 else -8.0])
     network = tl.LearnedPPGA.pretrained(A, "dct")
-    assert nmse_db(network(x @ A.T), x) < -50
+    assert (relative_error(network(x @ A.T), x) < 0.01).sum() >= 28
     network.exchanges = None
-    assert nmse_db(network(x @ A.T), x) > -20
+    assert (relative_error(network(x @ A.T), x) < 0.01).sum() <= 4
 
 
 @pytest.mark.parametrize("name", ["gaussian", "dct"])

@@ -124,7 +124,9 @@ def test_the_documented_torchrun_command_shares_own_signals_between_two_nodes(tm
     settings = (
         "experiment=quick model.layers=2 trainer.accelerator=cpu trainer.steps=1 trainer.gradient_clip=0"
     )
-    settings += f" data.signals={tmp_path / 'X.npy'} data.operator={{_target_:FFT,mask:0.5}}"
+    settings += (
+        f" data.signals={tmp_path / 'X.npy'} data.operator={{_target_:FFT,mask:0.5}} model.prior=false"
+    )
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
@@ -143,7 +145,7 @@ def test_the_documented_torchrun_command_shares_own_signals_between_two_nodes(tm
 
     # One step of Adam leaves a tenth of the gradient in its state: the mean over both nodes' shares.
     data = load_data(folders[0] / "my_run")
-    module = LearnedPPGAModule(tl.LearnedPPGA(data.A, 2))
+    module = LearnedPPGAModule(tl.LearnedPPGA(data.A, 2, real=True))
     module.log_dict = lambda *_, **__: None
     sum(module.training_step(data.training_batch(0, rank, 2)) / 2 for rank in (0, 1)).backward()
     checkpoint = torch.load(folders[0] / "my_run/last.ckpt", weights_only=True)
