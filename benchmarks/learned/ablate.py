@@ -28,13 +28,13 @@ TESTS = {
 
 
 def measure(family: str, without: list[str], steps: int, quick: bool) -> list[float]:
-    config = configure([*TRAINING[family], f"trainer.steps={steps}", "data.batch_size=16"], quick)
+    config = configure([*TRAINING[family], f"trainer.steps={steps}"], quick)
     data = make_data(config)
     network = tl.LearnedPPGA(data.test_operator, config.model.layers, without=without)
     fit(network, data, config)
     figures = []
     for overrides in TESTS[family].values():
-        test = make_data(configure([*overrides, "data.matrices=1", "data.test_size=250"], quick))
+        test = make_data(configure([*overrides, "data.matrices=1", "data.test_size=1000"], quick))
         _, b, x = next(iter(test.test_dataloader()))
         with torch.no_grad():
             figures.append(float(nmse_db(network._sharing_schedule(test.test_operator)(b), x)))
@@ -42,7 +42,7 @@ def measure(family: str, without: list[str], steps: int, quick: bool) -> list[fl
 
 
 def main(argv: list[str] | None = None) -> None:
-    args = parse(__doc__.splitlines()[0], argv, steps=60)
+    args = parse(__doc__.splitlines()[0], argv, steps=200)
     results = Results(args, "ablate")
     variants = {"everything": [], **{f"without {name}": [name] for name in INGREDIENTS}}
     rows: dict[str, list[float]] = {label: [] for label in variants}
