@@ -238,13 +238,27 @@ def test_layers(A, x):
 
 
 @both
-@pytest.mark.parametrize("options", [{}, {"plain": True, "step_size": 0.2}], ids=["default", "plain"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"plain": True, "step_size": 0.2}, {"joint": True, "exchanges": True}, {"shape": 32, "real": True}],
+    ids=["default", "plain", "joint exchanges", "filters"],
+)
 def test_learned_network(A, x, options):
     def run(A, b):
         network = tl.LearnedPPGA(A.requires_grad_(), 2, **options)
         return gradients(network(b), A, network.schedule.base)
 
     check(run, A, measured(A, x))
+
+
+@both
+@pytest.mark.parametrize("part", ["fallback", "prior"])
+def test_learned_network_with_a_part(A, x, part):
+    def run(A, b, signals):
+        network = tl.LearnedPPGA.pretrained(A)
+        return (network.fit_prior(signals) if part == "prior" else network)(b).detach()
+
+    check(run, A, measured(A, x), torch.cat([x, x.roll(1, -1), x.flip(-1)]), tol=0.01)
 
 
 @both

@@ -8,10 +8,6 @@ from forms import FORMS, A, measurements
 
 import torchl1l2 as tl
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::FutureWarning", "ignore::DeprecationWarning"
-)  # the exporter's
-
 
 def session_of(network, b, path):
     torch.onnx.export(

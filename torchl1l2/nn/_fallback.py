@@ -11,7 +11,7 @@ from ..common.tensors import divide, dot, lifted
 from ._adaptive import Context, State
 from ._frame import Frame
 from ._joined import magnitudes
-from ._least_squares import Gaussian, damped_least_squares
+from ._least_squares import Gaussian, constant_signal, damped_least_squares
 from ._schedule import random_weights
 
 _FEATURES = 24
@@ -56,7 +56,7 @@ def linear_estimate(frame: Frame, b: Tensor) -> Tensor:
 
     All columns of `frame` share one scale.
     """
-    ones = torch.ones(frame.n, dtype=b.dtype, device=b.device).expand(*frame.A.batch_shape, -1)
+    ones = constant_signal(frame.A, b)
     if frame.rows is None:
         x, seen = (damped_least_squares(frame, y, 0.0, _MATRIX_FREE_STEPS) for y in (b, frame.forward(ones)))
     else:

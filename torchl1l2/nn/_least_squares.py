@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import dot, lifted, squared
+from ..operators import Operator
 from ._frame import Frame, times
 
 _TINY = 1e-30
@@ -22,6 +23,11 @@ class Map(Protocol):
     def forward(self, x: Tensor) -> Tensor: ...
 
     def adjoint(self, y: Tensor) -> Tensor: ...
+
+
+def constant_signal(A: Operator, b: Tensor) -> Tensor:
+    """Ones, once for each matrix, with as many axes as b."""
+    return b.new_ones(*(1,) * (b.ndim - 1 - len(A.batch_shape)), *A.batch_shape, A.shape[1])
 
 
 def damped_least_squares(A: Map, b: Tensor, ridge: Tensor | float, steps: int) -> Tensor:

@@ -14,7 +14,7 @@ from ..common.tensors import divide, dot, lifted, norm
 from ..operators import Operator
 from ..step import PPGAStep
 from ._filters import FilterBank
-from ._least_squares import damped_least_squares
+from ._least_squares import constant_signal, damped_least_squares
 from ._schedule import MEMORY, AdaptiveSchedule
 
 _SHORT_AXIS = 4  # an axis of at most this length holds channels, such as colours, as it does in `recover`
@@ -104,8 +104,8 @@ def _in_units(A: Operator, b: Tensor) -> tuple[_Scaled, Tensor, Tensor, Tensor]:
     back = A.adjoint(b)
     peak = back.detach().abs().amax(-1, keepdim=True)  # likewise
     scale = divide(norm(b), peak * norm(divide(back, peak)))
-    ones = torch.ones(n, dtype=b.dtype, device=b.device)
-    flat = A(ones.expand(*A.batch_shape, n)) * scale
+    ones = constant_signal(A, b)
+    flat = A(ones) * scale
     # An A that is blind to constants, but for rounding, says nothing of the mean.
     level = (flat.conj() * b).sum(-1, keepdim=True) / (dot(flat, flat) + rounding * n)
     varying = b - level * flat

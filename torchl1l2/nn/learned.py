@@ -194,11 +194,11 @@ class LearnedPPGA(Network):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "step" not in self._modules:  # pickled by a release whose networks had none
-            self._add_step()
-        if not isinstance(state.get("_kept"), dict):  # likewise, with a frame that nothing could check
+        if "step" not in self._modules or "fallback" not in {*state, *self._modules}:
+            # From a release whose networks had no step, no parts, and a frame that nothing could check.
             vars(self).pop("_frame", None)
             vars(self).update(dict.fromkeys(PARTS))
+            self._add_step()
             self._cache_frame()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
