@@ -13,7 +13,7 @@ from ._frame import MAX_ENTRIES, MAX_ROWS, times
 
 # On digits from 24 rows, one cluster loses 3 dB. Other values of the rest, near these, change under 0.5 dB.
 _SIGNALS_PER_CLUSTER = 96
-_MOST_CLUSTERS = 32  # each costs as many products as two layers
+_MOST_CLUSTERS = 32  # each costs a product with A in every call
 _MOST_DIRECTIONS = 64
 _POOLED = 0.1  # the share of a cluster's covariance that comes from all signals
 _UNCORRELATED = 0.05  # the share that is only its diagonal
