@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import in_precision
-from ..operators.filterbank import Level, cosines, cropped, mirrored, noise_gains
+from ..operators.filterbank import Level, axes_to_filter, cosines, cropped, mirrored, noise_gains
 from .problem import Problem
 from .thresholds import shrink, thresholds
 
@@ -20,10 +20,7 @@ _LEAST_TILE = 8  # margins; a smaller tile would mostly repeat its neighbours' w
 
 
 def long_axes(problem: Problem) -> tuple[int, ...]:
-    """The axes to filter along, counted from the end. The others are channels, such as colours."""
-    longest = max(problem.grid)
-    is_long = [size > problem.policy.short_axis or size == longest for size in problem.grid]
-    return tuple(axis for axis in range(-len(is_long), 0) if is_long[axis])
+    return axes_to_filter(problem.grid, problem.policy.short_axis)
 
 
 class FramePrior:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..common.tensors import divide, dot, lifted, norm
 from ..operators import Operator
+from ..operators.filterbank import axes_to_filter
 from ..step import PPGAStep
 from ._filters import FilterBank
 from ._least_squares import constant_signal, damped_least_squares
@@ -131,7 +132,4 @@ def _filtered(filters: FilterBank, layer: int, y: Tensor, shape: tuple[int, ...]
 
 
 def long_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The axes to filter along, counted from the end."""
-    return tuple(
-        axis for axis in range(-len(shape), 0) if shape[axis] > _SHORT_AXIS or shape[axis] == max(shape)
-    )
+    return axes_to_filter(shape, _SHORT_AXIS)

@@ -70,6 +70,11 @@ def noise_gains(levels: tuple[Level, ...], dimensions: int) -> list[np.ndarray]:
     return gains
 
 
+def axes_to_filter(grid: tuple[int, ...], short: int) -> tuple[int, ...]:
+    """Counted from the end. Others, of at most the `short` length, are channels, such as colours."""
+    return tuple(axis for axis in range(-len(grid), 0) if grid[axis] > short or grid[axis] == max(grid))
+
+
 def mirrored(x: Tensor, axes: tuple[int, ...], margin: int) -> Tensor:
     """Extend x on both sides of each axis, by reflection about its ends."""
     for axis in axes:
