@@ -73,6 +73,13 @@ def test_an_unchanged_A_is_whitened_once(monkeypatch):
     torch.func.grad(lambda state: functional_call(model, state, B).sum())(dict(model.named_parameters()))
 
 
+def test_loading_whitens_once_for_the_layers_and_once_for_the_fallback(monkeypatch):
+    calls, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda gram: calls.append(1) or eigh(gram))
+    tl.LearnedPPGA.pretrained(A)(B)
+    assert len(calls) == 2
+
+
 def test_autocast_at_construction():
     with torch.autocast("cpu"):
         model = network(A.float())

@@ -129,12 +129,18 @@ class Network(nn.Module):
 
     def _cache_frame(self, *_: Any) -> None:
         """Ahead of the first call, which may be compiled, and then could keep nothing."""
+        self._kept = {}
+        self._cache_frames_of_parts()
+
+    def _cache_frames_of_parts(self) -> None:
+        """After a change of the parts alone, which leaves the layers' frame as it is."""
         self._lend()
+        kept = {name: frame for name, frame in self._kept.items() if name == "layers"}
         with full_precision(self.schedule.base.device):
-            self._kept = {
-                name: keep_frame(A, self.schedule.base, partial(self._make_frame, name))
-                for name, (A, *_) in self._frame_recipes().items()
-            }
+            for name, (A, *_) in self._frame_recipes().items():
+                if name not in kept:
+                    kept[name] = keep_frame(A, self.schedule.base, partial(self._make_frame, name))
+        self._kept = kept
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """Whiten anew after `to`, `double` and the like: a cast frame would keep its old rounding errors."""

@@ -133,7 +133,7 @@ class LearnedPPGA(Network):
             raise ValueError("fit_prior needs the default form, without plain or shape")
         prior = fitted_prior(signals, self._lent_A(), self.layers, self._is_real, self.schedule.base)
         self.prior, self.fallback = prior, None  # the prior's own linear estimates take the fallback's place
-        self._cache_frame()
+        self._cache_frames_of_parts()
         return self
 
     @classmethod
@@ -183,7 +183,7 @@ class LearnedPPGA(Network):
             raise ValueError(
                 f"{path} is damaged: its schedule does not fit the network it describes"
             ) from error
-        model._cache_frame()
+        model._cache_frames_of_parts()
         return model
 
     def extra_repr(self) -> str:
@@ -234,5 +234,5 @@ class LearnedPPGA(Network):
         twin = LearnedPPGA(A, self.layers, plain=plain, without=self._without, **self._options())
         for name in ("schedule", *PARTS):
             setattr(twin, name, getattr(self, name))
-        twin._cache_frame()
+        twin._cache_frames_of_parts()
         return twin
