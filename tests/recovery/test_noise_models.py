@@ -42,7 +42,9 @@ def measured(name):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_a_whitening_states_its_true_volume_and_rank(kind, dtype):
     residual = normal(1, 24, dtype=dtype).cumsum(-1) * (1 + 30 * (torch.arange(24) == 5))
-    whitening = NOISES[kind](Whitening.none(residual), residual, residual, Code(torch.zeros(1, 1), 5.0, 0.0))
+    whitening = NOISES[kind].fit(
+        Whitening.white(residual), residual, residual, Code(torch.zeros(1, 1), 5.0, 0.0)
+    )
     singular = torch.linalg.svdvals(whitening.apply(torch.eye(24, dtype=dtype))[0])
     kept = singular[singular > 1e-10]
     assert len(kept) == 24 - whitening.dropped.item()

@@ -133,11 +133,11 @@ def _back_to_data(problem: Problem, found: Estimate, coldest: Tensor) -> Tensor:
     policy, given, towards_data = problem.policy, problem.noise_variance, DataStep(problem)
     variance = _in_use(problem, found.noise_variance, found.noise_variance)
     weight = policy.last_caution * variance / _temperature(problem, coldest, variance) ** 2
-    x = problem.box.clamp(towards_data(found.x, weight, is_last=True))
+    x = problem.box.project(towards_data(found.x, weight, is_last=True))
     if given is None or given.all():
         return x
     for _ in range(policy.exact_projections):
-        x = torch.where(given == 0, problem.box.clamp(towards_data(x, weight, is_last=True)), x)
+        x = torch.where(given == 0, problem.box.project(towards_data(x, weight, is_last=True)), x)
     return x
 
 

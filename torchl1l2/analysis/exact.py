@@ -85,9 +85,9 @@ def _refitted(problem: Problem, T: Operator, is_zero: Tensor, x: Tensor) -> Tens
     _, spare = fitted(system.A(anything), torch.zeros_like(inside), _PROBE_ERROR**2)
     again, _ = fitted(A(inside), torch.zeros_like(inside), _PROBE_ERROR**2)
     x = basis(values)
-    is_within = norm(problem.box.clamp(x) - x) <= problem.rounding**0.5 * norm(x)
+    is_within = norm(problem.box.project(x) - x) <= problem.rounding**0.5 * norm(x)
     is_unique = (spare > policy.least_spare) & (norm(again - inside) < _PROBE_ERROR)
-    return problem.box.clamp(x) if is_within & is_unique else None
+    return problem.box.project(x) if is_within & is_unique else None
 
 
 def _edges_are_seen(problem: Problem, T: Operator, x: Tensor) -> bool:

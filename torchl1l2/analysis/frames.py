@@ -57,7 +57,7 @@ class FramePrior:
             place.copy_(cropped(self._shrunk(tile, frame, variances), self.axes, margin - 1))
         parts = self._mixed(result, inverse=True)
         signal = torch.complex(*parts) if y.is_complex() else parts[0]
-        return self.problem.box.clamp(signal.flatten(1) + mean)
+        return self.problem.box.project(signal.flatten(1) + mean)
 
     def _shrunk(self, x: Tensor, frame: Frame, variances: Sequence[Tensor]) -> Tensor:
         """It comes back one shorter at each end, where the neighbourhoods are incomplete."""

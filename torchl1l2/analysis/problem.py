@@ -7,24 +7,12 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import squared
+from ..core.box import Box
 from ..core.system import System
-from .gram import Approximation
+from .gram import Approximation, approximate
 from .policy import Policy
 
 Progress = Callable[[float], object]  # is told what share of a task has just been done
-
-
-class Box(NamedTuple):
-    """Bounds on x, each `(count, 1)` or `(count, n)`, or None."""
-
-    low: Tensor | None = None
-    high: Tensor | None = None
-
-    def clamp(self, x: Tensor) -> Tensor:
-        return x if self.low is None and self.high is None else x.clamp(self.low, self.high)
-
-    def divided(self, unit: Tensor) -> "Box":
-        return Box(*(None if bound is None else bound / unit for bound in self))
 
 
 class Problem(NamedTuple):
@@ -39,6 +27,34 @@ class Problem(NamedTuple):
     rounding: float  # a residual of this share of b is as good as 0
     effort: int | None
     policy: Policy
+
+    @staticmethod
+    def of(
+        system: System,
+        factor: float,
+        grid: tuple[int, ...],
+        box: Box,
+        noise_variance: Tensor | None,
+        rounding: float,
+        effort: int | None,
+        policy: Policy,
+    ) -> "Problem":
+        """For A times `factor`, and so for x over it."""
+        if factor != 1:
+            system = System(system.sensing.scaled(system.b.real.new_full((1, 1), factor)), system.b)
+        approximation = None if system.matrix is not None else (approximate(system.sensing, grid),)
+        gain = system.b.real.new_zeros(len(system), 1)  # until the signal's units are known
+        return Problem(
+            system,
+            grid,
+            approximation,
+            gain,
+            box.divided(gain + factor),
+            noise_variance,
+            rounding,
+            effort,
+            policy,
+        )
 
 
 class Estimate(NamedTuple):

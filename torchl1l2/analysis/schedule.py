@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import dot, norm, seeded_normal
+from ..core.box import Box
 from ..core.system import System
-from .problem import Box, Problem
+from .problem import Problem
 from .start import smooth_start, twice_blurred
 
 _SMOOTH_SHARE = 32  # the probe's features span this part of the signal, well beyond the frames' reach

@@ -51,7 +51,7 @@ def smooth_start(problem: Problem, x: Tensor, finest: int = _FINEST_BLUR) -> Ten
             partial(twice_blurred, problem, width=width),
         )
         width //= 2
-    return problem.box.clamp(x)
+    return problem.box.project(x)
 
 
 def twice_blurred(problem: Problem, x: Tensor, width: int) -> Tensor:

@@ -30,7 +30,7 @@ class _Dual:
         self.row_energy = mean_square(T(noise))
 
     def signal(self, y: Tensor) -> Tensor:
-        return self.problem.box.clamp(torch.add(y, self.correction, alpha=-self.step))
+        return self.problem.box.project(torch.add(y, self.correction, alpha=-self.step))
 
     def update(self, dual: Tensor) -> None:
         correction = self.T.adjoint(dual)

@@ -41,6 +41,13 @@ class System:
     def zeros(self) -> Tensor:
         return self.b.new_zeros(len(self), self.n)
 
+    def rows(self) -> Tensor:
+        """How many each problem has, `(count, 1)`, without the zeros that pad it to the others' length."""
+        if self.matrix is None:
+            return self.b.real.new_full((len(self), 1), self.m)
+        is_present = (self.matrix != 0).any(-1) | (self.b != 0)
+        return is_present.sum(-1, keepdim=True).clamp(min=1).to(self.b.real.dtype)
+
     def residual(self, x: Tensor) -> Tensor:
         return self.A(x) - self.b
 

@@ -1,14 +1,15 @@
 """What the residual can be like, besides white. Each kind has a file, and knows nothing of x."""
 
 from . import baseline, correlated, growing, outliers
-from .whitening import Code, Noise, NoiseModel, Whitening
+from .code import Code, Noise, Noises, count_kinds
+from .whitening import NoiseModel, Whitening
 
 NOISES: dict[NoiseModel, Noise] = {
-    NoiseModel.BASELINE: baseline.fit,
-    NoiseModel.OUTLIERS: outliers.fit,
-    NoiseModel.CORRELATED: correlated.fit,
-    NoiseModel.POISSON: growing.fit_poisson,
-    NoiseModel.PROPORTIONAL: growing.fit_proportional,
+    NoiseModel.BASELINE: Noise(baseline.fit, baseline.evidence),
+    NoiseModel.OUTLIERS: Noise(outliers.fit, outliers.evidence),
+    NoiseModel.CORRELATED: Noise(correlated.fit, correlated.evidence),
+    NoiseModel.POISSON: Noise(growing.fit_poisson, growing.evidence),
+    NoiseModel.PROPORTIONAL: Noise(growing.fit_proportional, growing.evidence),
 }
 
-__all__ = ["NOISES", "Code", "Noise", "NoiseModel", "Whitening"]
+__all__ = ["NOISES", "Code", "Noise", "NoiseModel", "Noises", "Whitening", "count_kinds"]

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import norm, squared
-from .whitening import MOST_TERMS, Code, Whitening
+from .code import Code
+from .whitening import MOST_TERMS, Whitening, polynomials
 
 
 def fit(whitening: Whitening, residual: Tensor, fitted: Tensor, code: Code) -> Whitening:
@@ -15,3 +16,11 @@ def fit(whitening: Whitening, residual: Tensor, fitted: Tensor, code: Code) -> W
     each = whitening._replace(terms=torch.arange(1, most + 1, device=residual.device))
     best = code.length(each, squared(energies)).argmin(-1, keepdim=True)
     return whitening._replace(terms=best + 1)
+
+
+def evidence(residual: Tensor, fitted: Tensor) -> Tensor:
+    """Half the score statistic of the polynomial that explains most."""
+    m, freedom = residual.shape[-1], 1 + residual.is_complex()
+    basis = polynomials(min(MOST_TERMS, m), m, residual)
+    explained = squared(residual @ (basis / norm(basis)).T).amax(-1, keepdim=True)
+    return freedom / 2 * m * explained / norm(residual).square()

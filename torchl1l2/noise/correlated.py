@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..common.tensors import divide, dot, squared
-from .whitening import MOST_LAGS, ROWS_PER_FAULT, Code, Whitening, lattice_step, log_gains
+from .code import Code
+from .whitening import MOST_LAGS, ROWS_PER_FAULT, Whitening, lattice_step, log_gains
 
 
 def fit(whitening: Whitening, residual: Tensor, fitted: Tensor, code: Code) -> Whitening:
@@ -20,10 +21,17 @@ def fit(whitening: Whitening, residual: Tensor, fitted: Tensor, code: Code) -> W
         ahead, behind = lattice_step(ahead, behind, reflections[-1])
         energies.append(first + dot(ahead, ahead))
     found, orders = torch.cat(reflections, -1), torch.arange(1, most + 1, device=residual.device)
-    gains = (2 if residual.is_complex() else 1) * log_gains(found, residual.shape[-1]).cumsum(-1)
+    gains = (2 if residual.is_complex() else 1) * log_gains(found, whitening.rows).cumsum(-1)
     each = whitening._replace(parameters=whitening.parameters + orders)
     order = (code.length(each, torch.cat(energies, -1)) - gains).argmin(-1, keepdim=True) + 1
     return whitening._replace(
         reflections=pad(found * (orders <= order), (0, MOST_LAGS - most)),
         parameters=whitening.parameters + order,
     )
+
+
+def evidence(residual: Tensor, fitted: Tensor) -> Tensor:
+    """Half the score statistic at the better of two lags, as any tone shows at one of them."""
+    m, freedom = residual.shape[-1], 1 + residual.is_complex()
+    lags = [(residual[:, lag:] * residual[:, :-lag].conj()).sum(-1, keepdim=True) for lag in (1, 2)]
+    return freedom / 2 * m * torch.maximum(*map(squared, lags)) / dot(residual, residual).square()

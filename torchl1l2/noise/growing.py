@@ -5,14 +5,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..common.tensors import divide, squared
-from .whitening import Code, Whitening
+from ..common.tensors import divide, dot, norm, squared
+from .code import Code
+from .whitening import Whitening
 
 _DECADES = 7  # the floor is sought among the powers of ten, from the mean variance down
 
 
 def _fit(whitening: Whitening, residual: Tensor, fitted: Tensor, code: Code, power: int) -> Whitening:
-    size, is_kept = fitted.abs() ** power, ~whitening.is_wild
+    size, is_kept = fitted.abs() ** power, whitening.is_kept
     floors = 0.1 ** torch.arange(_DECADES, dtype=size.dtype, device=size.device)
     variances = divide(size, size.mean(-1, keepdim=True)).unsqueeze(-2) + floors.unsqueeze(-1)
     energies = (squared(whitening.whiten(residual)).unsqueeze(-2) / variances).sum(-1)
@@ -23,3 +24,10 @@ def _fit(whitening: Whitening, residual: Tensor, fitted: Tensor, code: Code, pow
 
 
 fit_poisson, fit_proportional = partial(_fit, power=1), partial(_fit, power=2)
+
+
+def evidence(residual: Tensor, fitted: Tensor) -> Tensor:
+    """Half the score statistic for a variance that rises with the fit's size."""
+    energy, size, freedom = squared(residual), fitted.abs(), 1 + residual.is_complex()
+    size = size - size.mean(-1, keepdim=True)
+    return freedom / 4 * divide(dot(size, energy).relu(), norm(size) * energy.mean(-1, keepdim=True)).square()

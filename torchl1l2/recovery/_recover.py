@@ -6,23 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..common.checks import as_flag
-from ..common.partition import as_labels
 from ..common.tensors import Scalar
 from ..core.entry import outside_compiled_graphs
-from ..core.preparation import Preparation
 from ..operators import Operator, as_operator
 from ..solution import Status
-from .call import answer_call
+from .call import Cache, Result, answer_call
 from .diagnosis import Fault, warn_of_faults
 from .options import Options
-from .rewriting import Kept, rewritten_call
-from .structure import structure_of
 
 
 @dataclass(frozen=True)
 class Recovery:
-    """The result of `recover`. Every tensor but `x` and `outliers` has the batch shape.
+    """The result of `recover`. Each tensor has the batch shape, unless another is given.
 
     Attributes:
         x: The signal, `(..., n)`.
@@ -37,6 +32,10 @@ class Recovery:
         outliers: Which measurements were left out as wild, `(..., m)`, if `robust` was set.
         noise_model: A `NoiseModel` value, the noise that `x` was fitted under. It says nothing of what
             `intercept`, `row_weights` and `robust` have removed. None only in a result stored without it.
+        std: How far each entry is likely to be from the truth, as a root mean square, `(..., n)`, if
+            `uncertainty` was set.
+        inclusion: Each entry's probability of being non-zero, `(..., n)`, likewise. With a `transform`, it is
+            that of the coefficients.
     """
 
     x: Tensor
@@ -48,6 +47,8 @@ class Recovery:
     intercept: Tensor | None = None
     outliers: Tensor | None = None
     noise_model: Tensor | None = None
+    std: Tensor | None = None
+    inclusion: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:
@@ -76,6 +77,10 @@ def recover(
     groups: Any = None,
     max_nonzeros: int | None = None,
     noise_model: str = "auto",
+    total: Any = None,
+    free: Any = None,
+    clipped: tuple[Any, Any] | None = None,
+    uncertainty: bool = False,
 ) -> Recovery:
     """Recover a sparse or compressible signal from `b = A x + noise`, with nothing to tune.
 
@@ -102,8 +107,8 @@ def recover(
         progress: Show a progress bar over the problems.
         shape: The one to three sizes of a sampled signal. `x` stays flat, row by row.
         transform: An operator or matrix T for which `T x` is sparse, in place of the library's choice.
-        bounds: `(low, high)` for a real `x`, with `shape` or `transform`. Each is None, a number, or an array
-            of the shape of `x` or of `shape`.
+        bounds: `(low, high)` for a real `x`. Each is None, a number, or an array of the shape of `x` or of
+            `shape`. The answer is fitted inside them, and not clipped to them.
         intercept: Fit `b = A x + c`, where the offset c is free of penalty and of any sign constraint.
         row_weights: Factors of the residual, `(..., m)`: `1 / sigma` for uneven noise, and 0 or False for a
             missing measurement, whose entry of `b` may be NaN. `noise` is then that of the weighted `b`.
@@ -114,8 +119,12 @@ def recover(
             that it explains are left out. With an orthonormal `transform`, this and the last two options
             concern the coefficients.
         noise_model: `"auto"` finds out what the noise is like, and fits x under that model. `"white"` skips
-            that. The name of another `NoiseModel`, such as `"poisson"`, imposes it. Only white noise is
-            modelled with `shape`, `joint`, `groups`, `max_nonzeros` or an operator too large to form.
+            that. The name of another `NoiseModel`, such as `"poisson"`, imposes it.
+        total: The sum of a real `x`, as a number or one value per problem: 1 for abundances and weights.
+        free: Columns that are always in, with no penalty, sign or bound: indices, or booleans `(n,)`.
+        clipped: `(low, high)` for a real `b`, each None, a number or an array. A measurement at a limit says
+            only that the true one lies beyond it.
+        uncertainty: Also return each entry's standard deviation, and its probability of being non-zero.
 
     Returns:
         A `Recovery`.
@@ -132,14 +141,13 @@ def recover(
         (True, True)
     """
     A = as_operator(A)
-    structure = structure_of(A, shape, transform, bounds, bool(nonnegative))
-    labels = None if groups is None else as_labels(groups, A.shape[1])
-    options = Options(
-        bool(nonnegative), bool(real), engine, effort, bool(progress), structure, max_nonzeros,
-        as_flag(intercept, "intercept"), as_flag(robust, "robust"), as_flag(joint, "joint"), labels,
-        noise_model,
+    options = Options.of(
+        A, nonnegative=nonnegative, real=real, engine=engine, effort=effort, progress=progress, shape=shape,
+        transform=transform, bounds=bounds, intercept=intercept, robust=robust, joint=joint, groups=groups,
+        max_nonzeros=max_nonzeros, noise_model=noise_model, total=total, free=free, clipped=clipped,
+        uncertainty=uncertainty,
     )  # fmt: skip
-    recovery, fault, _ = _recover(A, b, noise, row_weights, options, None, keep=False)
+    recovery, fault = _recovery_of(answer_call(A, b, noise, row_weights, options, None))
     warn_of_faults(fault)
     return recovery
 
@@ -174,6 +182,10 @@ class Recoverer(nn.Module):
         groups: As in `recover`.
         max_nonzeros: As in `recover`.
         noise_model: As in `recover`.
+        total: As in `recover`.
+        free: As in `recover`.
+        clipped: As in `recover`.
+        uncertainty: As in `recover`.
 
     Examples:
         >>> import torchl1l2 as tl
@@ -209,32 +221,34 @@ class Recoverer(nn.Module):
         groups: Any = None,
         max_nonzeros: int | None = None,
         noise_model: str = "auto",
+        total: Any = None,
+        free: Any = None,
+        clipped: tuple[Any, Any] | None = None,
+        uncertainty: bool = False,
     ) -> None:
         super().__init__()
         self.A: Operator = as_operator(A)
-        structure = structure_of(self.A, shape, transform, bounds, bool(nonnegative))
-        self.transform = None if structure is None else structure.transform
-        labels = None if groups is None else as_labels(groups, self.A.shape[1]).cpu().clone()
-        self._options = Options(
-            bool(nonnegative), bool(real), engine, effort, bool(progress), structure, max_nonzeros,
-            as_flag(intercept, "intercept"), as_flag(robust, "robust"), as_flag(joint, "joint"), labels,
-            noise_model, differentiable=True,
+        self._options = Options.of(
+            self.A, nonnegative=nonnegative, real=real, engine=engine, effort=effort, progress=progress,
+            shape=shape, transform=transform, bounds=bounds, intercept=intercept, robust=robust, joint=joint,
+            groups=groups, max_nonzeros=max_nonzeros, noise_model=noise_model, total=total, free=free,
+            clipped=clipped, uncertainty=uncertainty, differentiable=True,
         )  # fmt: skip
+        self.transform = self._options.structure and self._options.structure.transform
         for name, value in (("_noise", noise), ("_row_weights", row_weights)):
             if isinstance(value, Tensor):  # as a buffer, it follows the module to its device
                 self.register_buffer(name, value, persistent=False)
             else:
                 setattr(self, name, value)
-        self._preparation: Preparation | Kept | None = None
+        self._preparation: Cache | None = None
 
     @outside_compiled_graphs
     def forward(self, b: Any, noise: Scalar | None = None, *, row_weights: Any = None) -> Recovery:
         """Recover signals from the measurements `b`, `(..., m)`. The rest is as in `recover`."""
         noise = self._noise if noise is None else noise
         row_weights = self._row_weights if row_weights is None else row_weights
-        recovery, fault, self._preparation = _recover(
-            self.A, b, noise, row_weights, self._options, self._preparation, keep=True
-        )
+        cache = self._preparation = self._preparation or Cache()
+        recovery, fault = _recovery_of(answer_call(self.A, b, noise, row_weights, self._options, cache))
         warn_of_faults(fault)
         return recovery
 
@@ -242,28 +256,13 @@ class Recoverer(nn.Module):
         return super().__getstate__() | {"_preparation": None}
 
 
-def _recover(
-    A: Operator,
-    b: Any,
-    noise: Scalar | None,
-    row_weights: Any,
-    options: Options,
-    kept: Preparation | Kept | None,
-    keep: bool,
-) -> tuple[Recovery, Tensor | None, Preparation | Kept | None]:
-    """The result, its faults if it has any, and what may be kept for the next call."""
-    intercept = outliers = None
-    if options.intercept or options.robust or row_weights is not None:
-        before = kept if isinstance(kept, Kept) else None
-        (answer, intercept, outliers), kept = rewritten_call(A, b, noise, row_weights, options, before, keep)
-    else:
-        answer, kept = answer_call(
-            A, b, noise, options, kept if isinstance(kept, Preparation) else None, keep
-        )
+def _recovery_of(result: Result) -> tuple[Recovery, Tensor | None]:
+    """With its faults, if it has any."""
+    answer, intercept, outliers, std, inclusion = result
     fault = answer.fault if answer.fault.count_nonzero() else None
     status = torch.zeros_like(answer.fault) if fault is None else _status_of(fault)
     fields = answer.x, answer.exact, answer.residual_norm, answer.noise, status, answer.method
-    return Recovery(*fields, intercept, outliers, answer.noise_model), fault, kept
+    return Recovery(*fields, intercept, outliers, answer.noise_model, std, inclusion), fault
 
 
 def _status_of(fault: Tensor) -> Tensor:

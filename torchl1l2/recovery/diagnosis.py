@@ -7,8 +7,9 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from ..common.tensors import dot, norm, squared
+from ..common.tensors import norm, squared
 from ..solution import warn
+from .policy import Policy
 from .problem import Problem
 
 
@@ -88,15 +89,9 @@ def pattern_in(
     return fault * (is_telling & ~problem.has_repeats()), evidence
 
 
-def evidence_of_structure(problem: Problem, residual: Tensor) -> Tensor:
-    """For correlation, or for growth with the signal, in nats: half the larger of their score statistics."""
-    m, freedom = problem.system.m, problem.groups.freedom
-    energy, size = squared(residual), (residual + problem.system.b).abs()
-    lags = [(residual[:, lag:] * residual[:, :-lag].conj()).sum(-1, keepdim=True) for lag in (1, 2)]
-    correlation = freedom * m * torch.maximum(*map(squared, lags)) / energy.sum(-1, keepdim=True).square()
-    size = size - size.mean(-1, keepdim=True)
-    growth = freedom / 2 * (dot(size, energy).relu() / norm(size) / energy.mean(-1, keepdim=True)).square()
-    return torch.fmax(correlation, growth) / 2
+def is_too_low(policy: Policy, noise_energy: Tensor, residual_norm: Tensor) -> Tensor:
+    """Whether an answer leaves far more than the given noise."""
+    return residual_norm > policy.poor_fit * noise_energy.sqrt() + policy.unexplained_share
 
 
 def noise_level_fault(problem: Problem, answer_residual: Tensor, energy: Tensor, size: Tensor) -> Tensor:
@@ -107,10 +102,8 @@ def noise_level_fault(problem: Problem, answer_residual: Tensor, energy: Tensor,
     share = energy / (spare * problem.noise_variance)
     evidence = problem.groups.freedom / 2 * spare * (share - 1 - share.log())  # Chernoff's bound
     is_too_high = (share < policy.poor_fit**-2) & (evidence > policy.fault_evidence)
-    allowed = policy.poor_fit * (m * problem.noise_variance).sqrt() + policy.unexplained_share
-    return torch.where(
-        answer_residual > allowed, Fault.NOISE_TOO_LOW.value, is_too_high * Fault.NOISE_TOO_HIGH
-    )
+    is_low = is_too_low(policy, m * problem.noise_variance, answer_residual)
+    return torch.where(is_low, Fault.NOISE_TOO_LOW.value, is_too_high * Fault.NOISE_TOO_HIGH)
 
 
 def noise_quantile(share: float, freedom: int) -> float:

@@ -1,12 +1,13 @@
 """What the stages of `recover` are given, and what they hand on."""
 
-from collections.abc import Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..common.tensors import in_precision
+from ..core.entry import Layout
 from ..core.groups import Groups
 from ..core.model import Model
 from ..core.sensing import Sensing
@@ -14,7 +15,7 @@ from ..core.system import System
 from ..engines.choice import Engine
 from ..engines.fit import Fit, FitTask
 from ..engines.task import Task
-from ..noise import NOISES, Noise, NoiseModel
+from ..noise import NOISES, Noises
 from .policy import Policy
 
 
@@ -42,7 +43,7 @@ class Problem(NamedTuple):
     effort: int | None
     engine: Engine
     policy: Policy
-    noises: Mapping[NoiseModel, Noise] = NOISES  # the kinds to try, besides white
+    noises: Noises = NOISES  # the kinds to try, besides white
 
     @property
     def threshold(self) -> float:
@@ -152,3 +153,17 @@ class Answer(NamedTuple):
     method: Tensor
     noise_model: Tensor
     fault: Tensor
+
+    def laid_out(self, layout: Layout) -> "Answer":
+        return Answer(layout.signals(self.x), *map(layout.scalars, self[1:]))
+
+    def flat(self, precision: torch.dtype) -> "Answer":
+        """From any batch shape to a row for each problem."""
+        fields = self.x.reshape(-1, self.x.shape[-1]), *(field.reshape(-1, 1) for field in self[1:])
+        is_number = (field.is_floating_point() or field.is_complex() for field in fields)
+        return Answer(
+            *(
+                in_precision(field, precision) if is_so else field
+                for field, is_so in zip(fields, is_number, strict=True)
+            )
+        )

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from ..common.tensors import norm
 from ..core.batching import choose, for_some
+from ..noise import correlated, growing
 from ..noise.whitening import ROWS_PER_FAULT
 from .caution import Core, cautious, core_of, is_doubtful
-from .diagnosis import Fault, evidence_of_structure, noise_level_fault, pattern_in
+from .diagnosis import Fault, noise_level_fault, pattern_in
 from .evidence import is_crowded, is_natural
 from .fitting import with_exact_data_fitted
 from .modelling import or_modelled
@@ -52,7 +53,9 @@ def _examined(problem: Problem, draft: Draft) -> Answer:
     may_imitate = is_crowded(policy, fit) & (fit.energy < policy.largest_residual)
     # A clear fit leaves the noise in its residual. Any other has taken some of the evidence up.
     needed = policy.hint_evidence * torch.where(draft.clear, 1.0, 0.5)
-    is_hinted = evidence.fmax(evidence_of_structure(problem, residual)) > needed
+    for kind in (correlated, growing):
+        evidence = evidence.fmax(kind.evidence(residual, residual + system.b))
+    is_hinted = evidence > needed
     is_suspect = doubtful | is_hinted | may_imitate | answer.fault.bool() | problem.is_noise_imposed
     return for_some(is_suspect & problem.may_err, answer, or_modelled, answer, problem, signal)
 

@@ -1,4 +1,4 @@
-"""`shape`, `transform` and `bounds`: what the caller says of a signal, checked."""
+"""`shape`, `transform`, `bounds` and `total`: what the caller says of a signal, checked."""
 
 import copy
 import math
@@ -8,32 +8,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..analysis.problem import Box
-from ..common.checks import check_broadcasts
+from ..common.checks import check_broadcasts, check_finite
 from ..common.tensors import as_tensor, in_precision, norm, real_dtype, seeded_normal
+from ..core.box import Box
 from ..core.entry import Form, Layout, prepare_operator
+from ..core.system import System
 from ..operators import Gradient, Operator, UndecimatedWavelet, as_operator
 from ..operators.vectors import as_grid
 
 
 class Structure(NamedTuple):
-    """What the caller has said of a signal that is not sparse itself."""
-
-    grid: tuple[int, ...]
+    grid: tuple[int, ...]  # empty for a signal that is sparse itself
     transform: Operator | None
     low: Tensor | None
     high: Tensor | None
+    total: Tensor | None = None
 
     @property
-    def is_bounded(self) -> bool:
-        return self.low is not None or self.high is not None
+    def box(self) -> Box:
+        return Box(self.low, self.high, self.total)
 
 
-def structure_of(A: Operator, shape: Any, transform: Any, bounds: Any, nonnegative: bool) -> Structure | None:
-    if shape is None and transform is None:
-        if bounds is not None:
-            raise ValueError("bounds needs shape or transform; for a sparse x >= 0, set nonnegative=True")
-        return None
+def structure_of(
+    A: Operator, shape: Any, transform: Any, bounds: Any, total: Any, nonnegative: bool
+) -> tuple[Structure | None, bool]:
+    """None if there is nothing to say beyond the second result: whether no entry of x is negative."""
+    if shape is None and transform is None and bounds is None and total is None:
+        return None, nonnegative
     n, T = A.shape[1], None if transform is None else _as_transform(transform, A)
     own_grid = T.grid if isinstance(T, (Gradient, UndecimatedWavelet)) else None
     grid = (own_grid or (n,)) if shape is None else as_grid(_listed(shape))
@@ -41,13 +42,21 @@ def structure_of(A: Operator, shape: Any, transform: Any, bounds: Any, nonnegati
         raise ValueError(f"shape {grid} has {math.prod(grid)} samples, but A of shape {A.shape} measures {n}")
     if own_grid not in (None, grid):
         raise ValueError(f"shape is {grid}, but transform was built for {own_grid}")
-    low, high = _as_bounds(bounds, grid)
+    low, high, _ = Box() if bounds is None else as_limits(bounds, "bounds", grid)
     if nonnegative:
         low = torch.zeros(()) if low is None else low.clamp(min=0)
-    if low is not None and high is not None and (low > high).any():
-        reason = ", and nonnegative=True raises low to 0" if nonnegative else ""
-        raise ValueError(f"bounds must be (low, high) with low <= high, but low is the larger{reason}")
-    return Structure(grid, T, low, high)
+        if high is not None and (high < 0).any():
+            raise ValueError(
+                "bounds must be (low, high) with low <= high, but nonnegative=True raises low to 0"
+            )
+    total = None if total is None else _as_total(total)
+    if shape is not None or transform is not None:
+        return Structure(grid, T, low, high, total), nonnegative
+    nonnegative = low is not None and bool((low >= 0).all())
+    says_more = total is not None or (high is not None and not high.isposinf().all())
+    if not says_more and low is not None and not low.any():
+        return None, True
+    return Structure((), None, low, high, total), nonnegative
 
 
 def _listed(value: Any) -> Any:
@@ -71,40 +80,61 @@ def _as_transform(transform: Any, A: Operator) -> Operator:
     return T
 
 
-def _as_bounds(bounds: Any, grid: tuple[int, ...]) -> list[Tensor | None]:
-    if bounds is None:
-        return [None, None]
-    bounds = _listed(bounds)
-    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
-        raise TypeError(f"bounds must be a pair (low, high), either of which may be None, got {bounds!r}")
-    pair = [None if bound is None else as_tensor(bound, "bounds").detach() for bound in bounds]
-    for place, (bound, impossible) in enumerate(zip(pair, (math.inf, -math.inf), strict=True)):
-        if bound is None:
+def as_limits(limits: Any, name: str, grid: tuple[int, ...]) -> Box:
+    """A pair `(low, high)` for vectors that have this shape, or are flat."""
+    limits = _listed(limits)
+    if not isinstance(limits, (tuple, list)) or len(limits) != 2:
+        raise TypeError(f"{name} must be a pair (low, high), either of which may be None, got {limits!r}")
+    pair = [None if limit is None else as_tensor(limit, name).detach() for limit in limits]
+    for place, (limit, impossible) in enumerate(zip(pair, (math.inf, -math.inf), strict=True)):
+        if limit is None:
             continue
-        if bound.is_complex():
-            raise TypeError(f"bounds must be real, got {bound.dtype}")
-        if (bound.isnan() | (bound == impossible)).any():
-            raise ValueError(f"bounds must leave room for x, but one holds NaN or {impossible}")
-        bound = bound.flatten(-len(grid)) if bound.shape[-len(grid) :] == grid else bound
-        if bound.shape[-1:] not in ((), (1,), (math.prod(grid),)):
+        if limit.is_complex():
+            raise TypeError(f"{name} must be real, got {limit.dtype}")
+        if (limit.isnan() | (limit == impossible)).any():
+            raise ValueError(f"{name} must leave room between them, but one holds NaN or {impossible}")
+        limit = limit.flatten(-len(grid)) if limit.shape[-len(grid) :] == grid else limit
+        if limit.shape[-1:] not in ((), (1,), (math.prod(grid),)):
             raise ValueError(
-                f"bounds must broadcast to x or have shape {grid}, got shape {tuple(bound.shape)}; "
-                "for one bound a problem, add a last axis of length 1"
+                f"{name} must broadcast to {'x' if name == 'bounds' else 'b'} or have shape {grid}, got shape "
+                f"{tuple(limit.shape)}; for one limit a problem, add a last axis of length 1"
             )
-        pair[place] = bound
-    return pair
+        pair[place] = limit
+    low, high = pair
+    if low is not None and high is not None and (low.cpu() > high.cpu()).any():
+        raise ValueError(f"{name} must be (low, high) with low <= high, but low is the larger")
+    return Box(low, high)
 
 
-def box_of(structure: Structure, like: Tensor, layout: Layout) -> Box:
-    """The bounds with one row per problem."""
-    n, rows = math.prod(structure.grid), []
-    for bound in (structure.low, structure.high):
+def _as_total(total: Any) -> Tensor:
+    total = as_tensor(total, "total").detach()
+    if total.is_complex():
+        raise TypeError(f"total must be real, got {total.dtype}")
+    check_finite(total, "total")
+    return total.unsqueeze(-1)
+
+
+def flat_box(box: Box, system: System, layout: Layout) -> Box:
+    """With one row for each problem, in the system's precision."""
+    for bound in box[:2]:
         if bound is not None:
-            check_broadcasts(bound, (*layout.batch_shape, n), "bounds")
-            bound = torch.atleast_1d(in_precision(bound, like.dtype).to(like.device))
-            bound = bound.expand(*layout.batch_shape, -1).reshape(-1, bound.shape[-1])
-        rows.append(bound)
-    return Box(*rows)
+            check_broadcasts(bound, (*layout.batch_shape, system.n), "bounds")
+    if box.total is not None:
+        check_broadcasts(box.total[..., 0], layout.batch_shape, "total")
+    box = box.map(lambda limit: torch.atleast_1d(in_precision(limit, system.b.dtype).to(system.b.device)))
+    return box.map(lambda limit: limit.expand(*layout.batch_shape, -1).reshape(-1, limit.shape[-1]))
+
+
+def check_total(box: Box, n: int) -> None:
+    """Refuse a total that the bounds rule out, by more than their rounding."""
+    for bound, side, name in ((box.low, -1, "lower"), (box.high, 1, "upper")):
+        if bound is not None and box.total is not None:
+            total, sums = (
+                box.total.cpu(),
+                torch.atleast_1d(bound.cpu()).expand(*bound.shape[:-1], n).sum(-1, keepdim=True),
+            )
+            if (side * (total - sums) > n * torch.finfo(sums.dtype).eps * total.abs()).any():
+                raise ValueError(f"total cannot be reached, as it lies beyond the sum of the {name} bounds")
 
 
 def prepare_transform(T: Operator, form: Form) -> Operator:

@@ -17,7 +17,7 @@ def length_of(b: Tensor) -> Tensor:
 
 
 def factor_into_range(sensing: Sensing) -> float:
-    """1, or a power of two for A and b if the fourth powers of A's size would leave the dtype's range."""
+    """1, or a power of two for A if the fourth powers of A's size would leave the dtype's range."""
     sensing.check()
     limits, exponents = torch.finfo(sensing.dtype), sensing.column_norm.log2().flatten().tolist()
     exponent = round(sum(exponents) / max(1, len(exponents)))

@@ -2,8 +2,8 @@
 
 from .attachment import attach_gradients
 from .pinning import watch
-from .replay import Replay
+from .replay import Recipe, Replay
 from .shaped import ShapedRecipe
 from .sparse import Notes, SparseRecipe
 
-__all__ = ["Notes", "Replay", "ShapedRecipe", "SparseRecipe", "attach_gradients", "watch"]
+__all__ = ["Notes", "Recipe", "Replay", "ShapedRecipe", "SparseRecipe", "attach_gradients", "watch"]

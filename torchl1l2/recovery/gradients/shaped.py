@@ -7,31 +7,32 @@ from torch import Tensor
 
 from ...analysis.driver import reconstruct, sharp_transform
 from ...analysis.exact import subspace_of
-from ...analysis.problem import Box, Problem
+from ...analysis.policy import Policy
+from ...analysis.problem import Estimate, Problem
 from ...core.batching import take
+from ...core.box import Box
 from ...core.system import System
 from ...operators import Operator
-from ..options import Options
-from ..problem import Answer
-from ..shaped import shaped_problem
 from .implicit import least_squares
 from .pinning import pinned
 from .routes import rerouted
 
 
 class ShapedRecipe(NamedTuple):
-    x: Tensor  # for a b of unit length
+    x: Tensor  # for a b of unit length, and A times the factor
     exact: Tensor
+    factor: float
     box: Box  # in the caller's units
     transform: Operator | None
+    grid: tuple[int, ...]
     rounding: float
-    options: Options
+    policy: Policy
 
     @staticmethod
-    def of(answer: Answer, box: Box, T: Operator | None, rounding: float, options: Options) -> "ShapedRecipe":
+    def of(problem: Problem, found: Estimate, factor: float, box: Box, T: Operator | None) -> "ShapedRecipe":
         """With copies of what the caller can reach."""
-        box = Box(*(None if bound is None else bound.clone() for bound in box))
-        return ShapedRecipe(answer.x.clone(), answer.exact.clone(), box, T and pinned(T), rounding, options)
+        rest = factor, box.map(Tensor.clone), T and pinned(T), problem.grid, problem.rounding, problem.policy
+        return ShapedRecipe(found.x, found.exact.clone(), *rest)
 
     @property
     def channels(self) -> int:
@@ -39,15 +40,13 @@ class ShapedRecipe(NamedTuple):
 
     def replay(self, system: System, variance: Tensor | None, length: Tensor) -> Tensor:
         """A search that fails leaves no trace in the estimate, so that is replayed with no effort."""
-        structure, T = self.options.structure, self.transform
-        assert structure is not None
         # An infinite bound would spoil the gradient of the units, which it shares with the finite ones.
-        far = length.detach() / torch.finfo(length.dtype).eps ** 2
-        box = Box(*(None if bound is None else bound.clamp(-far, far) for bound in self.box)).divided(length)
-        settings = variance, self.rounding, 0, self.options.analysis_policy
-        problem = shaped_problem(system, structure.grid, box, *settings)
+        far, T = length.detach() / torch.finfo(length.dtype).eps ** 2, self.transform
+        box = self.box.map(lambda limit: limit.clamp(-far, far)).divided(length)
+        problem = Problem.of(system, self.factor, self.grid, box, variance, self.rounding, 0, self.policy)
         x = rerouted(self.x, self.exact, _on_subspaces, problem, T, self.x)
-        return rerouted(x, ~self.exact, lambda some: reconstruct(some, T, lambda share: None).x, problem)
+        x = rerouted(x, ~self.exact, lambda some: reconstruct(some, T, lambda share: None).x, problem)
+        return x * self.factor
 
 
 def _on_subspaces(problem: Problem, given: Operator | None, x: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ from ...engines.choice import choose_engine
 from ..caution import cautious_lasso, core_fit
 from ..driver import run
 from ..fitting import fitted_to_exact_data
-from ..modelling import find_noise, whitened
 from ..options import Options
 from ..posterior import posterior_mean
 from ..problem import Answer, Draft, Method, Problem
@@ -31,7 +30,6 @@ class Decisions(NamedTuple):
 
     x: Tensor
     method: Tensor
-    noise_model: Tensor
     drafted: Tensor  # x before the review
     drafted_method: Tensor
     fit: Tensor  # the best sparse fit, whether or not that is x
@@ -51,7 +49,7 @@ class Notes:
         """Copies, as the answer goes on to the caller. One that had no review is its own draft."""
         x, method = answer.x.clone(), answer.method.clone()
         drafts = map(torch.cat, zip(*self._drafts, strict=True)) if self._drafts else (x, method, x)
-        return Decisions(x, method, answer.noise_model.clone(), *drafts)
+        return Decisions(x, method, *drafts)
 
 
 class SparseRecipe(NamedTuple):
@@ -77,8 +75,7 @@ class SparseRecipe(NamedTuple):
 def _ungrouped(problem: Problem, decided: Decisions) -> Tensor:
     x = decided.x
     for where, route in (
-        ((decided.method == Method.LEAST_SQUARES) & (decided.noise_model == 0), _fit),
-        (decided.noise_model != 0, _modelled),
+        (decided.method == Method.LEAST_SQUARES, _fit),
         (decided.method == Method.LASSO, _lasso),
         (decided.method == Method.POSTERIOR_MEAN, _reviewed_estimate),
     ):
@@ -88,13 +85,6 @@ def _ungrouped(problem: Problem, decided: Decisions) -> Tensor:
 
 def _fit(problem: Problem, decided: Decisions) -> Tensor:
     return least_squares(problem.system.with_unit_columns(), decided.x)
-
-
-def _modelled(problem: Problem, decided: Decisions) -> Tensor:
-    """The noise model is found again, as x does not show it."""
-    with torch.no_grad():
-        whitening = find_noise(_constant(problem)).modelled.whitening
-    return least_squares(whitened(problem.system.with_unit_columns(), whitening), decided.x)
 
 
 def _lasso(problem: Problem, decided: Decisions) -> Tensor:

@@ -1,6 +1,5 @@
-"""Find out what the noise is like, and fit the signal under that model. Start reading at `choice.py`."""
+"""Seek the support and the noise model together, for single entries of a matrix. Start at `choice.py`."""
 
 from .choice import or_modelled
-from .search import find_noise, whitened
 
-__all__ = ["find_noise", "or_modelled", "whitened"]
+__all__ = ["or_modelled"]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...common.tensors import divide, norm
 from ...core.batching import choose
-from ...noise import Code, Whitening
+from ...noise import Code, Whitening, count_kinds
 from ..problem import Problem
 
 
@@ -33,15 +33,14 @@ class Candidate(NamedTuple):
     @staticmethod
     def of(problem: Problem, point: Point, whitening: Whitening | None = None) -> "Candidate":
         """By default with white noise."""
-        whitening = Whitening.none(point.residual) if whitening is None else whitening
+        whitening = Whitening.white(point.residual) if whitening is None else whitening
         code = _code(problem, point)
-        length = code.length(whitening, norm(whitening.whiten(point.residual)).square())
+        length = code.of_residual(whitening, point.residual)
         # Values that are large only to cancel each other take more digits.
         digits = divide(norm(point.x), norm(point.fitted)).clamp(min=1).log()
         length = length + problem.groups.freedom * code.size * digits
         if not problem.is_noise_imposed:  # each kind must outweigh what chance gains
-            kinds = sum((whitening.model & int(kind)) > 0 for kind in problem.noises)
-            length = length + problem.policy.fault_evidence * kinds
+            length = length + problem.policy.fault_evidence * count_kinds(whitening.model)
         return Candidate(point, whitening, torch.where(length.isfinite(), length, torch.inf))
 
     def ruled_out(self, where: Tensor) -> "Candidate":
@@ -54,8 +53,8 @@ class Candidate(NamedTuple):
         """With the further kind of noise that shortens the code most, if any does or one is imposed."""
         point, model, code = self.point, self.whitening.model, _code(problem, self.point)
         best = self.ruled_out(model == 0) if problem.is_noise_imposed else self
-        for kind, fit in problem.noises.items():
-            whitening = fit(self.whitening, point.residual, point.fitted, code)._replace(
+        for kind, noise in problem.noises.items():
+            whitening = noise.fit(self.whitening, point.residual, point.fitted, code)._replace(
                 model=model | int(kind)
             )
             trial = Candidate.of(problem, point, whitening)

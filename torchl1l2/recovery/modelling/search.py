@@ -50,8 +50,7 @@ def find_noise(problem: Problem) -> Found:
     return _moved(concatenate(parts), matrix.device)
 
 
-def whitened(system: System, whitening: Whitening) -> System:
-    """Differentiable in the matrix and in b."""
+def _whitened(system: System, whitening: Whitening) -> System:
     assert system.matrix is not None
     if system.m < system.n:  # filtering is dearer than a product
         eye = torch.eye(system.m, dtype=system.b.dtype, device=system.b.device)
@@ -147,7 +146,7 @@ def _with_offered_columns(problem: Problem, whitening: Whitening) -> tuple[Syste
 def _posed(problem: Problem, system: System, whitening: Whitening) -> tuple[Problem, FitTask, Tensor]:
     """The problem of fitting the whitened system, and the length that its b had."""
     if whitening.dropped.any() or whitening.parameters.any():  # or else one matrix may serve all
-        system = whitened(system, whitening)
+        system = _whitened(system, whitening)
     length, groups = norm(system.b), replace(problem.groups, count=system.n)
     problem = problem._replace(system=System(system.sensing, divide(system.b, length)), groups=groups)
     task = problem.task(with_rank=False)

@@ -7,24 +7,30 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import divide, norm
-from ...operators import BlockDiagonal
-from ..call import answer_call
+from ...core.box import Box
+from ...noise import Whitening
+from ...operators import BlockDiagonal, Operator
 from ..options import Options
+from ..priors import Call, prior_of
 from ..problem import Answer
 from .data import Data
-from .rows import Rows
+from .free import free_columns, without_free_columns
+from .mapping import Rows
 
 
-def answer_stacked(data: Data, options: Options) -> Answer:
-    """For sets that all have the weights of the first."""
+def answer_stacked(data: Data, options: Options, whitening: Whitening) -> Answer:
+    """For sets that share the whitening, `(1, channels, ...)`."""
     (sets, channels, _), n = data.b.shape, data.A.shape[1]
     if options.structure is not None:
         raise ValueError(
-            "joint with transform needs the same rows in every channel, unless A is a matrix: compose A with "
-            "the transform's adjoint instead"
+            "joint with transform, bounds or total needs the same rows in every channel, unless A is a "
+            "matrix. In place of a transform, compose A with its adjoint"
         )
-    rows = [Rows.of(weights, options.intercept) for weights in data.weights[0]]
-    blocks = [own.compose(data.A) for own in rows]
+    free = free_columns(data.A, options.free, data.b)
+    rows = [
+        Rows.of(Whitening(*(field[0, channel] for field in whitening)), free) for channel in range(channels)
+    ]
+    blocks = [without_free_columns(own.compose(data.A), options.free, data.b.device) for own in rows]
     pieces = [own.apply(b) for own, b in zip(rows, data.b.unbind(1), strict=True)]
 
     # One problem has one noise level, so each channel is put in units of its own.
@@ -32,7 +38,7 @@ def answer_stacked(data: Data, options: Options) -> Answer:
     if level is None:
         pairs = zip(blocks, pieces, strict=True)
         with torch.no_grad():
-            levels = [answer_call(*pair, None, alone, None, keep=False)[0].noise for pair in pairs]
+            levels = [_answer(*pair, None, alone).noise for pair in pairs]
         level = torch.stack(levels, -1)
     limits = torch.finfo(data.b.dtype)
     unit = level.maximum(limits.eps**0.5 * _sizes(pieces)).clamp(min=limits.tiny)
@@ -43,14 +49,16 @@ def answer_stacked(data: Data, options: Options) -> Answer:
         BlockDiagonal(blocks),
         torch.arange(n, device="cpu") if options.groups is None else options.groups,
     )
-    answer, _ = answer_call(
-        A, b, known, replace(options, joint=False, groups=labels.repeat(channels)), None, keep=False
-    )
+    answer = _answer(A, b, known, replace(options, joint=False, groups=labels.repeat(channels)))
     left = _sizes((b - A(answer.x)).split([piece.shape[-1] for piece in pieces], -1))
     shares = divide(left, left.square().mean(-1, keepdim=True).sqrt())
     noise = unit * shares * answer.noise.unsqueeze(-1) if data.noise is None else data.noise
     each = Answer(answer.x, *(field.unsqueeze(-1).repeat(1, channels) for field in answer[1:]))
     return each._replace(x=answer.x.view(sets, channels, n) * unit.unsqueeze(-1), noise=noise)
+
+
+def _answer(A: Operator, b: Tensor, noise: Tensor | None, options: Options) -> Answer:
+    return prior_of(A, b, options).answer(Call(A, b, noise, Box(), options))
 
 
 def _sizes(pieces: Sequence[Tensor]) -> Tensor:

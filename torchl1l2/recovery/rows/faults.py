@@ -1,10 +1,9 @@
-"""What is still wrong with a rewritten problem. No warning may advise an option that is already set."""
+"""What is still wrong with an answer on other rows. No warning may advise an option that is already set."""
 
 import torch
 from torch import Tensor
 
 from ...common.tensors import divide, norm, squared
-from ..call import rounding_of
 from ..diagnosis import Fault
 from ..options import Options
 from .data import Data, Found
@@ -17,13 +16,11 @@ def faults_of(data: Data, options: Options, found: Found) -> Tensor:
     if options.intercept:
         is_wild = (fault & int(Fault.OUTLIERS)).bool()
         drifts = (fault & int(Fault.OFFSET)).bool() & ~is_wild  # the reflection gives an outlier an offset
-        if options.structure is None and options.max_nonzeros is None:
+        if not options.is_shaped and options.max_nonzeros is None:
             drifts |= _has_trend(data, options, found) & ~found.answer.exact & (found.answer.noise_model == 0)
         fault = fault & ~int(Fault.OFFSET) | drifts * int(Fault.DRIFT)
         # Once a large offset is gone, its rounding errors are no longer small, and need not be white.
-        rounding = (
-            rounding_of(options.epsilon or 0, options) * norm(data.weights)[..., 0] * found.intercept.abs()
-        )
+        rounding = options.rounding(0.0) * norm(data.weights)[..., 0] * found.intercept.abs()
         fault = torch.where(found.answer.residual_norm < rounding, fault & int(_OF_A_CLOSE_FIT), fault)
     if options.robust:
         is_wild = (fault & int(Fault.OUTLIERS)).bool()

@@ -8,42 +8,31 @@ import torch
 from torch import Tensor
 
 from ...common.tensors import median_of, seeded_normal, squared
-from ...core.batching import put
-from ..call import rounding_of
 from ..diagnosis import noise_quantile
 from ..options import Options
 from ..problem import Method
 from .data import Data, Found
-from .parts import Shared, answer_on_rows
+from .parts import Shared
 from .suspects import first_suspects
+from .verdicts import Solve, until_verdicts_stand
 
-_ROUNDS = 5  # at most; one or two settle most problems, and a row near the threshold can flip for ever
 _FALSE_SHARE = 0.05  # of the flagged rows; it is also the chance of flagging any where none is wild
 _LEAST_SPARE = 0.3  # of the rows; an estimate that follows b more closely tells too little of its own error
 _BULK_TAIL = 0.003  # the noise level rests on the rows within three deviations, as the median alone is rough
 
 
-def answer_without_outliers(
-    data: Data, options: Options, plain: Shared | None, widened: Shared | None
-) -> tuple[Found, Tensor]:
-    """The answer, and the rows that it has left out."""
+def without_outliers(data: Data, options: Options, solve: Solve, widened: Shared | None) -> Found:
     with torch.no_grad():
         data = data if options.intercept else data.without(_is_padding(data))
-        outliers = first_suspects(data, options, widened)
-    found = answer_on_rows(data.without(outliers), options, plain)
-    for _ in range(_ROUNDS - 1):
+        suspects = first_suspects(data, options, widened)
+    found, outliers = until_verdicts_stand(
+        data, solve, suspects, lambda *last: _stand_out(data, *_residual_energies(data, options, *last))
+    )
+    exact = found.answer.exact
+    if not options.is_shaped and exact.any():
         with torch.no_grad():
-            before, outliers = outliers, _stand_out(data, *_residual_energies(data, options, found, outliers))
-        changed = (outliers != before).flatten(1).any(-1).nonzero()[:, 0]
-        if len(changed) == 0:
-            break
-        again = data.without(outliers).take(changed)
-        found = put(found, changed, answer_on_rows(again, options, None if data.A.batch_shape else plain))
-    if options.structure is None and found.answer.exact.any():
-        with torch.no_grad():
-            exact = found.answer.exact & ~_is_ambiguous(data, found.answer.x, outliers)
-        found = found._replace(answer=found.answer._replace(exact=exact))
-    return found, outliers
+            exact = exact & ~_is_ambiguous(data, found.answer.x, outliers)
+    return found._replace(answer=found.answer._replace(exact=exact), outliers=outliers)
 
 
 def _is_padding(data: Data) -> Tensor:
@@ -81,7 +70,7 @@ def _residual_energies(
     # A row that was left out would have kept this share of its residual, had it been fitted.
     energy = energy * torch.where(left_out, (spare / count).square(), 1)
     least = variance * spare / count * (~is_fit | (data.noise is not None))
-    return energy, least.maximum(rounding_of(options.epsilon or 0, options) ** 2 * count), spare
+    return energy, least.maximum(options.rounding(0.0) ** 2 * count), spare
 
 
 def _stand_out(data: Data, energy: Tensor, least_variance: Tensor, spare: Tensor) -> Tensor:

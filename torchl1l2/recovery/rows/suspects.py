@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 
 from ...common.tensors import divide, dot, median_of, norm, seeded_normal
 from ...core import sensing
-from ...core.entry import Form
+from ...core.box import Box
 from ...core.linalg import shortest_solution
 from ...operators import Dense, HStack, Identity, Operator
 from ..options import Options
-from ..structure import is_basis, prepare_transform
+from ..priors import basis_of
 from .data import Data
 from .parts import Shared, answer_on_rows
 
@@ -34,22 +34,21 @@ _REACH = {1: 2, 2: 2, 3: 1}  # by the number of axes: enough neighbours for a me
 
 def first_suspects(data: Data, options: Options, widened: Shared | None) -> Tensor:
     """A minority of each problem's rows, or none."""
-    (m, n), present, structure = data.A.shape, data.weights > 0, options.structure
-    if structure is not None and structure.transform is not None:
-        form = Form(data.b.dtype, data.b.device, (), options.is_real and data.b.is_complex())
-        if is_basis(T := prepare_transform(structure.transform, form), form):
-            options, structure = (
-                replace(options, structure=None, real=options.is_real, nonnegative=False),
-                None,
-            )
-            data = data._replace(A=data.A @ T.H)
+    (m, n), present, grid = data.A.shape, data.weights > 0, options.structure and options.structure.grid
+    if (T := basis_of(data.A, data.b, options)) is not None:
+        data, options, grid = (
+            data._replace(A=data.A @ T.H),
+            replace(options, nonnegative=False, real=options.is_real),
+            None,
+        )
+    data, options = data._replace(box=Box()), replace(options, structure=None, real=options.is_real)
     suspects = torch.zeros_like(present)
-    if len(data.b) and structure is None and m <= _ROWS_PER_COLUMN * n:
+    if len(data.b) and not grid and m <= _ROWS_PER_COLUMN * n:
         suspects = present & _with_own_columns(data, options, widened)
-    if len(data.b) and structure is None and m > _TALL * n:
+    if len(data.b) and not grid and m > _TALL * n:
         suspects |= _far_from_huber_fit(data, options.intercept)
-    if len(data.b) and structure is not None and (sampling := _as_sampling(data)) is not None:
-        suspects = present & _unlike_neighbours(data._replace(A=sampling), structure.grid)
+    if len(data.b) and grid and (sampling := _as_sampling(data)) is not None:
+        suspects = present & _unlike_neighbours(data._replace(A=sampling), grid)
     return suspects & (2 * suspects.sum(-1, keepdim=True) < present.sum(-1, keepdim=True))
 
 

@@ -1,0 +1,139 @@
+"""What a prior is, and the way from the caller's A and b to the unit problem that an estimator solves."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...analysis.problem import Progress
+from ...common.precision import full_precision
+from ...common.tensors import Scalar, as_tensor
+from ...core.arguments import scalar_rows
+from ...core.box import Box
+from ...core.entry import Form, Layout, prepare_measurements, requires_grad
+from ...core.preparation import Preparation, prepare_sensing
+from ...core.sensing import Sensing
+from ...core.system import System
+from ...operators import Operator
+from ..gradients import Recipe, Replay, attach_gradients
+from ..options import Options
+from ..problem import Answer
+from ..progress import progress_bar
+from ..units import length_of, noise_unit, variance_of
+
+MISSING_HINT = (
+    "; to leave such measurements out, give them a weight of 0: row_weights=b.isfinite(), "
+    "or np.isfinite(b) for a NumPy array"
+)
+
+
+class Kept:
+    """Holds what a call has learned of A, for the next one."""
+
+    preparation: Preparation | None = None
+
+
+class Call(NamedTuple):
+    """A problem with white noise, in the caller's units and batch shape."""
+
+    A: Operator
+    b: Tensor
+    noise: Scalar | None
+    box: Box
+    options: Options
+    kept: Kept | None = None
+    start: Tensor | None = None  # the fit at which the prior's search for the noise has ended
+
+    @property
+    def rounding(self) -> float:
+        """A residual of this share of b is as good as 0."""
+        return self.options.rounding(coarsest_epsilon(self.A, self.b))
+
+
+class Prior:
+    """What x is like. A subclass needs only `answer`."""
+
+    channels = 1
+    """How many consecutive problems share a support."""
+
+    is_complete = False
+    """Whether a least-squares answer leaves nothing of the signal in its residual."""
+
+    def answer(self, call: Call) -> Answer:
+        """In the caller's units and shapes, and with a graph if A or b has one."""
+        raise NotImplementedError
+
+    def allowed(self, x: Tensor) -> Tensor:
+        """Which entries of the signals `(count, n)` may be non-zero, if the largest of x are."""
+        return x != 0
+
+    def finds_noise(self, A: Operator) -> bool:
+        """Whether `answer` itself seeks the noise model, and names it for the caller to fit."""
+        return False
+
+
+class Posed(NamedTuple):
+    """A flat batch in which each b has unit length."""
+
+    system: System
+    length: Tensor  # that b had
+    noise_variance: Tensor | None
+    rounding: float
+    layout: Layout
+    form: Form
+    is_tracked: bool
+    progress: Progress
+
+
+# Gives x in the caller's units, the rest for the unit problem and, if that is tracked, how to replay it.
+Estimator = Callable[[Posed], tuple[Answer, Recipe | None]]
+
+
+def answer_by(
+    estimator: Estimator, call: Call, explicit: Callable[[Sensing], Sensing] = Sensing.explicit_if_small
+) -> Answer:
+    A, options, kept = call.A, call.options, call.kept
+    b, layout, form = prepare_measurements(A, call.b, real=options.is_real, hint=MISSING_HINT)
+    is_recording = torch.is_grad_enabled()
+    with full_precision(b.device), torch.no_grad():
+        preparation = prepare_sensing(A, form, kept and kept.preparation, kept is not None, explicit)
+        if kept is not None:
+            kept.preparation = preparation
+        with torch.set_grad_enabled(is_recording):
+            is_tracked = needs_gradients(A, b, form.dtype, options)
+        length = length_of(b)
+        system, unit = System(preparation.sensing, b / length), noise_unit(length, form.splits)
+        noise = None if call.noise is None else scalar_rows(call.noise, "noise", system, layout).detach()
+        with progress_bar(len(system), options.progress) as progress:
+            rest = call.rounding, layout, form, is_tracked, progress
+            answer, recipe = estimator(Posed(system, length, variance_of(noise, unit), *rest))
+        level = answer.noise * unit if noise is None else noise
+        answer = answer._replace(residual_norm=answer.residual_norm * length, noise=level)
+    if recipe is not None:
+        answer = attach_gradients(answer, A, b, Replay.of(recipe, form, system, noise, answer))
+    return answer.laid_out(layout)
+
+
+def as_measurements(b: Any) -> Tensor:
+    if np.ma.is_masked(b):
+        raise ValueError("b has masked entries: pass b.filled(0), with row_weights=~b.mask")
+    b = as_tensor(b, "b")
+    return b if b.layout == torch.strided else b.to_dense()
+
+
+def coarsest_epsilon(A: Operator, b: Tensor) -> float:
+    """The data is only as precise as the coarser of its two types."""
+    return max(torch.finfo(dtype).eps for dtype in (A.dtype or b.dtype, b.dtype))
+
+
+def needs_gradients(A: Operator, b: Tensor, dtype: torch.dtype, options: Options) -> bool:
+    """Raises where they cannot be had."""
+    is_needed = requires_grad(A, b, dtype)
+    if is_needed and not options.differentiable:
+        raise ValueError(
+            "A or b requires grad, but recover is not differentiable: use Recoverer(A)(b) for gradients, or "
+            "call recover under torch.no_grad()"
+        )
+    return is_needed

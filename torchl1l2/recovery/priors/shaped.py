@@ -1,0 +1,67 @@
+"""x is a recording, an image or a volume, which is sparse in frames or in a given transform."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...analysis.driver import reconstruct
+from ...analysis.gram import approximate
+from ...analysis.problem import Estimate, Problem
+from ...common.tensors import divide, dot, norm
+from ...core.sensing import Sensing
+from ...operators import Operator
+from ..diagnosis import Fault, is_too_low
+from ..gradients import Recipe, ShapedRecipe
+from ..problem import Answer, Method
+from ..structure import flat_box
+from ..units import factor_into_range
+from .prior import Call, Posed, Prior, answer_by
+
+
+@dataclass(frozen=True)
+class Shaped(Prior):
+    grid: tuple[int, ...]
+    transform: Operator | None
+
+    def answer(self, call: Call) -> Answer:
+        return answer_by(partial(self._estimate, call), call, self._explicit)
+
+    def _explicit(self, sensing: Sensing) -> Sensing:
+        """A small operator's matrix gives exact steps, which a mask or Fourier samples allow without one."""
+        if sensing.matrix is not None or approximate(sensing, self.grid).is_exact:
+            return sensing
+        return sensing.explicit_if_small()
+
+    def _estimate(self, call: Call, posed: Posed) -> tuple[Answer, Recipe | None]:
+        system, options = posed.system, call.options
+        zero, factor = system.b.real.new_zeros(len(system), 1), factor_into_range(system.sensing)
+        box = flat_box(call.box, system, posed.layout)
+        settings = posed.noise_variance, posed.rounding, options.effort, options.analysis_policy
+        problem = Problem.of(system, factor, self.grid, box.divided(posed.length), *settings)
+        found = Estimate(system.zeros(), zero, zero, zero.bool(), zero.bool())
+        if len(system):
+            found = reconstruct(problem, self.transform, posed.progress)
+        residual = problem.system.residual(found.x)
+        fault = found.is_cautious * int(Fault.RINGING) | _misses_the_level(problem, residual)
+        if posed.noise_variance is not None:
+            is_low = is_too_low(options.policy, system.m * posed.noise_variance, norm(residual))
+            fault |= (is_low & ~fault.bool()) * int(Fault.NOISE_TOO_LOW)
+        method = torch.where(found.exact, Method.LEAST_SQUARES.value, Method.SHRINKAGE.value)
+        x = box.project(found.x * factor * posed.length)  # again, as the change of units has rounded it
+        answer = Answer(
+            x, found.exact, norm(residual), found.noise_variance.sqrt(), method, zero.long(), fault
+        )
+        if not posed.is_tracked:
+            return answer, None
+        return answer, ShapedRecipe.of(problem, found, factor, box, self.transform)
+
+
+def _misses_the_level(problem: Problem, residual: Tensor) -> Tensor | int:
+    """`Fault.OUT_OF_BOUNDS` where most of what is left is the measurements of a constant."""
+    if problem.box.is_open:
+        return 0
+    flat = problem.system.A(torch.ones_like(problem.system.zeros()))
+    offset = divide(dot(flat, residual).abs(), norm(flat))
+    return (offset > problem.policy.outside_bounds * norm(residual).clamp(min=1)) * int(Fault.OUT_OF_BOUNDS)

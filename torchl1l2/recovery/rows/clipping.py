@@ -1,0 +1,23 @@
+"""`clipped`: a measurement at a limit counts only while the fit falls short of that limit.
+
+That is Newton's method for a misfit that is quadratic on one side of the limit, and 0 on the other.
+"""
+
+from torch import Tensor
+
+from ..options import Options
+from .data import Data, Found
+from .verdicts import Solve, until_verdicts_stand
+
+
+def with_clipped_rows(data: Data, options: Options, solve: Solve) -> Found:
+    side = data.side
+    assert side is not None
+
+    def unless_too_many(rows: Tensor) -> Tensor:
+        return rows & (data.without(rows).weights.count_nonzero(-1) > options.unpenalised).unsqueeze(-1)
+
+    def are_reached(found: Found, _: Tensor) -> Tensor:
+        return unless_too_many((side != 0) & (side * found.residual <= 0))
+
+    return until_verdicts_stand(data, solve, unless_too_many(side != 0), are_reached)[0]

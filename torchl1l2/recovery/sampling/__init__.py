@@ -1,0 +1,7 @@
+"""The posterior over supports, by the chain of `engines.sampling`. It runs on the host, whatever the device."""
+
+from .averaging import mean_of_fits
+from .chains import Chains, Sampled, sample
+from .posing import WORKING_COLUMNS
+
+__all__ = ["WORKING_COLUMNS", "Chains", "Sampled", "mean_of_fits", "sample"]
