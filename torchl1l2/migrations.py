@@ -16,6 +16,7 @@ _MOVED_MODULES = {
     "torchl1l2.operators._algebra": "torchl1l2.operators._base",
     "torchl1l2.nn._clusters": "torchl1l2.nn.clusters",
     "torchl1l2.nn._schedule": "torchl1l2.nn.schedule",
+    "torchl1l2.recovery.grouped.policy": "torchl1l2.recovery.policy",
 }
 
 # What a pickled module of each class may lack, with the values that keep its outputs as they were.

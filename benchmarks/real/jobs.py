@@ -80,7 +80,7 @@ def usgs(random: Generator, path: Path) -> Trials:
         abundances[random.choice(len(abundances), 4, replace=False)] = shares
     clean = x @ library.T
     b = random.normal(clean, 10 ** (-30 / 20) * np.sqrt(np.mean(clean**2)))
-    case = Case(Call(library, b, {"nonnegative": True}), lambda found: energies(found.x, x), x)
+    case = Case(Call(library, b, {"nonnegative": True, "total": 1}), lambda found: energies(found.x, x), x)
     yield case, lambda: Answer(unmixing.fully_constrained(library, b))
 
 

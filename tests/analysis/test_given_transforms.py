@@ -89,12 +89,14 @@ def test_a_signal_that_is_sparse_in_a_basis_is_exact(basis):
     assert error(found, x) < 1e-10
 
 
-def test_bounds_clip_an_answer_in_a_basis():
+def test_bounds_constrain_an_answer_in_a_basis():
     x = DCT(300).adjoint(tl.problems.sparse_signals(300, 10))
-    wide, narrow = (tl.recover(A, A @ x, transform=DCT(300), bounds=(low, None)) for low in (-100, 0))
+    low = float(x.quantile(0.05))
+    wide, narrow = (tl.recover(A, A @ x, transform=DCT(300), bounds=(end, None)) for end in (-100, low))
     assert wide.exact
     assert not narrow.exact
-    assert error(narrow, x.relu()) < 1e-10
+    assert narrow.x.min() == low
+    assert narrow.residual_norm < (A @ (x.clamp(min=low) - x)).norm() / 2
     assert narrow.residual_norm == pytest.approx(float((A @ (narrow.x - x)).norm()))
 
 
@@ -117,7 +119,6 @@ def test_a_given_transform_needs_no_lam(transform):
 @pytest.mark.parametrize(
     ("options", "kind", "message"),
     [
-        ({"bounds": (0, 1)}, ValueError, "bounds needs shape or transform"),
         ({"shape": (10, 10)}, ValueError, "has 100 samples, but A .* measures 300"),
         ({"shape": (2, 3, 5, 10)}, ValueError, "shape must be"),
         ({"shape": 300.0}, TypeError, "shape must be an integer"),

@@ -17,7 +17,6 @@ from torchl1l2 import operators
 from torchl1l2.analysis import policy as analysis_policy
 from torchl1l2.core import sensing
 from torchl1l2.engines.torch import _solve as torch_engine
-from torchl1l2.recovery.grouped import policy as grouped_policy
 from torchl1l2.recovery.policy import DEFAULT_POLICY
 
 pytestmark = [
@@ -196,7 +195,6 @@ alike = tl.problems.dct_matrix(20, 32, oversampling=3).float()
 )
 def test_recover_with_options(A, x, options, monkeypatch):
     monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
-    monkeypatch.setitem(vars(grouped_policy.DEFAULT_POLICY), "bayes_steps", 2)
     monkeypatch.setitem(vars(analysis_policy.DEFAULT_POLICY), "steps", 2)
     options, b = {"effort": 1, "engine": "torch", **options}, measured(A, x, options.get("noise", 0.01))
     check(lambda A, b: tl.recover(A, b, **options).x, A, b, tol=0.02)

@@ -7,17 +7,13 @@ import numpy as np
 import pytest
 import pywt.data
 import torch
-from posed import lstsq, pose
+from posed import lstsq
 from reference import normal, total_error
 from scipy.optimize import nnls
 
 import torchl1l2 as tl
 from torchl1l2 import operators
-from torchl1l2.common.partition import Partition
 from torchl1l2.core import sensing
-from torchl1l2.recovery.grouped.fits import fit_on
-from torchl1l2.recovery.grouped.policy import Policy
-from torchl1l2.recovery.grouped.sets import Sets, Task
 
 
 def signals(labels, active, sets, channels, dtype=torch.float64):
@@ -254,21 +250,10 @@ def test_a_generous_limit_is_not_filled_with_what_rounding_or_known_noise_explai
     assert torch.equal(tl.recover(A, b, joint=True, max_nonzeros=9, noise=noise).x != 0, x != 0)
 
 
-@pytest.mark.parametrize("is_shared", [True, False])
-def test_a_fit_foresees_the_cost_of_each_change(is_shared):
-    labels, b = torch.tensor([0, 0, 1, 2, 2, 2, 3, 4, 4, 5]), normal(4, 14, dtype=torch.complex128)
-    A = normal(*(() if is_shared else (4,)), 14, 10, seed=4, dtype=torch.complex128)
-    task = Task(pose(A, b), Partition(labels, b.device), 2, None, Policy())
-    sets, chosen = Sets.of(task, torch.ones(4, 1).double()), normal(2, 6, seed=1) > 0
-    costs = [fit_on(sets, chosen ^ change).cost for change in torch.eye(6, dtype=torch.bool)]
-    assert torch.allclose(fit_on(sets, chosen).toggled, torch.cat(costs, -1))
-
-
 def test_pure_noise_seldom_gets_a_group():
     A, b = tl.problems.gaussian_matrix(30, 90), normal(100, 4, 30)
-    task = Task(pose(A, b.flatten(0, 1)), Partition(torch.arange(90) // 3, b.device), 4, None, Policy())
-    fit = fit_on(Sets.of(task, torch.ones(400, 1).double()), torch.zeros(100, 30, dtype=torch.bool))
-    assert 2 <= (fit.toggled < fit.cost).any(-1).sum() <= 16  # 8 are expected
+    found = tl.recover(A, b, joint=True, groups=torch.arange(90) // 3, max_nonzeros=5, noise=1.0)
+    assert found.x.flatten(1).any(-1).sum() <= 16
 
 
 def test_single_entries_are_the_ordinary_call():
@@ -277,11 +262,11 @@ def test_single_entries_are_the_ordinary_call():
     assert torch.equal(found.x[:, 0], tl.recover(A, b).x)
 
 
-def test_an_offset_and_a_wrong_noise_level_are_warned_of():
+def test_an_offset_that_groups_can_imitate_is_mended_and_a_wrong_noise_level_is_warned_of():
     A, x = tl.problems.gaussian_matrix(80, 160), signals(torch.arange(160), 6, 1, 3)[0]
     b = x @ A.T + 0.01 * normal(3, 80, seed=3)
-    with pytest.warns(tl.ConvergenceWarning, match="intercept=True"):
-        tl.recover(A, b + 0.2, joint=True)
+    for offset in (0.05, 0.2, 5):
+        assert total_error(tl.recover(A, b + offset, joint=True).x, x) < 0.02
     with pytest.warns(tl.ConvergenceWarning, match="lower noise"):
         tl.recover(A, b, joint=True, noise=0.05)
 
@@ -295,7 +280,11 @@ def test_an_offset_and_a_wrong_noise_level_are_warned_of():
         ({"joint": True}, ValueError, r"\(..., channels, m\)"),
         ({"joint": True, "intercept": True}, ValueError, r"\(..., channels, m\)"),
         ({"max_nonzeros": 0}, ValueError, "max_nonzeros must be at least 1"),
-        ({"max_nonzeros": 3, "transform": operators.DCT(20), "nonnegative": True}, ValueError, "clipping"),
+        (
+            {"max_nonzeros": 3, "transform": operators.DCT(20), "nonnegative": True},
+            ValueError,
+            "fill in its coefficients",
+        ),
         ({"max_nonzeros": 2.0}, TypeError, "max_nonzeros must be an integer"),
         ({"groups": torch.arange(20), "shape": 20}, ValueError, "groups cannot be combined with shape"),
         ({"max_nonzeros": 3, "transform": operators.Gradient(20)}, ValueError, "orthonormal basis"),

@@ -120,12 +120,6 @@ def test_the_gradient_is_that_of_least_squares_under_the_model():
     assert (slopes @ PHASES).norm() < 0.2 * (columns.pinverse() @ PHASES).norm()
 
 
-@pytest.mark.parametrize("options", [{"shape": (240,)}, {"joint": True}, {"max_nonzeros": 3}])
-def test_a_model_that_cannot_be_imposed_is_refused(options):
-    with pytest.raises(ValueError, match=f"'poisson' cannot be combined with {next(iter(options))}"):
-        tl.recover(A, CLEAN, noise_model="poisson", **options)
-
-
 def test_an_unknown_model_is_refused():
     with pytest.raises(ValueError, match=r"noise_model.*correlated"):
         tl.recover(A, CLEAN, noise_model="pink")

@@ -232,9 +232,9 @@ def test_a_recoverer_follows_its_weights_and_its_matrix():
         assert torch.equal(found.outliers, expected.outliers)
 
     check(b[0])
-    kept = recoverer._preparation.widened.preparation
+    kept = recoverer._preparation.on_rows.widened.kept.preparation
     check(b[1])
-    assert recoverer._preparation.widened.preparation is kept
+    assert recoverer._preparation.on_rows.widened.kept.preparation is kept
     check(b, row_weights=uniform(3, 60) > 0.1)
     check(b[2])
     weights.numpy()[:5] = 0

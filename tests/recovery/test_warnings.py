@@ -66,7 +66,10 @@ def test_outliers_under_an_operator_too_large_for_a_matrix():
     b = A(x) + 1e-3 * normal(1100)
     b[[5, 700]] += 0.1
     with pytest.warns(tl.ConvergenceWarning, match="outliers"):
-        tl.recover(A, b)
+        tl.recover(A, b, noise_model="white")
+    found = tl.recover(A, b)
+    assert found.noise_model == tl.NoiseModel.OUTLIERS
+    assert found.noise == pytest.approx(1e-3, rel=0.1)
 
 
 @engines

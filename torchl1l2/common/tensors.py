@@ -114,6 +114,12 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator * (positive / torch.where(positive, denominator, 1.0))
 
 
+def is_among(places: tuple[int, ...], n: int, device: torch.device) -> Tensor:
+    """For each of n entries."""
+    marks = torch.zeros(n, dtype=torch.bool, device=device)
+    return marks.index_fill_(0, torch.tensor(places, dtype=torch.int64, device=device), True)
+
+
 def median_of(values: Tensor, present: Tensor) -> Tensor:
     """Along the last axis; infinite if nothing is present. CUDA's deterministic mode refuses `nanmedian`."""
     if values.is_complex():

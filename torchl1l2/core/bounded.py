@@ -9,7 +9,7 @@ from .linalg import Linear, shortest_solution
 from .replay import is_tracked, linear_in, variation
 from .system import System
 
-_MOST_ROUNDS = 2000  # each may change the whole face, and some ten are usual
+_MOST_ROUNDS = 2000  # a few are usual on a support, and some hundred on all columns of a coherent matrix
 _STEPS = 50  # of conjugate gradients on one face; a longer run is mostly lost when the face changes
 _SHORTENINGS = 4  # tries of a move, each a quarter as long as the last
 _GRADIENT_STEPS = 1000
@@ -56,7 +56,7 @@ def _descend(forward: Linear, adjoint: Linear, b: Tensor, box: Box, scale: Tenso
     def advanced(x: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
         """The best point along the move up to the first bound, or a projection from beyond that."""
         residual, image = b - forward(x), forward(move)
-        length = divide(dot(residual, image), dot(image, image)).relu() * is_running
+        length = divide(dot(residual, image), dot(image, image)).clamp(0, 1) * is_running
         wall = torch.where(move > 0, high, low)
         room = torch.where(move != 0, (wall - x) / move, torch.inf)
         first = length.minimum(room.amin(-1, keepdim=True))
@@ -70,6 +70,7 @@ def _descend(forward: Linear, adjoint: Linear, b: Tensor, box: Box, scale: Tenso
 
     before, is_at_rest = norm(b - forward(x)), is_running
     for _ in range(_MOST_ROUNDS):
+        # Entries leave their bounds only once the last face has given all it can.
         x, _ = advanced(x, is_at_rest * (box.project(x + mobility * adjoint(b - forward(x)), mobility) - x))
         along = box.along_face(x, scale)
         move = shortest_solution(

@@ -7,6 +7,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from ..analysis import policy as analysis
 from ..common.tensors import norm, squared
 from ..solution import warn
 from .policy import Policy
@@ -89,7 +90,7 @@ def pattern_in(
     return fault * (is_telling & ~problem.has_repeats()), evidence
 
 
-def is_too_low(policy: Policy, noise_energy: Tensor, residual_norm: Tensor) -> Tensor:
+def is_too_low(policy: Policy | analysis.Policy, noise_energy: Tensor, residual_norm: Tensor) -> Tensor:
     """Whether an answer leaves far more than the given noise."""
     return residual_norm > policy.poor_fit * noise_energy.sqrt() + policy.unexplained_share
 

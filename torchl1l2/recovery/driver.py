@@ -20,7 +20,7 @@ _CHUNKS_PER_PART = 8
 def run(problem: Problem, stages: Sequence[Stage], review: Review, progress: Progress) -> Answer:
     """Answer every problem. The last stage must settle all that it gets."""
     system = problem.system
-    size = _CHUNKS_PER_PART * system.chunk_size()
+    size = _CHUNKS_PER_PART * _chunk_size(problem)
     if 0 < len(system) <= size:
         return review(problem, _run_stages(problem, None, stages, progress))
     residual_norm, noise = system.b.real.new_zeros(2, len(system), 1)
@@ -38,7 +38,9 @@ def _run_stages(problem: Problem, before: Best | None, stages: Sequence[Stage], 
     # After each tensor operation, torch's idle threads spin for some milliseconds on the cores that a kernel
     # needs. So the first stage's kernel, whose results take little room, gets all the problems at once.
     is_whole = before is None and problem.engine.pivots and problem.system.sensing.is_shared
-    chunks, results = [slice(None)] if is_whole else problem.system.chunks(), []
+    count, results = len(problem.system), []
+    size = count if is_whole and problem.groups.partition is None else _chunk_size(problem)
+    chunks = [slice(first, first + size) for first in range(0, count, size)]
     for chunk in chunks:
         results.append(stages[0](problem if len(chunks) == 1 else take(problem, chunk), take(before, chunk)))
         progress(results[-1][1])
@@ -51,6 +53,12 @@ def _run_stages(problem: Problem, before: Best | None, stages: Sequence[Stage], 
     left = (~settled).nonzero()[:, 0]
     later = _run_stages(take(problem, left), take(best, left), stages[1:], progress)
     return put(_draft(problem, best), left, later)
+
+
+def _chunk_size(problem: Problem) -> int:
+    """Problems that share a support stay together."""
+    channels = problem.groups.channels
+    return channels * problem.system.chunk_size(channels * problem.system.n)
 
 
 def _draft(problem: Problem, best: Best) -> Draft:

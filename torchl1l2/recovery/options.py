@@ -17,7 +17,6 @@ from ..migrations import callers_options
 from ..noise import NOISES, Noises
 from ..operators import Operator
 from .driver import Stage
-from .grouped import policy as grouped
 from .policy import DEFAULT_POLICY, Policy
 from .stages import STAGES
 from .structure import Structure, as_limits, check_total, structure_of
@@ -49,7 +48,6 @@ class Options:
     fit_only: bool = False  # the best sparse fit, whether or not it is the best answer
     policy: Policy = DEFAULT_POLICY
     analysis_policy: analysis.Policy = analysis.DEFAULT_POLICY
-    grouped_policy: grouped.Policy = grouped.DEFAULT_POLICY
     stages: Sequence[Stage] = STAGES
 
     @staticmethod

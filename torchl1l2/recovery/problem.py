@@ -1,5 +1,6 @@
 """What the stages of `recover` are given, and what they hand on."""
 
+from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -44,6 +45,7 @@ class Problem(NamedTuple):
     engine: Engine
     policy: Policy
     noises: Noises = NOISES  # the kinds to try, besides white
+    lengths: Tensor | None = None  # that b had
 
     @property
     def threshold(self) -> float:
@@ -63,6 +65,10 @@ class Problem(NamedTuple):
     def may_err(self) -> Tensor | bool:
         """False where the caller has called the data exact, and so ruled out an error in the model."""
         return True if self.noise_variance is None else self.noise_variance > 0
+
+    def ungrouped(self) -> "Problem":
+        """With each entry of each channel on its own."""
+        return self._replace(groups=replace(self.groups, partition=None, channels=1))
 
     def dimensions(self) -> Tensor:
         """How many independent measurements lie at each eigenvalue of the spectrum.

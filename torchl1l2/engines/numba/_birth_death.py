@@ -203,8 +203,8 @@ def sample_batch(
                 place[j] = starts[number, block] - 1
         for step in range(lengths[number]):
             poll(tables.watch, channels * (size + 32) * len(place))
-            for_others = math.log((members + 1) / max(blocks - members, 1))
-            for_members = math.log(max(members, 1) / (blocks - members + 1))
+            for_others = math.log((members + 1) / (2 * blocks - members))
+            for_members = math.log(max(members, 1) / (2 * blocks - members + 1))
             for block in range(blocks):
                 odds[block] = prior_odds[number, block] + (
                     for_others if place[edges[block]] < 0 else for_members
@@ -245,10 +245,11 @@ def sample_batch(
             weight = weights[number, step] = math.exp(-max(min(highest, 600.0), -600.0)) / max(total, 1.0)
 
             for c in range(channels):
-                misfit = tables.totals[c, ENERGY]
-                for j in tables.column[c, :size]:
+                misfit, spare = tables.totals[c, ENERGY], task.rows[number, c]  # type: ignore[index]
+                for i, j in enumerate(tables.column[c, :size]):  # MacKay's estimate of the noise
                     misfit -= task.ridge[number, c, j] * squared(work.values[c, j])
-                levels[number, c] += weight * max(misfit, 0.0) / max(task.rows[number, c] - size, 1.0)  # type: ignore[index]
+                    spare -= 1 - task.ridge[number, c, j] * tables.rows[c, i, len(place) + 1 + i].real
+                levels[number, c] += weight * max(misfit, 0.0) / max(spare, 0.5)
 
             chosen = -1
             for block in range(blocks):

@@ -1,6 +1,5 @@
 """The replay for a signal that is sparse itself: each kind of answer, without the search that led to it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from ...core.groups import Groups
 from ...core.system import System
 from ...engines.choice import choose_engine
+from ..blocks import passes_messages
 from ..caution import cautious_lasso, core_fit
 from ..driver import run
 from ..fitting import fitted_to_exact_data
@@ -17,7 +17,6 @@ from ..posterior import posterior_mean
 from ..problem import Answer, Draft, Method, Problem
 from ..review import review
 from ..selection import nearest_alike
-from ..shrinkage import suits_message_passing
 from ..stages import STAGES
 from ..stages.adaptive import estimate_of, is_blurred
 from .implicit import least_squares, tracked
@@ -126,16 +125,12 @@ def _unsmeared(problem: Problem, x: Tensor, fit: Tensor) -> Tensor:
 
 
 def _grouped(problem: Problem, decided: Decisions) -> Tensor:
-    groups, is_fit = problem.groups, decided.method == Method.LEAST_SQUARES
-    alone = problem._replace(groups=replace(groups, partition=None, channels=1))
-    passes_messages = ~is_fit
-    if problem.system.matrix is None and passes_messages.any():
-        passes_messages &= groups.mean_over_channels(suits_message_passing(alone).float()) == 1
+    is_fit, is_pooled = decided.method == Method.LEAST_SQUARES, passes_messages(problem)
     x = rerouted(decided.x, is_fit, _fit, problem, decided)
     x = rerouted(
-        x, passes_messages, lambda some: posterior_mean(some, some.system.sensing.unit)[0].x, problem
+        x, ~is_fit & is_pooled, lambda some: posterior_mean(some, some.system.sensing.unit)[0].x, problem
     )
-    return rerouted(x, ~is_fit & ~passes_messages, _entry_by_entry, alone)
+    return rerouted(x, ~is_fit & ~is_pooled, _entry_by_entry, problem.ungrouped())
 
 
 def _entry_by_entry(problem: Problem) -> Tensor:

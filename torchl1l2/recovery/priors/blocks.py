@@ -1,6 +1,7 @@
 """Entries of x are zero or non-zero together: in groups, and across the channels of a set."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from torch import Tensor
 
@@ -8,13 +9,14 @@ from ...common.partition import Partition
 from ...common.tensors import squared
 from ...core.groups import Groups
 from ...operators import Operator
+from ..blocks import review, stages_for
+from ..driver import run
 from ..gradients import Notes
-from ..grouped.driver import grouped_answer
-from ..grouped.sets import Task
 from ..options import Options
 from ..problem import Answer, Problem
+from ..review import bare_fit
 from .prior import Posed
-from .spikes import Spikes
+from .spikes import Spikes, count_settled
 from .terms import largest
 
 
@@ -32,9 +34,8 @@ class Blocks(Spikes):
         return replace(super().groups(posed), partition=self.partition, channels=self.channels)
 
     def solve(self, problem: Problem, posed: Posed, options: Options, notes: Notes | None) -> Answer:
-        problem = problem._replace(groups=super().groups(posed))
-        task = Task(problem, self.partition, self.channels, self.limit, options.grouped_policy)
-        return grouped_answer(task, posed.length, options.fit_only, posed.progress)
+        last_look = bare_fit if options.fit_only else partial(review, self.limit is not None)
+        return run(problem, stages_for(self.limit), last_look, partial(count_settled, posed, options))
 
     def allowed(self, x: Tensor) -> Tensor:
         energies = self.partition.sum(squared(x)).unflatten(0, (-1, self.channels)).sum(1)

@@ -46,7 +46,7 @@ class Shaped(Prior):
         residual = problem.system.residual(found.x)
         fault = found.is_cautious * int(Fault.RINGING) | _misses_the_level(problem, residual)
         if posed.noise_variance is not None:
-            is_low = is_too_low(options.policy, system.m * posed.noise_variance, norm(residual))
+            is_low = is_too_low(problem.policy, system.m * posed.noise_variance, norm(residual))
             fault |= (is_low & ~fault.bool()) * int(Fault.NOISE_TOO_LOW)
         method = torch.where(found.exact, Method.LEAST_SQUARES.value, Method.SHRINKAGE.value)
         x = box.project(found.x * factor * posed.length)  # again, as the change of units has rounded it

@@ -46,7 +46,7 @@ class Spikes(Prior):
         system, groups, notes = posed.system, self.groups(posed), Notes() if posed.is_tracked else None
         engine = choose_engine(options.engine, system)
         engine.scale(system.sensing)  # which checks A
-        settings = posed.rounding, options.effort, engine, options.policy, options.noises
+        settings = posed.rounding, options.effort, engine, options.policy, options.noises, posed.length
         problem = Problem(system, groups, posed.noise_variance, *settings)
         if call.start is None:
             answer = self.solve(problem, posed, options, notes)

@@ -17,7 +17,9 @@ def with_clipped_rows(data: Data, options: Options, solve: Solve) -> Found:
     def unless_too_many(rows: Tensor) -> Tensor:
         return rows & (data.without(rows).weights.count_nonzero(-1) > options.unpenalised).unsqueeze(-1)
 
-    def are_reached(found: Found, _: Tensor) -> Tensor:
-        return unless_too_many((side != 0) & (side * found.residual <= 0))
+    def are_reached(found: Found, left_out: Tensor) -> Tensor:
+        """A row that counts is fitted to about its limit, and goes only if the fit passes that clearly."""
+        margin = found.answer.noise.unsqueeze(-1) + options.rounding(0.0) * (data.b * data.weights).abs()
+        return unless_too_many((side != 0) & (side * found.residual * data.weights <= -margin * ~left_out))
 
     return until_verdicts_stand(data, solve, unless_too_many(side != 0), are_reached)[0]

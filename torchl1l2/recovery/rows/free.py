@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from ...common.tensors import is_among
 from ...core.box import Box
 from ...operators import Dense, Operator
 from ..options import Options
@@ -21,15 +22,9 @@ def free_columns(A: Operator, free: tuple[int, ...], like: Tensor) -> Tensor | N
     return A.matrix.mT[..., place, :] if type(A) is Dense else A(one_hot(place, A.shape[1]).to(like.dtype))
 
 
-def is_free(free: tuple[int, ...], n: int, device: torch.device) -> Tensor:
-    return torch.zeros(n, dtype=torch.bool, device=device).index_fill_(
-        0, torch.tensor(free, dtype=torch.int64, device=device), True
-    )
-
-
 def without_free_columns(A: Operator, free: tuple[int, ...], device: torch.device) -> Operator:
     """With zeros in their place, so that the other entries keep their numbers."""
-    return _times(A, _Substitution(~is_free(free, A.shape[1], device), None)) if free else A
+    return _times(A, _Substitution(~is_among(free, A.shape[1], device), None)) if free else A
 
 
 def with_total_left_to_a_free_entry(
@@ -38,7 +33,7 @@ def with_total_left_to_a_free_entry(
     """A free entry can make up any sum. So it is written as the total less the others, which then have none."""
     assert data.box.total is not None
     assert options.structure is not None
-    first, total = is_free(options.free[:1], data.A.shape[1], data.b.device), data.box.total
+    first, total = is_among(options.free[:1], data.A.shape[1], data.b.device), data.box.total
     substitution = _Substitution(~first, first)
     rest = data._replace(
         A=_times(data.A, substitution), b=data.b - data.A(total * first), box=Box(*data.box[:2])

@@ -1,138 +1,151 @@
 """Fit a noise model to an answer's residual, and ask the prior again on the whitened rows.
 
-A model is adopted if it shortens the code of the residual as it stands, so the next answer can only shorten
-it further. A residual may also hold signal that the prior has missed. Then a kind of noise is tried only if
-the measurements of such signal would not look like it.
+A kind that is only hinted at gets one trial, as the first answer may have imitated most of it. It stays if it
+then shortens the code of the new answer's residual by more than chance could.
 """
 
 from dataclasses import replace
-from functools import reduce
-from operator import or_
 
 import torch
 from torch import Tensor
 
-from ...common.precision import full_precision
-from ...common.tensors import in_precision, norm, seeded_normal
+from ...common.tensors import norm
 from ...core.batching import choose, put, take
 from ...core.groups import Groups
 from ...noise import Code, NoiseModel, Whitening, count_kinds
-from ...noise.whitening import ROWS_PER_FAULT
-from ...operators import Operator
 from ..options import Options
-from ..priors import Call, Prior, prior_of
-from ..problem import Answer, Method
+from ..priors import prior_of
+from ..problem import Method
 from ..units import length_of
 from .data import Data, Found
+from .hints import hints_of
 from .parts import answer_on_rows
 
-_ROUNDS = 4  # at most; each but the first must save as much as a hint of a new kind does
-_OWED = 1e4  # nats that a kind is credited with if it must be in the model
-
-
-def is_white(call: Call, prior: Prior, answer: Answer) -> bool:
-    """Whether an answer to the data as it stands is final."""
-    if prior.finds_noise(call.A):
-        return not answer.noise_model.any()
-    with torch.no_grad(), full_precision(call.b.device):
-        x = in_precision(answer.x, torch.promote_types(answer.x.dtype, torch.float32))
-        b = call.b.expand(*x.shape[:-1], -1)
-        return not any(
-            kinds.any() for kinds in _kinds(call.A, b, b - call.A(x), 1.0, prior, answer, call.options)
-        )
+_ROUNDS = 4  # at most; each but the first must save as much as a hint does
+_OWED = 1e4  # nats that a model is credited with for having one of the kinds that it must
 
 
 def with_noise_modelled(data: Data, options: Options, found: Found) -> Found:
     """`found` is the answer for white noise, or the fit at which a prior's own search has ended."""
     if len(data.b) == 0 or not options.noises:
         return found
+    prior, named = prior_of(data.A, data.b, options), found.answer.noise_model
+    if (
+        prior.finds_noise(data.A) and not options.free
+    ):  # taking those out mixes the rows, which misleads a search
+        return _refitted(data, options, found, named.any(-1), named, named, is_lead=True)
     with torch.no_grad():
-        prior, owed = prior_of(data.A, data.b, options), found.answer.noise_model
-        tried = owed
-        if not prior.finds_noise(data.A):
-            owed, tried = _kinds(data.A, data.b, found.residual, data.weights, prior, found.answer, options)
-    which = (owed | tried).any(-1).nonzero()[:, 0]
-    whitened = replace(options, noise_model="white", progress=False)
-    for number in range(_ROUNDS):
-        if len(which) == 0:
+        b = data.b - found.intercept.unsqueeze(-1)
+        hints = hints_of(data.A, b, b - found.residual, data.weights, prior, found.answer, options)
+        shown, possible = hints.shown | named, hints.possible | named
+    if not shown.any():
+        return found
+    if options.noise_model != "auto":
+        return _refitted(data, options, found, shown.any(-1), shown, shown)
+    lead = found._replace(answer=found.answer._replace(x=found.answer.x * ~hints.is_in_b.unsqueeze(-1)))
+    trial = _asked_again(data, options, lead, shown.any(-1), shown, possible)
+    with torch.no_grad():
+        stays = _fitted(data, options, trial, 0 * shown, possible)[0].model.any(1)[:, 0] | named.any(-1)
+    stays &= trial.whitening.model.any(1)[:, 0]
+    found = put(found, stays.nonzero()[:, 0], take(trial, stays))
+    return _refitted(data, options, found, stays & _may_refit(data, found), 0 * shown, possible)
+
+
+def _refitted(
+    data: Data,
+    options: Options,
+    found: Found,
+    is_open: Tensor,
+    owed: Tensor,
+    possible: Tensor,
+    is_lead: bool = False,
+) -> Found:
+    """Fit the model and the signal in turn, for the sets that are open."""
+    for _ in range(_ROUNDS):
+        if not is_open.any():
             break
-        with torch.no_grad():
-            kinds = (each[which].view(-1, 1) for each in (owed, tried))
-            model, saving = _fitted(data.take(which), options, take(found, which), *kinds)
-            is_worth_it = (saving > options.policy.hint_evidence * (number > 0)).any(-1)
-        which, model = which[is_worth_it], take(model, is_worth_it)
-        if len(which):
-            some = data.take(which)
-            # A given level says nothing of the whitened noise.
-            before = take(found.answer, which) if prior.finds_noise(data.A) else None
-            again = answer_on_rows(some._replace(model=model, noise=None, answer=before), whitened)
-            is_intercept = (model.terms == 1) & options.intercept
-            answer = again.answer._replace(
-                exact=torch.zeros_like(again.answer.exact),
-                noise=again.answer.noise if some.noise is None else some.noise,
-                noise_model=(model.model & ~(is_intercept * int(NoiseModel.BASELINE)))[..., 0],
-            )
-            found = put(found, which, again._replace(answer=answer))
+        before, found = found, _asked_again(data, options, found, is_open, owed, possible, is_lead)
+        is_open = is_open & (found.answer.x != before.answer.x).flatten(1).any(-1) & _may_refit(data, found)
     return found
 
 
-def _kinds(
-    A: Operator,
-    b: Tensor,
-    residual: Tensor,
-    weights: Tensor | float,
-    prior: Prior,
-    answer: Answer,
+def _may_refit(data: Data, found: Found) -> Tensor:
+    """An estimate shrinks its residual most where it is weighted most, so new weights would feed on that."""
+    is_fit = (found.answer.method == Method.LEAST_SQUARES).all(-1)
+    return is_fit | (found.whitening.weights == data.weights).flatten(1).all(-1)
+
+
+def _asked_again(
+    data: Data,
     options: Options,
-) -> tuple[Tensor, Tensor]:
-    """The kinds of noise that the caller has imposed, and those that are worth a try, as flags."""
-    none, m, noises = torch.zeros_like(answer.noise_model), A.shape[0], options.noises
-    if m < ROWS_PER_FAULT or not noises or answer.exact.all():
-        return none, none
-    unit = length_of(b * weights)
-    residual, fitted = (vector * weights / unit for vector in (residual, b - residual))
-    is_noisy = (
-        ~answer.exact
-        & (answer.noise > 0)
-        & (norm(residual)[..., 0] > options.rounding(torch.finfo(b.dtype).eps))
-    )
-    if options.noise_model != "auto":
-        return is_noisy * int(next(iter(noises))), none
+    found: Found,
+    is_open: Tensor,
+    owed: Tensor,
+    possible: Tensor,
+    is_lead: bool = False,
+) -> Found:
+    """One round, for the open sets that a new model would gain on. With `is_lead` the prior starts from x."""
+    which = is_open.nonzero()[:, 0]
+    some, before = data.take(which), take(found, which)
+    with torch.no_grad():
+        model, saving = _fitted(some, options, before, owed[which], possible[which])
+    kept = (saving > options.policy.hint_evidence).any(-1).nonzero()[:, 0]
+    if len(kept) == 0:
+        return found
+    which, some, before = which[kept], some.take(kept)._replace(model=take(model, kept)), take(before, kept)
+    again = _answer_under(some._replace(answer=before.answer if is_lead else None), options)
+    with torch.no_grad():  # where a few rows outweigh the rest, a prior can lose the signal
+        has_failed = (_unexplained(some, again) > 1 / 2) & (_unexplained(some, before) < 1 / 4)
+    is_sound = ~has_failed | (before.answer.noise_model != before.whitening.model[..., 0]).any(-1)
+    return put(found, which[is_sound], take(again, is_sound))
 
-    def shown_by(vector: Tensor, evidence: float) -> Tensor:
-        pair = vector.reshape(-1, m), fitted.reshape(-1, m)
-        flags = ((noise.evidence(*pair) > evidence) * int(kind) for kind, noise in noises.items())
-        return reduce(or_, flags).view(none.shape)
 
-    hinted = shown_by(residual, options.policy.fault_evidence) * is_noisy
-    if not hinted.any():
-        return none, none
-    # Signal like x, and signal that would explain the residual, each cut loose from what it may be imitating
-    signs = seeded_normal((A.shape[1],), 0, unit.dtype, unit.device).sign()
-    alike = A(in_precision(answer.x.flip(-1), unit.dtype)) / unit, A(A.adjoint(residual) * signs)
-    native = reduce(
-        or_, (shown_by(each * weights / length_of(each), options.policy.hint_evidence) for each in alike)
+def _answer_under(data: Data, options: Options) -> Found:
+    """Under the data's model. A given noise level says nothing of the whitened noise."""
+    model = data.whitening
+    found = answer_on_rows(data._replace(noise=None), replace(options, noise_model="white", progress=False))
+    is_intercept = (model.terms == 1) & options.intercept
+    answer = found.answer._replace(
+        exact=torch.zeros_like(found.answer.exact),
+        noise=found.answer.noise if data.noise is None else data.noise,
+        noise_model=(model.model & ~(is_intercept * int(NoiseModel.BASELINE)))[..., 0],
     )
-    is_all_noise = (answer.method == Method.LEAST_SQUARES) & prior.is_complete
-    possible = sum(noises) & ~(native * ~is_all_noise)
-    return none, possible * (hinted & possible).bool()
+    return found._replace(answer=answer)
+
+
+def _coded(data: Data, options: Options, found: Found) -> tuple[Code, Tensor, Tensor]:
+    """With the residual and the fit, in a row for each problem and for a b of unit length."""
+    answer, unit, (m, n) = found.answer, length_of(data.b * data.weights), data.A.shape
+    signal = data.A(answer.x) + found.intercept.unsqueeze(-1)
+    size = (answer.x.count_nonzero(-1) * (answer.method == Method.LEAST_SQUARES)).clamp(max=m // 2)
+    groups = Groups(n, data.b.is_complex())
+    price = groups.freedom / 2 * groups.chance_level(options.policy.log_rarity)
+    residual, fitted = ((vector / unit).flatten(0, 1) for vector in (data.b - signal, signal))
+    return Code(size.view(-1, 1), price, options.rounding(0.0)), residual, fitted
+
+
+def _unexplained(data: Data, found: Found) -> Tensor:
+    """The share of each set's energy that an answer leaves, under the data's model."""
+    b, whitening = data.b / length_of(data.b * data.weights), data.whitening
+    signal = (data.A(found.answer.x) + found.intercept.unsqueeze(-1)) / length_of(data.b * data.weights)
+    left, whole = (norm(whitening.whiten(vector).flatten(1))[:, 0] for vector in (b - signal, b))
+    return (left / whole).square()
+
+
+def _flat(whitening: Whitening) -> Whitening:
+    return Whitening(*(field.flatten(0, 1) for field in whitening))
 
 
 def _fitted(
     data: Data, options: Options, found: Found, owed: Tensor, tried: Tensor
 ) -> tuple[Whitening, Tensor]:
     """The model with the shortest code at this answer, and what it saves over the answer's own."""
-    answer, unit = found.answer, length_of(data.b * data.weights)
-    signal = data.A(answer.x) + found.intercept.unsqueeze(-1)
-    residual, fitted = (((vector / unit).flatten(0, 1)) for vector in (data.b - signal, signal))
-    size = answer.x.count_nonzero(-1) * (answer.method == Method.LEAST_SQUARES)
-    groups = Groups(data.A.shape[1], data.b.is_complex())
-    price = groups.freedom / 2 * groups.chance_level(options.policy.log_rarity)
-    code = Code(size.view(-1, 1).clamp(max=data.A.shape[0] // 2), price, options.rounding(0.0))
+    code, residual, fitted = _coded(data, options, found)
+    owed, tried = owed.view(-1, 1), tried.view(-1, 1)
 
     def length_under(whitening: Whitening) -> Tensor:
-        fees = options.policy.fault_evidence * count_kinds(whitening.model & ~owed)
-        return code.of_residual(whitening, residual) + fees - _OWED * count_kinds(whitening.model & owed)
+        fees = options.policy.fault_evidence * count_kinds(whitening.model)
+        return code.of_residual(whitening, residual) + fees - _OWED * (whitening.model & owed).bool()
 
     best = Whitening.white(residual, data.weights.flatten(0, 1))
     least = length_under(best)
@@ -146,5 +159,5 @@ def _fitted(
                 best, least = choose(length < least, trial, best), least.minimum(length)
         if best.model.equal(before.model):
             break
-    saving = length_under(Whitening(*(field.flatten(0, 1) for field in found.whitening))) - least
+    saving = length_under(_flat(found.whitening)) - least
     return Whitening(*(field.unflatten(0, data.b.shape[:2]) for field in best)), saving.view(data.b.shape[:2])

@@ -9,7 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ...common.tensors import divide, norm
+from ...common.tensors import divide, is_among, norm
 from ...core.batching import concatenate, take
 from ...noise import Whitening
 from ...noise.whitening import polynomials
@@ -20,7 +20,7 @@ from ..problem import Answer
 from ..progress import progress_bar
 from ..units import length_of
 from .data import Data, Found
-from .free import free_columns, is_free, without_free_columns
+from .free import free_columns, without_free_columns
 from .mapping import Rows, amounts
 from .stacked import answer_stacked
 
@@ -45,7 +45,7 @@ def answer_on_rows(data: Data, options: Options, shared: Shared | None = None) -
     whitening, box = whitening_of(data, options), data.box
     if options.free and not box.is_open:  # their columns are 0 to the prior
         box = box.restricted(
-            ~is_free(options.free, data.A.shape[1], data.b.device),
+            ~is_among(options.free, data.A.shape[1], data.b.device),
             data.b.real.new_zeros(*data.b.shape[:2], data.A.shape[1]),
         )
     answer = by_parts(data._replace(box=box), options, partial(_answer_part, shared=shared))

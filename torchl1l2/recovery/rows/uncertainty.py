@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...common.partition import Partition
-from ...common.tensors import divide, seeded_normal, squared
+from ...common.tensors import divide, is_among, seeded_normal, squared
 from ...core.batching import concatenate, take
 from ...core.box import Box
 from ...core.entry import prepare
@@ -21,7 +21,6 @@ from ..problem import Method
 from ..sampling import WORKING_COLUMNS, Chains, sample
 from ..units import length_of, noise_unit
 from .data import Data, Found
-from .free import is_free
 from .mapping import Rows
 from .parts import by_parts
 
@@ -64,7 +63,7 @@ def _of_part(data: Data, options: Options, whitening: Whitening) -> _Spread:
     )
     if options.nonnegative and T is None and box.low is None:
         box = box._replace(low=torch.zeros_like(unit))
-    is_unbounded = is_free(options.free, n, x.device)
+    is_unbounded = is_among(options.free, n, x.device)
     box = Box(
         *(
             bound.masked_fill(is_unbounded, far)

@@ -6,6 +6,7 @@ high at first and then falls, which anneals the search.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...common.partition import Partition
-from ...common.tensors import in_precision
+from ...common.tensors import in_precision, is_among, norm
 from ...core.box import Box
 from ...core.system import System
 from ...engines.numba import sample_supports
@@ -24,6 +25,7 @@ _CHUNK_ENTRIES = 2**23  # of the Gram matrices, or of the draws, that are held a
 _LEAST_RIDGE = 2.0**-32  # leaves six digits in the tableau's pivots; at 1, values are as faint as the noise
 _COOLING, _TUNING_RUNS = 8, 14  # the ridge falls by at most that factor in a run, and so can reach the least
 _TUNING_STEPS, _STEPS = 4, 32  # for each group in the support, and for eight more
+_SETTLED = 0.1  # a relative change of the ridge, which is about what a run's own noise makes
 _WORK = 2**32  # multiply-adds in a run: a few seconds
 
 
@@ -106,47 +108,36 @@ def _posed(
     chains: Chains, column: Tensor, sizes: Tensor, start: Tensor
 ) -> tuple[SamplingTask, Tensor, Tensor]:
     """The task for unit columns and a unit b, and the factors that undo those two."""
-    system, channels, edges = chains.system, chains.channels, pad(sizes.cumsum(0), (1, 0))
-    gram, overlaps, energy, lengths = (
-        _by_set(part, channels) for part in Equations.of(system, column, chains.box.total)
-    )
-    scale, unit = (
-        torch.where(lengths > 0, lengths, 1.0).reciprocal(),
-        torch.where(energy > 0, energy, 1.0).sqrt(),
-    )
-    low, high = (
-        _by_set(bound[:, column], channels) / (scale * unit)
-        for bound in chains.box.bounds(system.zeros().real)
-    )
-    rows, energy = _by_set(system.rows(), channels)[..., 0], torch.ones_like(energy[..., 0])
-    width = (rows.amax(-1).long() - (chains.shares is None)).clamp(int(sizes.max()), len(column))
-    if chains.noise_variance is not None:  # it counts as much as the data's own word on the noise
-        variance = (_by_set(chains.noise_variance, channels) / unit.square())[..., 0]
-        rows, energy = rows * (1 + (variance > 0)), energy + rows * variance
+    system, edges = chains.system, pad(sizes.cumsum(0), (1, 0))
+    by_set = partial(_by_set, channels=chains.channels)
 
     def in_groups(marks: Tensor) -> Tensor:
         return pad(marks.sum(1).cumsum(-1), (1, 0))[..., edges].diff()
 
+    gram, overlaps, energy, lengths = map(by_set, Equations.of(system, column, chains.box.total))
+    scale, unit = 1 / lengths.masked_fill(lengths == 0, 1), by_set(norm(system.b))
+    unit = unit.masked_fill(unit == 0, 1)
+    gram, overlaps = gram * scale.unsqueeze(-1) * scale.unsqueeze(-2), overlaps * scale / unit
+    low, high = (by_set(end[:, column]) / (scale * unit) for end in chains.box.bounds(system.zeros().real))
+    rows, energy = by_set(system.rows())[..., 0], (energy / unit.square()).clamp(min=1)[..., 0]
+    width = (rows.amax(-1).long() - int(chains.shares is None)).clamp(int(sizes.max()), len(column))
+    if chains.noise_variance is not None:  # it counts as much as the data's own word on the noise
+        variance = (by_set(chains.noise_variance) / unit.square())[..., 0]
+        rows, energy = rows * (1 + (variance > 0)), energy + rows * variance
+
+    is_free = is_among(chains.free, system.n, column.device)[column].cpu().expand_as(low)
     # The values' prior is cut to the bounds, and so is twice as dense on a half-line.
     log_odds = math.log(2) * in_groups((low == 0) != (high == 0)).double()
-    is_free = torch.isin(column.cpu(), torch.tensor(chains.free, dtype=torch.int64, device="cpu")).expand_as(
-        low
+    log_odds[in_groups((lengths > 0) & (low < high)) == 0] = -math.inf
+    log_odds[in_groups(is_free) > 0] = math.inf
+    first = torch.where(log_odds.isinf(), log_odds > 0, in_groups(by_set(start[:, column])) > 0)
+    ridge = torch.ones_like(low).masked_fill(is_free, _LEAST_RIDGE)
+    ridge[~overlaps.any(-1)] = 1 / _LEAST_RIDGE  # a channel of zeros says nothing, and its values are 0
+    chain = log_odds, first, torch.ones_like(width), width.maximum((first * sizes).sum(-1))
+    task = SamplingTask(
+        gram, overlaps, energy, rows, ridge, low, high, edges, *chain, chains.limit or len(sizes)
     )
-    log_odds[in_groups((lengths > 0) & (low < high)) == 0], log_odds[in_groups(is_free) > 0] = (
-        -math.inf,
-        math.inf,
-    )
-    first = (
-        (in_groups(_by_set(start[:, column], channels)) > 0) | log_odds.isposinf()
-    ) & ~log_odds.isneginf()
-    width = width.maximum((first * sizes).sum(-1))
-    # A channel of zeros says nothing, and its values are 0.
-    ridge = torch.where(
-        overlaps.any(-1, keepdim=True), is_free * _LEAST_RIDGE + ~is_free, 1 / _LEAST_RIDGE
-    ).double()
-    system_of_units = gram * scale.unsqueeze(-1) * scale.unsqueeze(-2), overlaps * scale / unit, energy, rows
-    rest = edges, log_odds, first, torch.ones_like(width), width, chains.limit or len(sizes)
-    return SamplingTask(*system_of_units, ridge, low, high, *rest), scale, unit
+    return task, scale, unit
 
 
 def _tuned(task: SamplingTask) -> SamplingTask:
@@ -157,19 +148,24 @@ def _tuned(task: SamplingTask) -> SamplingTask:
         return task._replace(ridge=torch.where(is_tuned, ridge, task.ridge))
 
     def suggested(found: Posterior) -> Tensor:
+        """Values are taken to be no shorter than b, or many neighbours could share what one explains."""
         entries = (found.inclusion.repeat_interleave(sizes, -1).unsqueeze(1) * is_tuned).sum(-1, keepdim=True)
-        ridge = found.noise_variance.unsqueeze(-1) * entries / (found.power * is_tuned).sum(-1, keepdim=True)
-        return ridge.nan_to_num(1.0).clamp(_LEAST_RIDGE, 1)
+        power = (found.power * is_tuned).sum(-1, keepdim=True).clamp(min=1)
+        return (
+            (found.noise_variance.unsqueeze(-1) * entries.clamp(min=1) / power)
+            .nan_to_num(1.0)
+            .clamp(_LEAST_RIDGE, 1)
+        )
 
-    # A single step, at nearly no ridge, measures the start.
-    ridge = suggested(sample_supports(with_ridge(torch.tensor(_LEAST_RIDGE))))
-    ridge, is_running = torch.where(task.start.any(-1).view(-1, 1, 1), ridge, 1.0), task.steps > 0
+    # A single step measures a start that is not empty.
+    ridge = suggested(sample_supports(with_ridge(torch.tensor(_LEAST_RIDGE**0.5))))
+    ridge, is_running = torch.where(task.start.any(-1).view(-1, 1, 1), ridge, 1 / _COOLING), task.steps > 0
     for run in range(_TUNING_RUNS):
         steps = _steps(task, _TUNING_STEPS, task.start.sum(-1)) * is_running
         found = sample_supports(with_ridge(ridge)._replace(steps=steps, seed=1 + run))
         change = torch.where(is_running.view(-1, 1, 1), suggested(found) / ridge, 1).clamp(min=1 / _COOLING)
         task = task._replace(start=torch.where(is_running.unsqueeze(-1), found.draws[:, -1], task.start))
-        ridge, is_running = ridge * change, change.log2().mean((1, 2)).abs() > 1 / 2
+        ridge, is_running = ridge * change, change.log().mean((1, 2)).abs() > _SETTLED
         if not is_running.any():
             break
     return with_ridge(coarse(ridge))

@@ -53,9 +53,9 @@ def fit_from_nothing(problem: Problem, task: FitTask) -> Fit:
     return _fit_from(problem, task, task.rank.new_empty(len(task.rank), 0, dtype=torch.int64))
 
 
-def fit_from_largest(problem: Problem, task: FitTask, score: Tensor) -> Fit:
-    """A fit that grows from the columns with the largest positive scores."""
-    width = math.ceil(problem.policy.seed_share * capacity(problem.system))
+def fit_from_largest(problem: Problem, task: FitTask, score: Tensor, share: float | None = None) -> Fit:
+    """A fit that grows from the columns with the largest positive scores, up to a share of its capacity."""
+    width = math.ceil((share or problem.policy.seed_share) * capacity(problem.system))
     column, used = Padded.largest(score, width)
     return _fit_from(problem, task, torch.where(used, column, -1))
 

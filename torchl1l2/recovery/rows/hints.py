@@ -1,0 +1,89 @@
+"""Which kinds of noise are worth fitting, after a prior that does not seek them itself.
+
+A residual may hold signal that the prior has missed. So, unless it is known to be all noise, a kind counts
+only if the measurements of such signal would not look like it.
+"""
+
+from functools import reduce
+from operator import or_
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...common.precision import full_precision
+from ...common.tensors import in_precision, norm, seeded_normal
+from ...noise.whitening import ROWS_PER_FAULT
+from ...operators import Operator
+from ..options import Options
+from ..priors import Call, Prior
+from ..problem import Answer, Method
+from ..units import length_of
+
+
+class Hints(NamedTuple):
+    """Kinds of noise as flags, for each problem."""
+
+    shown: Tensor  # by the residual or by b, or imposed by the caller
+    possible: Tensor  # beside those
+    is_in_b: Tensor  # whether b shows a kind, which x may then have imitated
+
+
+def is_white(call: Call, prior: Prior, answer: Answer) -> bool:
+    """Whether an answer to the data as it stands is final."""
+    if prior.finds_noise(call.A):
+        return not answer.noise_model.any()
+    with torch.no_grad(), full_precision(call.b.device):
+        x = in_precision(answer.x, torch.promote_types(answer.x.dtype, torch.float32))
+        return not hints_of(call.A, call.b, call.A(x), 1.0, prior, answer, call.options).shown.any()
+
+
+def hints_of(
+    A: Operator,
+    b: Tensor,
+    fitted: Tensor,
+    weights: Tensor | float,
+    prior: Prior,
+    answer: Answer,
+    options: Options,
+) -> Hints:
+    """b is without any intercept."""
+    none, m, noises, policy = torch.zeros_like(answer.noise_model), A.shape[0], options.noises, options.policy
+    nothing = Hints(none, none, none.bool())
+    if m < ROWS_PER_FAULT or not noises or answer.exact.all():
+        return nothing
+    rounding = options.rounding(torch.finfo(b.dtype).eps)
+    scale = weights / length_of((b * weights).to(torch.promote_types(b.dtype, fitted.dtype)))
+    b, fitted = (b * scale).expand_as(fitted), fitted * scale
+    residual = b - fitted
+    left = norm(residual)[..., 0]
+    is_noisy = (answer.noise > 0) & (left > rounding)
+    if options.noise_model != "auto":
+        return nothing._replace(shown=is_noisy * int(next(iter(noises))))
+
+    def shown_by(vector: Tensor, fit: Tensor) -> Tensor:
+        pair = vector.reshape(-1, m), fit.reshape(-1, m)
+        passes = {
+            test: test(*pair) > policy.hint_evidence for test in {noise.evidence for noise in noises.values()}
+        }
+        return reduce(or_, (passes[noise.evidence] * int(kind) for kind, noise in noises.items())).view(
+            none.shape
+        )
+
+    def native(vector: Tensor, fit: Tensor) -> Tensor:
+        """To signal like x, and to signal that would explain the vector, each cut loose from what it imitates."""
+        signs = seeded_normal((A.shape[1],), 0, left.dtype, left.device).sign()
+        alike = A(in_precision(answer.x.flip(-1), left.dtype)), A(A.adjoint(vector) * signs)
+        return reduce(or_, (shown_by(each * weights / length_of(each), fit) for each in alike))
+
+    is_fit = answer.method == Method.LEAST_SQUARES
+    is_all_noise = is_fit & prior.is_complete
+    may_imitate = is_noisy & (~is_fit | (is_all_noise & (left.square() > policy.residuals_at_ease[1])))
+    shown = shown_by(residual, fitted) * is_noisy
+    in_b = shown_by(b, 0 * b) * may_imitate if may_imitate.any() else none
+    if not (shown | in_b).any():
+        return nothing
+    possible = sum(noises) & ~(native(residual, fitted) * ~is_all_noise)
+    in_b = in_b & ~native(b, 0 * b) if in_b.any() else none
+    shown = shown & possible | in_b
+    return Hints(shown, possible | in_b, in_b.bool())
