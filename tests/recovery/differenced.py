@@ -146,6 +146,17 @@ SPARSE_CASES = {
     "robust": Case(FIT, A, NOISY + WILD + 1, {"robust": True, "intercept": True}),
     "intercept, operator": Case(FIT, GAINS, GAINS * NOISY + 3, {"intercept": True}, gains_after(A)),
     "stacked channels": STACKED,
+    "bounds": Case(FIT, A, measured(A, SHARED), {"bounds": (-3, 2.5)}),
+    "total": Case(FIT, A, NOISY, {"total": SPARSE.sum(-1)}),
+    "total, estimate": Case(MEAN, A, COMPRESSIBLE, {"total": DENSE.sum(-1)}, tol=0.05),
+    "total, sampled": Case(
+        MEAN, blur(3.0), measured(blur(3.0), SPIKES.abs(), 0.4), {"total": 5.9, "nonnegative": True}
+    ),
+    "free": Case(FIT, A, NOISY, {"free": [0, 5], "intercept": True}),
+    "free, operator": Case(
+        FIT, GAINS, GAINS * CLEAR, {"free": [0, 5], "total": SHARED.sum(-1)}, gains_after(A), is_large=True
+    ),
+    "clipped": Case(FIT, A, measured(A, SHARED, 0.002).clamp(max=1.5), {"clipped": (None, 1.49)}),
     "basis": Case(FIT, A, measured(A, Wavelet(60, levels=2)(SPARSE)), {"transform": Wavelet(60, levels=2).H}),
 }
 

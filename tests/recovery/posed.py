@@ -26,7 +26,7 @@ def pose(A, b, engine=NUMBA, *, noise=None, nonnegative=False, effort=None):
 
 def fit_from(problem, seeds, patience=2.0):
     """One fit for each problem, from the columns `(count, width)`."""
-    return problem.engine.fit(problem.task(with_rank=True), seeds, [patience])
+    return problem.engine.fit(problem.task(with_rank=True), seeds, patience)
 
 
 def support_of(x):

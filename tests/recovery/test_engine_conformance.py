@@ -12,6 +12,7 @@ from torchl1l2.core.groups import Groups
 from torchl1l2.engines.adaptive import AdaptiveTask, Prior
 from torchl1l2.engines.choice import NUMBA, TORCH
 from torchl1l2.engines.fit import Fit
+from torchl1l2.engines.host import search_supports
 from torchl1l2.engines.torch._prior import denoise
 from torchl1l2.recovery.policy import Policy
 from torchl1l2.recovery.posterior import posterior_mean
@@ -78,11 +79,10 @@ def test_a_fit_that_grows_in_blocks(is_single, count, kind):
     assert ("_double" in vars(problem.system.sensing)) == (is_single and count > 1)
 
 
-@engines
-def test_seeds_lead_each_chain_where_growth_alone_does_not(engine):
+def test_seeds_lead_each_chain_where_growth_alone_does_not():
     A, x = tl.problems.gaussian_matrix(40, 200), tl.problems.sparse_signals(200, 18, decades=0, batch=3)
     seeds = torch.stack([torch.full((3, 18), -1), support_of(x)], 1)
-    fits = engine.fit(pose(A, x @ A.T, engine).task(with_rank=True), seeds, [2.0, 2.0])
+    fits = search_supports(pose(A, x @ A.T).task(with_rank=True), seeds, [2.0, 2.0])
     assert not finds(Fit(*(field[:, 0] for field in fits)), x).any()
     assert finds(Fit(*(field[:, 1] for field in fits)), x).all()
 

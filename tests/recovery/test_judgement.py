@@ -92,7 +92,7 @@ def test_a_column_that_can_be_exchanged_is_not_exact(parts, engine):
 def test_as_many_columns_as_the_rank_are_not_exact(engine):
     repeated = A[:10].repeat(4, 1)
     problem = pose(repeated, normal(4, 200, seed=2) @ repeated.T, engine)
-    fit = engine.fit(problem.task(with_rank=False), NOTHING, [2.0])
+    fit = engine.fit(problem.task(with_rank=False), NOTHING, 2.0)
     assert (fit.energy < 1e-25).all()
     assert not is_exact(problem, fit).any()
 

@@ -20,7 +20,6 @@ from torchl1l2.recovery.terms.kinds import kind_of
 from torchl1l2.recovery.terms.policy import TERMS_POLICY
 from torchl1l2.recovery.terms.suspicion import dense_residual
 
-engines = pytest.mark.parametrize("engine", ["numba", "torch"])
 fields = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
 
 
@@ -89,11 +88,10 @@ def staged(monkeypatch):
     return counts
 
 
-@engines
 @fields
-def test_it_beats_orthogonal_least_squares_and_no_exchange_helps(engine, dtype):
+def test_it_beats_orthogonal_least_squares_and_no_exchange_helps(dtype):
     A, b = normal(14, 24, dtype=dtype), normal(12, 14, seed=1, dtype=dtype)
-    found = tl.recover(A, b, max_nonzeros=4, engine=engine)
+    found = tl.recover(A, b, max_nonzeros=4)
     assert_least_squares(A, b, found, 4)
     greedy = np.array([orthogonal_least_squares(A, one, 4) for one in b])
     assert (found.residual_norm.numpy() <= greedy + 1e-12).all()
@@ -107,23 +105,21 @@ def test_it_beats_orthogonal_least_squares_and_no_exchange_helps(engine, dtype):
     assert not found.exact.any()
 
 
-@engines
 @pytest.mark.parametrize("nonnegative", [False, True])
-def test_a_search_finds_the_best_of_all_supports(engine, nonnegative):
+def test_a_search_finds_the_best_of_all_supports(nonnegative):
     A, b = normal(8, 12), normal(10, 8, seed=1)
-    found = tl.recover(A, b, max_nonzeros=3, engine=engine, nonnegative=nonnegative, effort=4)
+    found = tl.recover(A, b, max_nonzeros=3, nonnegative=nonnegative, effort=4)
     supports = list(itertools.combinations(range(12), 3))
     best = [min(least_residual(A, one, support, nonnegative) for support in supports) for one in b]
     assert np.isclose(found.residual_norm, best).sum() >= 9
     assert not nonnegative or (found.x >= 0).all()
 
 
-@engines
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64, torch.complex128])
 @pytest.mark.parametrize("k", [4, 9])
-def test_exact_data_gets_only_the_terms_that_it_needs(engine, dtype, k):
+def test_exact_data_gets_only_the_terms_that_it_needs(dtype, k):
     A, x = normal(30, 60, dtype=dtype), tl.problems.sparse_signals(60, 4, decades=2, batch=5).to(dtype)
-    found = tl.recover(A, x @ A.T, max_nonzeros=k, engine=engine)
+    found = tl.recover(A, x @ A.T, max_nonzeros=k)
     assert found.x.dtype == dtype
     assert torch.equal(found.x != 0, x != 0)
     assert (found.x - x).norm() < 100 * torch.finfo(dtype).eps * x.norm()
@@ -131,15 +127,14 @@ def test_exact_data_gets_only_the_terms_that_it_needs(engine, dtype, k):
     assert not found.noise.any()
 
 
-@engines
-def test_a_given_noise_leaves_out_the_terms_that_it_explains(engine):
+def test_a_given_noise_leaves_out_the_terms_that_it_explains():
     A, b, x = tl.problems.dct(40, 80, 3, noise=0.01, batch=8)
-    assert (tl.recover(A, b, max_nonzeros=8, engine=engine).x.count_nonzero(-1) == 8).all()
-    found = tl.recover(A, b, max_nonzeros=8, noise=0.01, engine=engine)
+    assert (tl.recover(A, b, max_nonzeros=8).x.count_nonzero(-1) == 8).all()
+    found = tl.recover(A, b, max_nonzeros=8, noise=0.01)
     assert found.x[x != 0].all()
     assert found.x[x == 0].count_nonzero() <= 1  # noise passes the threshold a few times in a hundred
     assert_least_squares(A, b, found, 4)
-    assert not tl.recover(A, b, max_nonzeros=8, noise=100.0, engine=engine).x.any()
+    assert not tl.recover(A, b, max_nonzeros=8, noise=100.0).x.any()
 
 
 def test_a_noise_that_k_terms_cannot_reach_is_no_fault():
@@ -149,87 +144,79 @@ def test_a_noise_that_k_terms_cannot_reach_is_no_fault():
     assert_least_squares(A, b, found, 2)
 
 
-@engines
 @pytest.mark.parametrize("shape", [(10, 25), (25, 10), (10, 10), (1, 5), (5, 1), (2, 2)])
-def test_more_terms_than_rows_or_columns(engine, shape):
+def test_more_terms_than_rows_or_columns(shape):
     A, b = normal(*shape), normal(3, shape[0], seed=1)
-    found = tl.recover(A, b, max_nonzeros=40, engine=engine)
+    found = tl.recover(A, b, max_nonzeros=40)
     assert_least_squares(A, b, found, min(shape))
     assert np.allclose(found.residual_norm, [least_residual(A, one, range(shape[1])) for one in b])
     assert not found.exact.any()
-    assert_least_squares(A, b, tl.recover(A, b, max_nonzeros=1, engine=engine), 1)
+    assert_least_squares(A, b, tl.recover(A, b, max_nonzeros=1), 1)
 
 
-@engines
 @pytest.mark.parametrize("shape", [(30, 12), (20, 30)])
-def test_without_a_limit_nonnegative_is_nnls(engine, shape):
+def test_without_a_limit_nonnegative_is_nnls(shape):
     A, b = normal(*shape) + 0.5, normal(20, shape[0], seed=1) + 1
-    found = tl.recover(A, b, max_nonzeros=40, nonnegative=True, engine=engine)
+    found = tl.recover(A, b, max_nonzeros=40, nonnegative=True)
     assert (found.x >= 0).all()
     assert np.allclose(found.residual_norm, [scipy.optimize.nnls(A, one)[1] for one in b], atol=1e-9)
 
 
-@engines
-def test_zero_and_repeated_columns_and_zero_signals(engine):
+def test_zero_and_repeated_columns_and_zero_signals():
     few = normal(12, 3)
     A, b = torch.cat([0 * few, few, -2 * few], -1), normal(3, 12, seed=1)
     b[1], b[2] = 0, few[:, 0]
-    found = tl.recover(A, b, max_nonzeros=5, engine=engine)
+    found = tl.recover(A, b, max_nonzeros=5)
     assert found.x.count_nonzero(-1).tolist() == [3, 0, 1]
     assert not found.x[:, :3].any()
     assert_least_squares(A, b, found, 3)
-    assert found.exact.tolist() == tl.recover(A, b, engine=engine).exact.tolist() == [False, True, False]
+    assert found.exact.tolist() == tl.recover(A, b).exact.tolist() == [False, True, False]
 
 
-@engines
-def test_an_empty_batch(engine):
-    found = tl.recover(normal(5, 8), normal(2, 0, 5), max_nonzeros=2, engine=engine)
+def test_an_empty_batch():
+    found = tl.recover(normal(5, 8), normal(2, 0, 5), max_nonzeros=2)
     assert (found.x.shape, found.exact.shape) == ((2, 0, 8), (2, 0))
 
 
-@engines
 @pytest.mark.parametrize(("dtype", "decades"), [(torch.float64, 200), (torch.float32, 25)])
-def test_the_lengths_of_columns_do_not_matter(engine, dtype, decades):
+def test_the_lengths_of_columns_do_not_matter(dtype, decades):
     A, b = normal(20, 30, dtype=dtype), normal(4, 20, seed=1, dtype=dtype)
     lengths = torch.logspace(-decades, decades, 30, dtype=dtype)
-    even, uneven = (tl.recover(matrix, b, max_nonzeros=5, engine=engine).x for matrix in (A, A * lengths))
+    even, uneven = (tl.recover(matrix, b, max_nonzeros=5).x for matrix in (A, A * lengths))
     assert torch.allclose(uneven * lengths, even, atol=1e-4)
 
 
-@engines
 @pytest.mark.parametrize(
     ("dtype", "noise"), [(torch.float64, 0), (torch.float64, 1e-3), (torch.float32, 1e-3)]
 )
-def test_a_library_of_monomials(engine, dtype, noise):
+def test_a_library_of_monomials(dtype, noise):
     A = monomials(10 * normal(300, 3).sigmoid(), 5)
     x = tl.problems.sparse_signals(56, 5, decades=0, batch=10) / A.norm(dim=0)
     b = x @ A.T + noise * normal(10, 300, seed=1) / 300**0.5
-    found = tl.recover(A.to(dtype), b.to(dtype), max_nonzeros=5, engine=engine)
+    found = tl.recover(A.to(dtype), b.to(dtype), max_nonzeros=5)
     assert_least_squares(A, b, found, 5, tol=1e-9 if dtype == torch.float64 else 1e-6)
     assert torch.equal(found.x != 0, x != 0)
     assert found.exact.all() == (noise == 0)
-    plain = tl.recover(A, b, max_nonzeros=5, engine=engine, effort=0)
+    plain = tl.recover(A, b, max_nonzeros=5, effort=0)
     assert not torch.equal(plain.x != 0, x != 0)
 
 
-@engines
 @pytest.mark.parametrize("k", [6, 12, 30])
-def test_columns_that_are_dependent_to_rounding(engine, k):
+def test_columns_that_are_dependent_to_rounding(k):
     points = torch.linspace(0, 1, 200, dtype=torch.float64).unsqueeze(-1)
     A, b = monomials(points, 29), torch.sin(points * torch.arange(3, 9)).T + 1e-3 * normal(6, 200)
-    found = tl.recover(A, b, max_nonzeros=k, engine=engine)
+    found = tl.recover(A, b, max_nonzeros=k)
     assert_least_squares(A, b, found, k, tol=1e-7)
     assert (found.residual_norm < (0.02 if k > 6 else 0.2)).all()
 
 
-@engines
 @pytest.mark.parametrize("nonnegative", [False, True])
-def test_problems_do_not_affect_one_another(engine, nonnegative, monkeypatch):
+def test_problems_do_not_affect_one_another(nonnegative, monkeypatch):
     matrices = [normal(32, 64), normal(32, 64).cumsum(-1), tl.problems.dct_matrix(32, 64, oversampling=3)]
     A, x = torch.stack(matrices * 2), tl.problems.sparse_signals(64, 6, batch=6).abs()
     b = (A @ x.unsqueeze(-1))[..., 0]
     b[3:] += 0.1 * normal(3, 32, seed=1)
-    options = {"max_nonzeros": 6, "engine": engine, "nonnegative": nonnegative}
+    options = {"max_nonzeros": 6, "nonnegative": nonnegative}
     alone = torch.stack([tl.recover(*pair, **options).x for pair in zip(A, b, strict=True)])
     assert torch.allclose(tl.recover(A, b, **options).x, alone, atol=1e-8)
     shared = tl.recover(A[0], b, **options).x
@@ -394,9 +381,8 @@ def test_the_limit_may_be_a_numpy_integer():
     assert tl.recover(A, b, max_nonzeros=np.int64(3)).x.count_nonzero() == 3
 
 
-@pytest.mark.parametrize("engine", ["numba", "torch"])
-def test_as_many_terms_as_rows_stay_small(engine):
+def test_as_many_terms_as_rows_stay_small():
     A, b, x = tl.problems.gaussian(30, 60, 4, noise=0.01, batch=20)
-    found = tl.recover(A, b, max_nonzeros=30, engine=engine)
+    found = tl.recover(A, b, max_nonzeros=30)
     assert found.residual_norm.max() < 1e-9
     assert (found.x - x).norm(dim=-1).median() < 0.3

@@ -66,6 +66,17 @@ main.add_command(image)
     help="Impose white, baseline, outliers, correlated, poisson or proportional noise. Found if left out.",
 )
 @click.option("--nonnegative", is_flag=True, help="The signal has no negative entries.")
+@click.option(
+    "--bounds", type=float, nargs=2, metavar="LOW HIGH", help="Fit x inside these; either may be inf."
+)
+@click.option("--total", type=float, metavar="SUM", help="What the entries of each x add up to.")
+@click.option(
+    "--free",
+    type=click.IntRange(min=1),
+    multiple=True,
+    metavar="COLUMN",
+    help="A column of A that is always in, with no penalty or bound. Counted from 1; may be repeated.",
+)
 @click.option("--real", is_flag=True, help="The signal is real although A or b is complex.")
 @click.option("--intercept", is_flag=True, help="Fit b = A x + c, with a free offset c for each problem.")
 @click.option(
@@ -74,6 +85,13 @@ main.add_command(image)
     help="Each measurement's weight: 1 / sigma, or 0 if it is missing. One vector, or shaped like B_FILE.",
 )
 @click.option("--skip-missing", is_flag=True, help="The NaN and empty cells of B_FILE are missing.")
+@click.option(
+    "--clipped",
+    type=float,
+    nargs=2,
+    metavar="LOW HIGH",
+    help="The limits at which the measurements saturate.",
+)
 @click.option("--robust", is_flag=True, help="Find wild measurements, and leave them out.")
 @click.option("--joint", is_flag=True, help="The problems of B_FILE share one support.")
 @click.option(
@@ -84,6 +102,7 @@ main.add_command(image)
 @click.option(
     "--max-nonzeros", type=click.IntRange(min=1), metavar="K", help="Use at most K entries, or K groups."
 )
+@click.option("--uncertainty", is_flag=True, help="Also find how sure each entry of x is.")
 @click.option("--effort", type=click.IntRange(min=0), metavar="ROUNDS", help="How long to search.")
 @click.option(
     "--model", metavar="PATH|NAME", help="Use a trained network: a file, a run's folder, or gaussian or dct."
@@ -92,6 +111,10 @@ main.add_command(image)
 @click.option("--plot", type=OUTPUT, help="Also draw x, the fit and the residual: .png, .pdf or .svg.")
 @click.option("--intercept-output", type=OUTPUT, help="Also save the offsets: .npy, .mat or .csv.")
 @click.option("--outliers-output", type=OUTPUT, help="Also save which measurements were wild, likewise.")
+@click.option("--std-output", type=OUTPUT, help="Also save each entry's standard deviation, likewise.")
+@click.option(
+    "--inclusion-output", type=OUTPUT, help="Also save its probability of being non-zero, likewise."
+)
 @click.option("--a-name", metavar="NAME", help="Which array or sheet of A_FILE to take.")
 @click.option("--b-name", metavar="NAME", help="Which array, sheet or column of B_FILE to take.")
 @click.option("--row-weights-name", metavar="NAME", help="The same for the --row-weights file.")

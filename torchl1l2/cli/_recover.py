@@ -46,13 +46,8 @@ def run(request: Request) -> bool:
 
 def _check_outputs(request: Request) -> None:
     inputs = [path for path in (request.a_file, request.b_file, request.row_weights, request.groups) if path]
-    named = {
-        "--output": request.output,
-        "--intercept-output": request.intercept_output,
-        "--outliers-output": request.outliers_output,
-        "--plot": request.plot,
-    }
-    outputs = {flag: path for flag, path in named.items() if path}
+    outputs = {_flag(name): path for name, path in request.array_outputs.items()}
+    outputs |= {"--plot": request.plot} if request.plot else {}
     for flag, path in outputs.items():
         check_output(path, flag, PLOT_FORMATS if flag == "--plot" else SIGNAL_FORMATS, inputs)
     for one, other in combinations(outputs, 2):
@@ -60,22 +55,23 @@ def _check_outputs(request: Request) -> None:
             raise ValueError(f"{one} and {other} both name {outputs[one]}; each needs a file of its own")
 
 
+def _flag(name: str) -> str:
+    return "--output" if name == "x" else f"--{name}-output"
+
+
 def _check_axes(request: Request, batch_shape: tuple[int, ...]) -> None:
-    for flag, path, batch_axes in (
-        ("--output", request.output, 1),
-        ("--intercept-output", request.intercept_output, 2),
-        ("--outliers-output", request.outliers_output, 1),
-    ):
-        if path and path.suffix.lower() == ".csv" and len(batch_shape) > batch_axes:
-            raise ValueError(f"{flag}: .csv cannot hold a batch of {describe(batch_shape)}; use .npy or .mat")
+    for name, path in request.array_outputs.items():
+        if path.suffix.lower() == ".csv" and len(batch_shape) > 1 + (name == "intercept"):
+            raise ValueError(
+                f"{_flag(name)}: .csv cannot hold a batch of {describe(batch_shape)}; use .npy or .mat"
+            )
 
 
 def _arrays(request: Request, problems: Problems, outcome: "Outcome") -> list[tuple[str, Path, np.ndarray]]:
     """The name, file and values of each array to be written."""
-    arrays = [("x", request.output, problems.laid_out(outcome.x))]
-    if request.intercept_output and outcome.intercept is not None:
-        offsets = outcome.intercept.reshape(problems.batch_shape or 1)
-        arrays.append(("intercept", request.intercept_output, offsets))
-    if request.outliers_output and outcome.outliers is not None:
-        arrays.append(("outliers", request.outliers_output, problems.laid_out(outcome.outliers)))
-    return arrays
+
+    def laid_out(name: str) -> np.ndarray:
+        values = getattr(outcome, name)
+        return values.reshape(problems.batch_shape or 1) if name == "intercept" else problems.laid_out(values)
+
+    return [(name, path, laid_out(name)) for name, path in request.array_outputs.items()]

@@ -9,11 +9,13 @@ from ._options import check_needs, flag_of
 
 _KEYWORDS = (
     "noise", "noise_model", "nonnegative", "real", "effort", "intercept", "robust", "joint", "max_nonzeros",
+    "bounds", "total", "clipped", "uncertainty",
 )  # fmt: skip
 _NETWORK_KEYWORDS = ("nonnegative", "real", "joint")
 _NEEDS = {
     "intercept": ("intercept_output",),
     "robust": ("outliers_output",),
+    "uncertainty": ("std_output", "inclusion_output"),
     "row_weights": ("row_weights_name", "row_weights_text"),
     "groups": ("groups_name", "groups_text"),
 }
@@ -49,6 +51,13 @@ class Request:
     skip_missing: bool = False
     joint: bool = False
     max_nonzeros: int | None = None
+    bounds: tuple[float, float] | None = None
+    total: float | None = None
+    free: tuple[int, ...] = ()  # counted from 1
+    clipped: tuple[float, float] | None = None
+    uncertainty: bool = False
+    std_output: Path | None = None
+    inclusion_output: Path | None = None
 
     row_weights: Path | None = None
     row_weights_name: str | None = None
@@ -61,7 +70,7 @@ class Request:
     def __post_init__(self) -> None:
         check_needs(self, _NEEDS)
         of_search = [name for name in _KEYWORDS if name not in _NETWORK_KEYWORDS]
-        settings = self._given(*of_search, "row_weights", "skip_missing", "groups")
+        settings = self._given(*of_search, "row_weights", "skip_missing", "groups", "free")
         if self.model is not None and settings:
             flags = ", ".join(map(flag_of, settings))
             raise ValueError(
@@ -78,6 +87,14 @@ class Request:
         """The keywords of `recover` that the user has set, but for those that come from files."""
         return self._given(*_KEYWORDS)
 
+    @property
+    def array_outputs(self) -> dict[str, Path]:
+        """The files that were asked for, by the name of the field of the result that each gets."""
+        named = {
+            name: getattr(self, f"{name}_output") for name in ("intercept", "outliers", "std", "inclusion")
+        }
+        return {"x": self.output} | {name: path for name, path in named.items() if path}
+
     def b_source(self, m: int) -> Source:
         gaps = self.skip_missing or self.row_weights is not None
         return Source(self.b_file, self.b_name, self.b_text, "--b", m, gaps, gaps, MISSING_HINT)
@@ -93,4 +110,6 @@ class Request:
 
     def _given(self, *names: str) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in names}
-        return {name: value for name, value in values.items() if value is not None and value is not False}
+        return {
+            name: value for name, value in values.items() if value not in (None, ()) and value is not False
+        }

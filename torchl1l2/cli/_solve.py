@@ -32,6 +32,8 @@ class Outcome(NamedTuple):
     summary: str
     warning: str | None
     converged: bool
+    std: np.ndarray | None = None
+    inclusion: np.ndarray | None = None
 
 
 @torch.no_grad()
@@ -41,6 +43,7 @@ def solve_all(request: Request, problems: Problems) -> Outcome:
     device = find_device(request.device, (b.dtype, operator.dtype or b.dtype))
     operator, b = operator.to(device), b.to(device)
     intercept = outliers = None
+    spread: list[np.ndarray] = []
     if request.model is None:
         result, warning = _search(request, problems, operator, b)
         x, details, converged = result.x, _details(request, result), bool(result.converged.all())
@@ -50,6 +53,11 @@ def solve_all(request: Request, problems: Problems) -> Outcome:
             intercept = result.intercept.numpy(force=True).ravel()
         if result.outliers is not None:
             outliers = result.outliers.numpy(force=True).reshape(b.shape)
+        spread = [
+            each.numpy(force=True).reshape(len(b), -1)
+            for each in (result.std, result.inclusion)
+            if each is not None
+        ]
     else:
         x, details = _infer(request, problems, operator, b), {"model": request.model}
         warning, converged = None, True
@@ -57,7 +65,12 @@ def solve_all(request: Request, problems: Problems) -> Outcome:
     x = x.reshape(len(b), -1)
     fitted = operator(x).cpu().numpy() + (0 if intercept is None else intercept[:, None])
     weights = problems.full_weights * (True if outliers is None else ~outliers)
-    residual = _lengths(weights * (fitted - problems.b))
+    seen = (
+        [fitted, problems.b]
+        if request.clipped is None
+        else [each.clip(*request.clipped) for each in (fitted, problems.b)]
+    )
+    residual = _lengths(weights * (seen[0] - seen[1]))
     relative = residual / np.maximum(_lengths(weights * problems.b), np.finfo(float).tiny)
     lines = {
         "problems": f"{len(b)}, with A of {operator.shape[0]} x {operator.shape[1]}",
@@ -68,13 +81,15 @@ def solve_all(request: Request, problems: Problems) -> Outcome:
         **details,
     }
     summary = "\n".join(f"{name:<16}{text}" for name, text in lines.items())
-    return Outcome(x.numpy(force=True), fitted, intercept, outliers, summary, warning, converged)
+    return Outcome(x.numpy(force=True), fitted, intercept, outliers, summary, warning, converged, *spread)
 
 
 def _search(request: Request, problems: Problems, A: Operator, b: Tensor) -> tuple["Recovery", str | None]:
     from ..recovery import recover
 
-    weights = problems.weights
+    weights, n = problems.weights, A.shape[1]
+    if max(request.free, default=0) > n:
+        raise ValueError(f"--free {max(request.free)} is not among the {n} columns of {request.a_file}")
     if request.joint:  # only the last axis of the batch shares a support
         b = b.reshape(*problems.batch_shape, -1)
         weights = weights if weights is None or weights.ndim == 1 else weights.reshape(b.shape)
@@ -84,6 +99,7 @@ def _search(request: Request, problems: Problems, A: Operator, b: Tensor) -> tup
             b,
             row_weights=weights,
             groups=problems.groups,
+            free=[column - 1 for column in request.free],
             progress=not request.quiet,
             **request.search_options,
         )
@@ -112,6 +128,7 @@ def _details(request: Request, result: "Recovery") -> dict[str, str]:
         "noise level": f"{_spread(result.noise.cpu().numpy())}, "
         + ("estimated" if request.noise is None else "given"),
         **_noise_models(result),
+        **_uncertainties(result),
         "method": _methods(result),
         "exact": _share(result.exact.cpu().numpy()),
         "unconverged": _share(~result.converged.cpu().numpy()),
@@ -127,6 +144,16 @@ def _noise_models(result: "Recovery") -> dict[str, str]:
     is_batch = result.noise_model.numel() > 1
     found = [f"{name} ({count})" if is_batch else name for name, count in counts.items() if count]
     return {"noise model": ", ".join(found)} if found else {}
+
+
+def _uncertainties(result: "Recovery") -> dict[str, str]:
+    if result.std is None or result.inclusion is None or not result.x.any():
+        return {}
+    std, inclusion = (field[result.x != 0].cpu().numpy() for field in (result.std, result.inclusion))
+    return {
+        "std": f"{_spread(std)}, of the non-zeros",
+        "inclusion": f"{_spread(inclusion, '.2f')}, of the non-zeros",
+    }
 
 
 def _methods(result: "Recovery") -> str:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .sensing import MatrixSensing
 from .system import System
 
 MOST_ITERATIONS = 2**62  # a higher max_iter would overflow the 64-bit counters
@@ -24,6 +25,19 @@ def take(value: Batch, problems: Tensor | slice) -> Batch:
         result = value.take(problems)
     elif isinstance(value, tuple) and hasattr(value, "_fields"):
         result = type(value)(*(take(field, problems) for field in value))
+    return result
+
+
+def moved(value: Batch, device: torch.device) -> Batch:
+    """As `take`, to another device. A `System` must have a matrix, and may only go to the host."""
+    result: Any = value
+    if isinstance(value, Tensor):
+        result = value.to(device)
+    elif isinstance(value, System) and value.b.device != device:
+        assert isinstance(value.sensing, MatrixSensing)
+        result = System(value.sensing.on_host, value.b.to(device))
+    elif isinstance(value, tuple) and hasattr(value, "_fields"):
+        result = type(value)(*(moved(field, device) for field in value))
     return result
 
 

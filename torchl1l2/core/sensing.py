@@ -177,7 +177,7 @@ class MatrixSensing(Sensing):
         if self.is_shared:
             return self
         part = type(self)(Dense(self.matrix[problems]))
-        for name in vars(self).keys() - vars(part).keys():  # what has been computed so far
+        for name in vars(self).keys() - vars(part).keys() - {"on_host"}:  # what has been computed so far
             known: Any = vars(self)[name]
             vars(part)[name] = known[problems] if isinstance(known, Tensor) else known.take(problems)
         return part
@@ -245,6 +245,11 @@ class MatrixSensing(Sensing):
     def contiguous(self) -> Tensor:
         """The matrix as a kernel can read it, which is no copy if it is so already."""
         return self.matrix.detach().resolve_conj().resolve_neg().contiguous()
+
+    @cached_property
+    def on_host(self) -> "MatrixSensing":
+        """For a matrix on another device."""
+        return MatrixSensing(Dense(self.matrix.detach().cpu()))
 
     @property
     def double(self) -> "MatrixSensing":

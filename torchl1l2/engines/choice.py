@@ -1,6 +1,6 @@
 """The interface that both engines offer, and the choice between them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -11,10 +11,9 @@ from ..core.sensing import Sensing
 from ..core.system import System
 from .adaptive import AdaptiveState, AdaptiveTask
 from .fit import Fit, FitTask
-from .numba import adapt_with_numba, fit_with_numba, scale_with_numba, solve_with_numba, terms_with_numba
+from .numba import adapt_with_numba, fit_with_numba, scale_with_numba, solve_with_numba
 from .task import Outcome, Task
-from .terms import Terms, TermsTask
-from .torch import adapt_with_torch, fit_with_torch, solve_with_torch, terms_with_torch
+from .torch import adapt_with_torch, fit_with_torch, solve_with_torch
 
 
 @dataclass(frozen=True)
@@ -24,32 +23,30 @@ class Engine:
     Attributes:
         scale: `Sensing.column_scale`, which it may have a quicker way to.
         solve: A stationary point of the model, from a start `(count, n)`.
-        fit: Sparse fits, from seed columns padded with -1, `(count, width)` or `(count, chains, width)`, and
-            each chain's patience.
+        fit: A sparse fit for each problem, from seed columns padded with -1, `(count, width)`, and a patience.
         adapt: The adaptive PPGA iteration, until each problem comes to rest.
-        terms: The best fit of at most k terms that it finds, from seed columns `(count, width)`.
         pivots: Whether it moves one column at a time cheaply. Tensor operations pay dozens of launches for
             each such move.
     """
 
     scale: Callable[[Sensing], Tensor]
     solve: Callable[[Task, Tensor], Outcome]
-    fit: Callable[[FitTask, Tensor, Sequence[float]], Fit]
+    fit: Callable[[FitTask, Tensor, float], Fit]
     adapt: Callable[[AdaptiveTask, AdaptiveState], AdaptiveState]
-    terms: Callable[[TermsTask, Tensor], Terms]
     pivots: bool
 
 
+def _fit_once(task: FitTask, seeds: Tensor, patience: float) -> Fit:
+    return fit_with_numba(task, seeds, [patience])
+
+
 ENGINES = ("auto", "torch", "numba")
-NUMBA = Engine(
-    scale_with_numba, solve_with_numba, fit_with_numba, adapt_with_numba, terms_with_numba, pivots=True
-)
+NUMBA = Engine(scale_with_numba, solve_with_numba, _fit_once, adapt_with_numba, pivots=True)
 TORCH = Engine(
     attrgetter("column_scale"),
     solve_with_torch,
     fit_with_torch,
     adapt_with_torch,
-    terms_with_torch,
     pivots=False,
 )
 

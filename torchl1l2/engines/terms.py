@@ -1,8 +1,8 @@
-"""Least-squares fits of at most k terms: what an engine is asked for, and the rules that both follow.
+"""Least-squares fits of at most k terms: what the search is asked for, and its rules.
 
 A *descent* grows the support to k columns by orthogonal least squares, and then exchanges one column for
 another while that lowers the residual. Each *round* of a search disturbs the best fit so far, and descends
-again. Both engines keep the tableau `(A_S^H A_S)^-1 [A_S^H A | A_S^H b | I]`, which prices every entry, exit
+again. The kernel keeps the tableau `(A_S^H A_S)^-1 [A_S^H A | A_S^H b | I]`, which prices every entry, exit
 and exchange of a column without a pass over A.
 """
 
@@ -72,6 +72,6 @@ class Terms(NamedTuple):
 
 
 def has_tableau(system: System, terms: int) -> bool:
-    """If not, only the torch engine will do. It then moves many columns at once, and makes no rounds."""
+    """If not, subspace pursuit takes its place, which moves many columns at once, and makes no rounds."""
     is_small = terms * system.m * system.n <= _LARGEST_TABLEAU and system.n <= MOST_COLUMNS
     return system.matrix is not None and is_small

@@ -41,7 +41,14 @@ def is_doubtful(problem: Problem, draft: Draft) -> Tensor:
     is_sparse = (draft.method == Method.LEAST_SQUARES) & (fit.size < policy.fullest * problem.system.m)
     is_sharp = is_sparse & (fit.weakest_gain > policy.trusted_edge * fit.energy)
     is_sound = is_sharp | (draft.clear & (median_of_fitted(fit, fit.variance) < apart))
+    is_sound &= ~_cancels(problem, draft)
     return ~is_sound & (fit.energy < policy.largest_residual) & problem.may_err
+
+
+def _cancels(problem: Problem, draft: Draft) -> Tensor:
+    """Whether the fit is a crowd of entries that is far longer than what it explains."""
+    fit, policy = draft.fit, problem.policy
+    return (norm(fit.value) > policy.longest_answer) & (fit.size > policy.largest_core * problem.system.m)
 
 
 def core_of(problem: Problem, draft: Draft) -> tuple[Core, Tensor]:
@@ -59,7 +66,9 @@ def core_of(problem: Problem, draft: Draft) -> tuple[Core, Tensor]:
     stands_out &= task.rank >= policy.few_rows[0] * task.threshold  # else gaps come by chance
     amplification = norm(rest) / norm(unit.A(rest))
     leaves_baseline = squared(residual.sum(-1, keepdim=True)) > policy.baseline_share * unit.m * fit.energy
-    is_outgrown = ~draft.clear & (norm(draft.x) > policy.longest_answer * norm(x).clamp(min=1))
+    is_outgrown = (~draft.clear | _cancels(problem, draft)) & (
+        norm(draft.x) > policy.longest_answer * norm(x).clamp(min=1)
+    )
     well_seen = _well_seen_share(problem, rest, size)
     core = Core(fit, residual, peak, stands_out, amplification, leaves_baseline, is_outgrown, well_seen)
     is_suspect = stands_out & (leaves_baseline | (amplification > policy.amplification))

@@ -148,13 +148,20 @@ def odds_of_a_tail(policy: Policy, task: FitTask, fit: Fit, size: Tensor) -> Ten
 
 
 def _odds_of_signal_in_residual(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
-    policy = problem.policy
-    if problem.noise_variance is not None:
-        deviation = math.sqrt(2 / (problem.groups.freedom * problem.system.m))
-        is_noise = fit.energy <= task.noise_energy * (1 + policy.noise_deviations * deviation)
-        return torch.full_like(fit.energy, torch.inf).masked_fill_(is_noise, -policy.white_evidence)
-    odds = _odds_against_white(problem, problem.residual(fit.signal(problem.system.n)))
-    return (odds * (1 - fit.size / task.rank)).clamp(min=-policy.white_evidence)
+    policy, m = problem.policy, problem.system.m
+
+    def by_its_spectrum() -> Tensor:
+        odds = _odds_against_white(problem, problem.residual(fit.signal(problem.system.n)))
+        return (odds * (1 - fit.size / task.rank)).clamp(min=-policy.white_evidence)
+
+    if problem.noise_variance is None:
+        return by_its_spectrum()
+    deviation = math.sqrt(2 / (problem.groups.freedom * m))
+    is_noise = fit.energy <= task.noise_energy * (1 + policy.noise_deviations * deviation)
+    odds = torch.full_like(fit.energy, torch.inf).masked_fill_(is_noise, -policy.white_evidence)
+    # A level that is far too low is overruled by a residual that looks like white noise.
+    is_far = (fit.energy > policy.poor_fit**2 * task.noise_energy) & (problem.noise_variance > 0)
+    return torch.where(is_far, by_its_spectrum(), odds) if is_far.any() else odds
 
 
 def _odds_against_white(problem: Problem, vector: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..common.partition import Partition
-from ..common.tensors import divide, norm, squared
+from ..common.tensors import divide, norm
 from ..core.batching import choose, concatenate, for_some, take
 from ..core.bounded import best_inside
 from ..core.box import Box
@@ -110,7 +110,7 @@ def _resampled(problem: Limited, found: Answer) -> Answer:
 def _fit_or_mean(problem: Limited, chains: Chains, before: Answer) -> Answer:
     """The posterior mean, or the fit on a typical support if that is nearly as good."""
     system, box, x = problem.system, problem.box, before.x.detach()
-    sampled = sample(chains, x, squared(divide(x, system.sensing.column_scale)) > before.noise.square())
+    sampled = sample(chains, x, (x != 0) & (before.method != Method.POSTERIOR_MEAN))  # which is smeared
     mean, no_ridge = mean_of_fits(system, box, sampled), torch.zeros_like(before.noise)
     typical = best_inside(system, box.restricted(sampled.typical, x), mean.detach(), no_ridge)
     fit = _as_fit(problem, before, typical)

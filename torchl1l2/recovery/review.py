@@ -44,7 +44,8 @@ def _examined(problem: Problem, draft: Draft) -> Answer:
         fault = torch.where(is_ambiguous, Fault.AMBIGUOUS.value, fault)
     doubtful = is_doubtful(problem, draft)
     answer = _answer(problem, draft, fault, residual if draft.x.equal(signal) else None)
-    answer = for_some(doubtful, answer, _or_cautious, answer, problem, draft)
+    if not problem.groups.nonnegative:  # a sign leaves entries no way to cancel
+        answer = for_some(doubtful, answer, _or_cautious, answer, problem, draft)
     if problem.noise_variance is not None:
         level = noise_level_fault(problem, answer.residual_norm, fit.energy, fit.size)
         answer = answer._replace(fault=answer.fault | level)
@@ -57,6 +58,10 @@ def _examined(problem: Problem, draft: Draft) -> Answer:
         evidence = evidence.fmax(kind.evidence(residual, residual + system.b))
     is_hinted = evidence > needed
     is_suspect = doubtful | is_hinted | may_imitate | answer.fault.bool() | problem.is_noise_imposed
+    # A faint pattern that no noise model repays is no reason to distrust the answer.
+    is_faint = answer.residual_norm.square() < policy.residuals_at_ease[1]
+    fault = answer.fault & ~(int(Fault.OFFSET | Fault.OUTLIERS) * (is_faint & problem.may_err))
+    answer = answer._replace(fault=fault)
     return for_some(is_suspect & problem.may_err, answer, or_modelled, answer, problem, signal)
 
 

@@ -2,8 +2,8 @@
 
 from ._adaptive import adapt_with_torch, adaptive_steps
 from ._fit import fit_with_torch
+from ._pursuit import pursue_terms
 from ._solve import nonzero_start, solve_with_torch
-from ._terms import terms_with_torch
 from ._thresholding import fit_if_exact
 from ._working_set import fit_by_working_set
 
@@ -14,6 +14,6 @@ __all__ = [
     "fit_if_exact",
     "fit_with_torch",
     "nonzero_start",
+    "pursue_terms",
     "solve_with_torch",
-    "terms_with_torch",
 ]

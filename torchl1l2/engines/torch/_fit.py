@@ -1,7 +1,5 @@
 """Sparse fits in tensor operations, by whichever method suits the problem."""
 
-from collections.abc import Sequence
-
 from torch import Tensor
 
 from ...core.batching import concatenate, take
@@ -13,12 +11,10 @@ _LARGEST_STEPWISE = 2**31  # work beyond which tensor operations cannot afford a
 _BASES_PER_CHUNK = 32  # orthonormal bases may take this many times the memory of a chunk of signals
 
 
-def fit_with_torch(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> Fit:
-    if seeds.ndim == 2:
-        return Fit(*(field[:, 0] for field in fit_with_torch(task, seeds.unsqueeze(1), patience)))
+def fit_with_torch(task: FitTask, seeds: Tensor, patience: float) -> Fit:
     system = task.system
     if system.matrix is None or work(system) > _LARGEST_STEPWISE:
         return fit_stagewise(task, seeds)
     task = task._replace(system=system.with_unit_columns())
-    chunks = system.chunks(seeds.shape[1] * max(system.n, capacity(system) * system.m // _BASES_PER_CHUNK))
+    chunks = system.chunks(capacity(system) * system.m // _BASES_PER_CHUNK)
     return concatenate([fit_stepwise(take(task, chunk), seeds[chunk], patience) for chunk in chunks])

@@ -34,13 +34,9 @@ class _State(NamedTuple):
 
 
 def fit_stagewise(task: FitTask, seeds: Tensor) -> Fit:
-    count, chains, planted = seeds.shape
-    if chains > 1:
-        task = take(task, torch.arange(count, device=seeds.device).repeat_interleave(chains))
     system = task.system
     state = _State(system.zeros(), system.b, system.b, torch.full_like(task.rank, RUNNING, dtype=torch.int64))
-    if planted:
-        seeds = seeds.flatten(0, 1)
+    if seeds.shape[-1]:
         state = _refit(task, state, Padded(seeds.clamp(min=0), seeds >= 0), 4 * _STEPS_PER_STAGE)
     else:
         state = run_blocks(task, state, _threshold, _MAX_STAGES)
@@ -55,7 +51,7 @@ def fit_stagewise(task: FitTask, seeds: Tensor) -> Fit:
         clearance, spare = (part * spare for part in measure_clearance(task, support))
     column = torch.where(support.used, support.column, -1)
     fit = Fit(column, value, torch.ones_like(value.real), energy, clearance, spare)
-    return Fit(*(field.unflatten(0, (count, chains)) for field in fit.resized(capacity(system))))
+    return fit.resized(capacity(system))
 
 
 def _scale(task: FitTask, support: Padded, like: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Stepwise least squares in tensor operations, for a matrix with unit columns on any device."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...common.tensors import divide, norm, squared
-from ...core.batching import choose, take
+from ...core.batching import choose, for_some
 from ...core.linalg import cholesky, solve_triangular
 from ..fit import CHANCE, INDEPENDENT, INDISPENSABLE, PROMISING, Fit, FitTask, capacity
 from ._clearance import with_clearance
@@ -20,11 +19,14 @@ _GROWN_RESOLUTION, _PLANTED_RESOLUTION = 100, 1000
 
 
 class _Basis(NamedTuple):
-    """`A_S = Q R` for each chain. Unused places have -1, a zero row of Q and a unit diagonal in R."""
+    """`A_S = Q R`. Unused places have -1, a zero row of Q and a unit diagonal in R.
 
-    column: Tensor  # (count, chains, width)
-    Q: Tensor  # (count, chains, width, m): the orthonormal directions, as rows
-    R: Tensor  # (count, chains, width, width)
+    The axis of length 1 lets sums over the last broadcast against the task's scalars.
+    """
+
+    column: Tensor  # (count, 1, width)
+    Q: Tensor  # (count, 1, width, m): the orthonormal directions, as rows
+    R: Tensor  # (count, 1, width, width)
     projection: Tensor  # Q^H b
     residual: Tensor  # b less its projection
 
@@ -33,41 +35,34 @@ class _Basis(NamedTuple):
         return norm(self.residual)[..., 0].square()
 
 
-def fit_stepwise(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> Fit:
+def fit_stepwise(task: FitTask, seeds: Tensor, patience: float) -> Fit:
     basis = _plant(task, seeds)
     if (basis.energy > task.rounding**2).any():
-        basis = _grow(task, basis, basis.energy.new_tensor(patience))
+        basis = _grow(task, basis, patience)
     fit = _prune(task, basis).resized(capacity(task.system))
-    exact = (fit.energy[..., 0] <= task.rounding**2).nonzero(as_tuple=True)
-    if len(exact[0]):
-        measured = _measured(take(task, exact[0]), Fit(*(field[exact] for field in fit)))
-        for field, values in zip(fit, measured.resized(fit.value.shape[-1]), strict=True):
-            field[exact] = values
-    return fit
+    return for_some(fit.energy <= task.rounding**2, fit, _measured, task, fit)
 
 
 def _measured(task: FitTask, fit: Fit) -> Fit:
     """Exact fits with their clearance. Among alike columns, only refined values show which are needless."""
-    fit = fit.trimmed()
+    width, fit = fit.value.shape[-1], fit.trimmed()
     fit = with_clearance(task, fit.column, fit.value)
     needed = squared(fit.value) > fit.variance * task.rounding**2
     if needed.equal(fit.support.used):
-        return fit
+        return fit.resized(width)
     seeds = torch.where(needed, fit.column, -1)
     seeds = seeds.gather(-1, (~needed).byte().argsort(dim=-1, stable=True))
-    again = _prune(task, _plant(task, seeds.unsqueeze(1)))
-    again = Fit(*(field[:, 0] for field in again)).resized(fit.value.shape[-1])
+    again = _prune(task, _plant(task, seeds)).resized(fit.value.shape[-1])
     again = with_clearance(task, again.column, again.value)
-    return choose(again.energy <= task.rounding**2, again, fit)
+    return choose(again.energy <= task.rounding**2, again, fit).resized(width)
 
 
 def _plant(task: FitTask, seeds: Tensor) -> _Basis:
     """Enter all seeds at once, by two rounds of Cholesky QR, but for those that depend on earlier ones."""
-    system, (count, chains, _) = task.system, seeds.shape
-    seeds = pad(seeds, (0, 1), value=-1)
+    system, seeds = task.system, pad(seeds.unsqueeze(1), (0, 1), value=-1)
     seeds = seeds[..., : max(1, int((seeds >= 0).sum(-1).max()))]
     width = seeds.shape[-1]
-    Q = system.columns(seeds.clamp(min=0).flatten(1)).reshape(count * chains, width, system.m)
+    Q = system.columns(seeds.clamp(min=0).flatten(1))
     place = torch.arange(width, device=seeds.device)
     used = ((seeds >= 0) & (place + 1 < task.rank.unsqueeze(-1))).flatten(0, 1) & (norm(Q)[..., 0] > 0)
     gram = Q @ Q.mH
@@ -76,17 +71,17 @@ def _plant(task: FitTask, seeds: Tensor) -> _Basis:
     first = cholesky(gram, used)
     Q = solve_triangular(first, Q * used.unsqueeze(-1), upper=False)
     second = cholesky(Q @ Q.mH, used)
-    Q = solve_triangular(second, Q, upper=False).unflatten(0, (count, chains))
+    Q = solve_triangular(second, Q, upper=False).unsqueeze(1)
     residual, projection = system.b[:, None, None], Q.new_zeros(())
     for _ in range(2):
         part = residual @ Q.mH
         residual, projection = residual - part @ Q, projection + part
     column = torch.where(used.view_as(seeds), seeds, -1)
-    R = (first @ second).mT.unflatten(0, (count, chains))
+    R = (first @ second).mT.unsqueeze(1)
     return _Basis(column, Q, R, projection[:, :, 0], residual[:, :, 0])
 
 
-def _grow(task: FitTask, basis: _Basis, patience: Tensor) -> _Basis:
+def _grow(task: FitTask, basis: _Basis, patience: float) -> _Basis:
     """Enter the column that lowers the residual most, again and again."""
     system, (column, Q, R, projection, residual) = task.system, basis
     assert system.matrix is not None
@@ -170,5 +165,6 @@ def _prune(task: FitTask, basis: _Basis) -> Fit:
         energy, cost = energy + loss.abs(), next_cost
     order = torch.where(best_value != 0, width + 2, dropped_at).argsort(dim=-1, descending=True, stable=True)
     column, value, variance = (field.gather(-1, order) for field in (column, best_value, best_variance))
-    clearance, spare = best_energy.new_zeros(2, *best_energy.shape, 1)
-    return Fit(column, value, variance, best_energy.unsqueeze(-1), clearance, spare)
+    return Fit(
+        column[:, 0], value[:, 0], variance[:, 0], best_energy, *best_energy.new_zeros(2, len(column), 1)
+    )

@@ -37,6 +37,8 @@ def _or_found(answer: Answer, problem: Problem, fit: Tensor, found: Found) -> An
     wins &= whitening.is_wild.sum(-1, keepdim=True) < problem.system.m // ROWS_PER_FAULT  # or they are no few
     # A wrong kernel can be coded by columns that cancel.
     wins &= norm(x) < problem.policy.longest_answer * norm(answer.x).maximum(norm(fitted))
+    if problem.groups.nonnegative:  # such columns can have imitated only the upper half of the noise
+        wins &= left.square() < 2 * answer.residual_norm.square()
     return choose(wins & ~problem.has_repeats(), modelled, answer)
 
 

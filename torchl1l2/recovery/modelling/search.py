@@ -5,18 +5,19 @@ fitted all along a greedy path. The best one whitens the problem, whose own path
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...common.tensors import divide, norm
-from ...core.batching import concatenate, for_some, take
+from ...core.batching import concatenate, for_some, moved, take
 from ...core.linalg import Padded
 from ...core.system import System
 from ...engines.choice import NUMBA
 from ...engines.fit import Fit, FitTask
+from ...engines.host import HOST, search_supports
 from ...noise import Whitening
 from ...noise.whitening import MOST_TERMS, polynomials
 from ...operators import Dense
@@ -44,10 +45,10 @@ def find_noise(problem: Problem) -> Found:
     assert matrix is not None
     host = problem._replace(noise_variance=None)  # a given level says nothing of the whitened noise
     if not matrix.is_cpu:
-        host = host._replace(system=System(Dense(matrix.cpu()), system.b.cpu()), engine=NUMBA)
+        host = moved(host, HOST)._replace(engine=NUMBA)
     size = max(1, _PART_ENTRIES // (system.m * system.n))
     parts = [_search(take(host, slice(first, first + size))) for first in range(0, len(system), size)]
-    return _moved(concatenate(parts), matrix.device)
+    return moved(concatenate(parts), matrix.device)
 
 
 def _whitened(system: System, whitening: Whitening) -> System:
@@ -58,12 +59,6 @@ def _whitened(system: System, whitening: Whitening) -> System:
     else:
         matrix = whitening.apply(system.matrix.mT).mT.contiguous()
     return System(Dense(matrix), whitening.whiten(system.b))
-
-
-def _moved(value: Any, device: torch.device) -> Any:
-    if isinstance(value, Tensor):
-        return value.to(device)
-    return type(value)(*(_moved(field, device) for field in value))
 
 
 def _search(problem: Problem) -> Found:
@@ -157,7 +152,7 @@ def _moved_locally(problem: Problem, task: FitTask, fit: Fit, number: int) -> Fi
     """Among coherent columns, greedy growth is often off by a neighbour."""
     policy = problem.policy
     seeds = proposals.local_moves(problem, fit, policy.local_moves, number)
-    fits = problem.engine.fit(task, seeds, [policy.move_patience] * policy.local_moves)
+    fits = search_supports(task, seeds, [policy.move_patience] * policy.local_moves)
     return better_of(problem, task, fit, fits.of_chain(score(problem, task, fits).argmin(-1, keepdim=True)))
 
 

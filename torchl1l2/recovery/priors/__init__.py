@@ -15,6 +15,7 @@ from .basis import InBasis
 from .blocks import Blocks
 from .bounded import Bounded
 from .prior import MISSING_HINT, Call, Kept, Prior, as_measurements, coarsest_epsilon, needs_gradients
+from .real import RealWhereDataIs, is_real_in_disguise
 from .shaped import Shaped
 from .spikes import Spikes
 from .terms import Terms
@@ -28,7 +29,9 @@ __all__ = [
 def prior_of(A: Operator, b: Tensor, options: Options) -> Prior:
     structure = options.structure
     if structure is None:
-        return _sparse(A, b, options)
+        prior = _sparse(A, b, options)
+        is_disguised = not options.is_real and is_real_in_disguise(A, b, options.joint)
+        return RealWhereDataIs(prior, options.joint) if is_disguised else prior
     if not structure.grid:
         sparse = _sparse(A, b, options)
         return sparse if structure.box.is_open else Bounded(sparse)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...common.checks import check_broadcasts, check_last_axis
-from ...common.tensors import Scalar, as_tensor, in_precision, real_dtype
+from ...common.tensors import Scalar, as_tensor, in_precision, median_of, real_dtype
 from ...core.arguments import scalar_rows
 from ...core.batching import take
 from ...core.box import Box
@@ -19,6 +19,10 @@ from ..options import Options
 from ..priors import MISSING_HINT
 from ..problem import Answer
 from ..structure import flat_box
+
+# Of the median weight. Such a row is as good as a constraint, and a heavier one would hide the others in the
+# rounding of the normal equations.
+_HEAVIEST = 1e4
 
 
 class Data(NamedTuple):
@@ -112,7 +116,7 @@ def _checked_weights(row_weights: Any, A: Operator, b: Tensor) -> Tensor:
             "row_weights must be finite and non-negative, with 0 for a missing measurement, but it holds "
             f"{weights[~(weights.isfinite() & (weights >= 0))][0].item()}"
         )
-    return weights
+    return weights.minimum(_HEAVIEST * median_of(weights, weights > 0))
 
 
 def _at_limits(A: Operator, b: Tensor, limits: Box, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:

@@ -16,8 +16,8 @@ def faults_of(data: Data, options: Options, found: Found) -> Tensor:
     if options.intercept:
         is_wild = (fault & int(Fault.OUTLIERS)).bool()
         drifts = (fault & int(Fault.OFFSET)).bool() & ~is_wild  # the reflection gives an outlier an offset
-        if not options.is_shaped and options.max_nonzeros is None:
-            drifts |= _has_trend(data, options, found) & ~found.answer.exact & (found.answer.noise_model == 0)
+        if not options.is_shaped and options.max_nonzeros is None and not options.noises:
+            drifts |= _has_trend(data, options, found) & ~found.answer.exact
         fault = fault & ~int(Fault.OFFSET) | drifts * int(Fault.DRIFT)
         # Once a large offset is gone, its rounding errors are no longer small, and need not be white.
         rounding = options.rounding(0.0) * norm(data.weights)[..., 0] * found.intercept.abs()

@@ -138,7 +138,7 @@ def _unlike_neighbours(data: Data, grid: tuple[int, ...]) -> Tensor:
     is_there, is_wild = around(seen), torch.zeros_like(seen)
     for part in (values.real, values.imag) if values.is_complex() else (values,):
         neighbours = around(part)
-        level = median_of(neighbours, is_there)
+        level = (median_of(neighbours, is_there) - median_of(-neighbours, is_there)) / 2  # true on a slope
         local, apart = median_of((neighbours - level).abs(), is_there)[..., 0], (part - level[..., 0]).abs()
         is_wild |= apart > _LOCAL_DEVIATIONS * local + _GLOBAL_DEVIATIONS * median_of(apart, seen)
     return A(is_wild.to(data.b.dtype)) != 0

@@ -32,6 +32,8 @@ def greedy_fit(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
 
 
 def _is_enough(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
+    if (fit.energy <= problem.rounding**2).any():  # without being exact, it may have used up A's rank
+        task = problem.task(with_rank=True)
     return is_clear(problem, task, fit.trimmed()) & ~problem.is_coherent
 
 
@@ -64,4 +66,4 @@ def _fit_from(problem: Problem, task: FitTask, seeds: Tensor) -> Fit:
     """One fit for each problem, from the columns `seeds`, `(count, width)`."""
     policy = problem.policy
     patience = policy.patience if smallness(problem.system) == 1 else policy.brief_patience
-    return problem.engine.fit(task, seeds, [patience])
+    return problem.engine.fit(task, seeds, patience)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...core.batching import RUNNING, choose, run_blocks
 from ...engines.fit import FitTask, smallness
+from ...engines.host import search_supports
 from ..evidence import is_crowded, resolution, room_for_gain
 from ..exactness import is_exact
 from ..problem import Best, Problem
@@ -108,9 +109,7 @@ def _round(search: _Search, state: _State, number: int, width: int) -> _State:
     seeds = proposals.local_moves(problem, best.fit, moves, -1 - number if restarts else number)
     if restarts:
         seeds = torch.cat([seeds, proposals.restarts(problem, state.x, restarts, number)], 1)
-    fits = problem.engine.fit(
-        task, seeds, [policy.move_patience] * moves + [policy.restart_patience] * restarts
-    )
+    fits = search_supports(task, seeds, [policy.move_patience] * moves + [policy.restart_patience] * restarts)
 
     least, chain = score(problem, task, fits).min(-1, keepdim=True)
     gain = (score(problem, task, best.fit) - least) * task.rank

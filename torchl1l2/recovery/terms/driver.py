@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...core.batching import choose, concatenate, put, take
 from ...core.linalg import Padded
-from ...engines.choice import TORCH
+from ...engines.host import search_terms
 from ...engines.terms import Terms, TermsTask, has_tableau
 from ..driver import Progress, Stage, run
 from ..exactness import is_exact
@@ -48,8 +48,6 @@ def _fit(problem: Problem, terms: int, stages: Sequence[Stage], policy: TermsPol
     if problem.noise_variance is not None:
         least_gain = (problem.threshold * problem.noise_variance).clamp(min=problem.rounding**2)
     task = TermsTask(fitting, terms, least_gain, torch.zeros_like(least_gain, dtype=torch.int64))
-    if not has_tableau(system, terms):
-        problem = problem._replace(engine=TORCH)
     if 1 < terms == system.m < system.n and has_tableau(system, terms):
         return _completed(problem, task)
     if problem.effort == 0 or terms in (0, system.m) or system.n == 1:
@@ -65,12 +63,12 @@ def _fit(problem: Problem, terms: int, stages: Sequence[Stage], policy: TermsPol
     which = is_open.nonzero()[:, 0]
     task, before = take(task, which), take(found, which)
     seeds = _staged_support(take(problem, which), policy.seed_surplus * terms, stages)
-    staged = problem.engine.terms(task, seeds)
+    staged = search_terms(task, seeds)
     return put(found, which, choose(task.cost(staged.fit) < task.cost(before.fit), staged, before))
 
 
 def _descend(problem: Problem, task: TermsTask) -> Terms:
-    return problem.engine.terms(task, task.rounds[:, :0])
+    return search_terms(task, task.rounds[:, :0])
 
 
 def _completed(problem: Problem, task: TermsTask) -> Terms:
@@ -78,7 +76,7 @@ def _completed(problem: Problem, task: TermsTask) -> Terms:
     fit = _descend(problem, task._replace(terms=task.terms - 1)).fit
     residual = -problem.residual(fit.signal(problem.system.n))
     last = problem.groups.energy(problem.system.sensing.unit.A.adjoint(residual)).argmax(-1, keepdim=True)
-    return problem.engine.terms(task, torch.cat([fit.column, last], -1))
+    return search_terms(task, torch.cat([fit.column, last], -1))
 
 
 def _search(problem: Problem, task: TermsTask, policy: TermsPolicy) -> tuple[Terms, Tensor | None]:
@@ -106,7 +104,7 @@ def _search(problem: Problem, task: TermsTask, policy: TermsPolicy) -> tuple[Ter
     which = rounds.nonzero()[:, 0]
     if len(which):
         search = take(task._replace(rounds=rounds, moves=(replacement,) * most), which)
-        found = put(found, which, problem.engine.terms(search, found.fit.column[which]))
+        found = put(found, which, search_terms(search, found.fit.column[which]))
     if not is_worthy.any():
         return found, None
     return found, is_worthy & suspicion.may_improve(problem, terms, kind, found, policy)
