@@ -14,7 +14,7 @@ nav:
   - Tutorial: tutorial.md
   - Troubleshooting: troubleshooting.md
   - Images and recordings: signals.md
-  - Offsets, gaps, outliers and groups: measurements.md
+  - Noise, limits and groups: measurements.md
   - The method: method.md
   - Operators: operators.md
   - Layers: layers.md

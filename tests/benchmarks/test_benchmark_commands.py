@@ -6,7 +6,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from benchmarks import ablation, accuracy, images, mismatch, noisy, operators, terms
+from benchmarks import ablation, accuracy, images, mismatch, noisy, operators, terms, uncertainty
 from benchmarks.paper import settings
 
 
@@ -35,6 +35,12 @@ def test_noisy(tmp_path):
     CliRunner().invoke(noisy.main, arguments, catch_exceptions=False)
     assert len(list(tmp_path.glob("noisy_*.md"))) == 3
     assert (tmp_path / "noisy_twins.md").read_text().count("100%") == 8
+
+
+@pytest.mark.usefixtures("_threads_restored")
+def test_uncertainty(tmp_path):
+    CliRunner().invoke(uncertainty.main, ["--trials", "3", "--output", tmp_path], catch_exceptions=False)
+    assert "| 24 / 24 |" in (tmp_path / "uncertainty.md").read_text().splitlines()[2]
 
 
 @pytest.mark.usefixtures("_threads_restored")

@@ -343,3 +343,44 @@ def test_the_summary_names_the_noise_model():
     np.testing.assert_allclose(np.load("x.npy"), X, atol=0.05)
     assert "noise model correlated (4) method" in recover("--noise-model correlated")
     assert "must be one of" in recover("--noise-model pink", code=2)
+
+
+def test_bounds_a_total_and_free_columns():
+    x = abs(X[0]) / abs(X[0]).sum()
+    np.save("b.npy", A @ x + 1e-3 * NOISE[0])
+    recover(f"--bounds 0 {x.max() * 0.99} --total 1")
+    found = np.load("x.npy")
+    assert (found.sum(), found.max()) == pytest.approx((1, x.max() * 0.99))
+    first, last = np.flatnonzero(x == 0)[[0, -1]]
+    np.save("b.npy", A @ x - 2 * A[:, first] - 1e-4 * A[:, last])
+    recover(f"--nonnegative --bounds -inf inf --free {first + 1} --free {last + 1}")
+    assert_holds("x.npy", with_value(x, [first, last], [-2, -1e-4]))
+
+
+def test_clipped_measurements():
+    level = np.quantile(abs(B[0]), 0.85)
+    np.save("b.npy", B[0].clip(-level, level))
+    words = recover(f"--clipped {-level} {level}")
+    assert float(words.split("residual ")[1]) < 1e-9
+    assert_holds("x.npy", X[0])
+
+
+def test_uncertainty_is_reported_and_written_like_x():
+    np.save("b.npy", (B + 0.01 * NOISE).T)
+    assert "of the non-zeros" in recover("--uncertainty --std-output s.csv --inclusion-output p.npy")
+    expected = tl.recover(A, B + 0.01 * NOISE, uncertainty=True)
+    assert_holds("s.csv", expected.std.numpy().T, atol=1e-4)
+    assert_holds("p.npy", expected.inclusion.numpy().T, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--free 61", "--free 61 is not among the 60 columns"),
+        ("--bounds 1 0", "low <= high"),
+        ("--std-output s.npy", "--std-output needs --uncertainty"),
+        ("--total 0 --model gaussian", "--model cannot be combined with --total"),
+    ],
+)
+def test_bad_limits(options, message):
+    assert message in recover(options, 2)

@@ -39,7 +39,8 @@ class Box(NamedTuple):
 
     def restricted(self, allowed: Tensor, like: Tensor) -> "Box":
         """With x held at 0 wherever it is not `allowed`."""
-        return Box(*(torch.where(allowed, bound, 0.0) for bound in self.bounds(like)), self.total)
+        low, high = (torch.where(allowed, bound, 0.0) for bound in self.bounds(like))
+        return Box(low, high, self.total)
 
     def clamp(self, x: Tensor) -> Tensor:
         return x if self.low is None and self.high is None else x.clamp(self.low, self.high)
@@ -65,7 +66,7 @@ class Box(NamedTuple):
             x, moves = torch.where(is_fixed, inside, x), moves * ~is_fixed
 
     def along_face(self, x: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:
-        """The orthogonal projector on the moves v for which `x + scale v` keeps the sum, and each bound met."""
+        """The orthogonal projector on the v for which `x + scale v` keeps the sum, and each bound met."""
         low, high = self.bounds(x)
         is_inside = (low < x) & (x < high) & (scale > 0)
         if self.total is None:

@@ -23,7 +23,8 @@ class Engine:
     Attributes:
         scale: `Sensing.column_scale`, which it may have a quicker way to.
         solve: A stationary point of the model, from a start `(count, n)`.
-        fit: A sparse fit for each problem, from seed columns padded with -1, `(count, width)`, and a patience.
+        fit: A sparse fit for each problem, from seed columns `(count, width)` padded with -1, and a
+            patience.
         adapt: The adaptive PPGA iteration, until each problem comes to rest.
         pivots: Whether it moves one column at a time cheaply. Tensor operations pay dozens of launches for
             each such move.

@@ -1,14 +1,14 @@
 """Supports drawn in proportion to their posterior probability: what the kernel is asked for, and returns.
 
 Each block of columns is out, or in with Gaussian values. The share of the G blocks that is in has the prior
-Beta(1, G + 1), which expects few (Castillo and van der Vaart, 2012). With that share, the values and the noise
-level integrated out, the code length of a support of k blocks is `log (2 G choose k)`, plus
+Beta(1, G + 1), which expects few (Castillo and van der Vaart, 2012). With that share, the values and the
+noise level integrated out, the code length of a support of k blocks is `log (2 G choose k)`, plus
 
     rows / 2 * log(||r||^2 + ridge ||x||^2) + log det(I + A_S^H A_S / ridge) / 2
 
 for each channel of real data, plus the misfit that clipping x into its bounds would add. The chain is a
-birth-death process (Stephens, 2000): each block in the support leaves at the rate 1, and each other one enters
-at the rate of its odds. It never stands still, and trades a column for a coherent one in two steps.
+birth-death process (Stephens, 2000): each block in the support leaves at the rate 1, and each other one
+enters at the rate of its odds. It never stands still, and trades a column for a coherent one in two steps.
 """
 
 from typing import NamedTuple

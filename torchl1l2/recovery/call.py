@@ -8,6 +8,7 @@
 | `priors` | nothing: it answers for white noise |
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -55,12 +56,12 @@ def answer_call(
     first = None
     if row_weights is None and not options.changes_rows:  # most calls need no more than this
         box, prior = Box() if options.structure is None else options.structure.box, prior_of(A, b, options)
-        call = Call(A, b, noise, box, options, cache and cache.as_given)
+        call = Call(A, b, noise, box, options, cache.as_given if cache else None)
         first = prior.answer(call)
         if not options.uncertainty and is_white(call, prior, first):
             return Result(first)
     return _answer_on_rows(
-        A, b, noise, row_weights, options.with_epsilon(coarsest_epsilon(A, b)), cache, first
+        A, b, noise, row_weights, replace(options, epsilon=coarsest_epsilon(A, b)), cache, first
     )
 
 
@@ -80,7 +81,7 @@ def _answer_on_rows(
     with full_precision(b.device), torch.set_grad_enabled(is_tracked):
         # A shape is better served by an operator, whose products are cheap.
         explicit = (lambda sensing: sensing) if options.is_shaped else Sensing.explicit_if_small
-        source = prepare_sensing(A, form, cache and cache.source, cache is not None, explicit)
+        source = prepare_sensing(A, form, cache.source if cache else None, cache is not None, explicit)
         data = Data.of(System(source.sensing, b), weights, side, noise, options, layout)
         if cache is not None and len(b):
             usual = data.weights[0, 0]

@@ -102,9 +102,8 @@ def _or_on_all_columns(problem: Limited, refit: Answer, risk: Tensor) -> Answer:
 def _resampled(problem: Limited, found: Answer) -> Answer:
     singles = Partition(torch.arange(problem.system.n, device="cpu"), found.x.device)
     chains = Chains(problem.system, problem.box, singles, 1, problem.noise_variance)
-    return concatenate(
-        [_fit_or_mean(*(take(part, some) for part in (problem, chains, found))) for some in chains.chunks()]
-    )  # type: ignore[arg-type]
+    parts = ((take(problem, some), take(chains, some), take(found, some)) for some in chains.chunks())
+    return concatenate([_fit_or_mean(*part) for part in parts])
 
 
 def _fit_or_mean(problem: Limited, chains: Chains, before: Answer) -> Answer:

@@ -1,7 +1,7 @@
 """The caller's choices, checked, and the combinations of them that make no sense."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -53,8 +53,8 @@ class Options:
     @staticmethod
     def of(A: Operator, **given: Any) -> "Options":
         """From the keywords of `recover`."""
-        of_x = (given.pop(name) for name in ("shape", "transform", "bounds", "total"))
-        structure, nonnegative = structure_of(A, *of_x, bool(given["nonnegative"]))
+        of_x = {name: given.pop(name) for name in ("shape", "transform", "bounds", "total")}
+        structure, nonnegative = structure_of(A, **of_x, nonnegative=bool(given["nonnegative"]))
         given |= {name: bool(given[name]) for name in ("real", "progress")}
         given |= {
             name: as_flag(given[name], name) for name in ("intercept", "robust", "joint", "uncertainty")
@@ -97,8 +97,8 @@ class Options:
             self.refuse_support()
         if not self.structure.box.is_open and self.max_nonzeros is not None:
             raise ValueError(
-                "max_nonzeros with transform cannot be combined with bounds, total or nonnegative, as keeping "
-                "x to them would fill in its coefficients"
+                "max_nonzeros with transform cannot be combined with bounds, total or nonnegative, as "
+                "keeping x to them would fill in its coefficients"
             )
 
     @property
@@ -126,9 +126,6 @@ class Options:
         """The kinds to try, besides white."""
         names = (self.noise_model,) if self.noise_model != "auto" else NOISE_MODELS
         return {kind: noise for kind, noise in NOISES.items() if str(kind.name).lower() in names}
-
-    def with_epsilon(self, epsilon: float) -> "Options":
-        return replace(self, epsilon=epsilon)
 
     def rounding(self, epsilon: float) -> float:
         """A residual of this share of b is as good as 0. `epsilon` is that of the data at hand."""

@@ -96,8 +96,8 @@ def as_limits(limits: Any, name: str, grid: tuple[int, ...]) -> Box:
         limit = limit.flatten(-len(grid)) if limit.shape[-len(grid) :] == grid else limit
         if limit.shape[-1:] not in ((), (1,), (math.prod(grid),)):
             raise ValueError(
-                f"{name} must broadcast to {'x' if name == 'bounds' else 'b'} or have shape {grid}, got shape "
-                f"{tuple(limit.shape)}; for one limit a problem, add a last axis of length 1"
+                f"{name} must broadcast to {'x' if name == 'bounds' else 'b'} or have shape {grid}, got "
+                f"shape {tuple(limit.shape)}; for one limit a problem, add a last axis of length 1"
             )
         pair[place] = limit
     low, high = pair

@@ -56,7 +56,7 @@ def spare_rows(problem: Problem, x: Tensor) -> Tensor:
 
 
 def fitted_on(problem: Problem, allowed: Tensor) -> Tensor:
-    """For unit columns. Dependent columns of a group get the values that are shortest in their given units."""
+    """For unit columns. Dependent columns of a group get the shortest values, in their given units."""
     unit, partition, scale = (
         problem.system.with_unit_columns(),
         problem.groups.partition,

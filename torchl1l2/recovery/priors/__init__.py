@@ -21,8 +21,8 @@ from .spikes import Spikes
 from .terms import Terms
 
 __all__ = [
-    "MISSING_HINT", "Call", "Kept", "Prior", "as_measurements", "basis_of", "coarsest_epsilon", "needs_gradients",
-    "prior_of",
+    "MISSING_HINT", "Call", "Kept", "Prior", "as_measurements", "basis_of", "coarsest_epsilon",
+    "needs_gradients", "prior_of",
 ]  # fmt: skip
 
 

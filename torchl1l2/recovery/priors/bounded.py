@@ -55,8 +55,8 @@ class Bounded(Prior):
         level, prior = noise_unit(unit, splits), self.unbounded
         known = None if call.noise is None else variance_of(first.noise, level)
         posed = System(system.sensing, system.b / unit), box.divided(unit), known
-        of_prior = prior.allowed, prior.channels, isinstance(prior, Spikes), type(prior) is Spikes
-        problem = Limited(*posed, call.rounding, call.options.policy, *of_prior)
+        kind = isinstance(prior, Spikes), type(prior) is Spikes
+        problem = Limited(*posed, call.rounding, call.options.policy, prior.allowed, prior.channels, *kind)
         start = first._replace(
             x=first.x / unit, residual_norm=first.residual_norm / unit, noise=first.noise / level
         )

@@ -98,7 +98,7 @@ def answer_by(
     b, layout, form = prepare_measurements(A, call.b, real=options.is_real, hint=MISSING_HINT)
     is_recording = torch.is_grad_enabled()
     with full_precision(b.device), torch.no_grad():
-        preparation = prepare_sensing(A, form, kept and kept.preparation, kept is not None, explicit)
+        preparation = prepare_sensing(A, form, kept.preparation if kept else None, kept is not None, explicit)
         if kept is not None:
             kept.preparation = preparation
         with torch.set_grad_enabled(is_recording):

@@ -54,7 +54,7 @@ class Spikes(Prior):
             answer = _refitted(
                 problem, divide(call.start.reshape(-1, system.n).abs(), system.sensing.column_scale)
             )
-        recipe = notes and SparseRecipe(notes.decisions(answer), groups, posed.rounding, options)
+        recipe = SparseRecipe(notes.decisions(answer), groups, posed.rounding, options) if notes else None
         return answer._replace(x=answer.x.mul_(system.sensing.column_scale).mul_(posed.length)), recipe
 
 

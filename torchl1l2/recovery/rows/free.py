@@ -1,4 +1,4 @@
-"""`free`: columns that are always in. The rows' map takes them out, and what is left of b gives their values."""
+"""`free`: columns that are always in. The rows' map takes them out, and the residual gives their values."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -30,7 +30,7 @@ def without_free_columns(A: Operator, free: tuple[int, ...], device: torch.devic
 def with_total_left_to_a_free_entry(
     data: Data, options: Options, answer: Callable[[Data, Options], Found]
 ) -> Found:
-    """A free entry can make up any sum. So it is written as the total less the others, which then have none."""
+    """A free entry can make up any sum. So it becomes the total less the others, which then have none."""
     assert data.box.total is not None
     assert options.structure is not None
     first, total = is_among(options.free[:1], data.A.shape[1], data.b.device), data.box.total

@@ -71,7 +71,7 @@ def hints_of(
         )
 
     def native(vector: Tensor, fit: Tensor) -> Tensor:
-        """To signal like x, and to signal that would explain the vector, each cut loose from what it imitates."""
+        """To signal like x, and to signal that would explain the vector, each cut loose from its source."""
         signs = seeded_normal((A.shape[1],), 0, left.dtype, left.device).sign()
         alike = A(in_precision(answer.x.flip(-1), left.dtype)), A(A.adjoint(vector) * signs)
         return reduce(or_, (shown_by(each * weights / length_of(each), fit) for each in alike))

@@ -91,7 +91,7 @@ def _reflected(vectors: Tensor, mirror: Tensor) -> Tensor:
 
 
 def amounts(whitening: Whitening, columns: Tensor, residual: Tensor) -> Tensor:
-    """The columns' least-squares values in a residual, under the whitening: the shortest, and `(..., 1, count)`."""
+    """The columns' shortest least-squares values in a residual under the whitening, `(..., 1, count)`."""
     lengths = length_of(whitening.filtered(columns)).detach()
     unit, least = whitening.apply(columns) / lengths, torch.finfo(lengths.dtype).eps ** 0.5
     return (

@@ -52,57 +52,55 @@ def _of_part(data: Data, options: Options, whitening: Whitening) -> _Spread:
     if whitening.weights.ndim > 1 and type(data.A) is not Dense:
         raise ValueError("uncertainty with joint needs the same rows in every channel, unless A is a matrix")
     rows, (sets, channels, n) = Rows.of(whitening, None), data.answer.x.shape
-    A, b, x, box = rows.compose(data.A), rows.apply(data.b.unsqueeze(-2))[..., 0, :], data.answer.x, data.box
+    A, b = rows.compose(data.A), rows.apply(data.b.unsqueeze(-2))[..., 0, :]
+    answer, box = data.answer.flat(b.dtype), data.box.map(partial(torch.flatten, end_dim=1))
+    x, is_free = answer.x, is_among(options.free, n, b.device)
     if (T := basis_of(data.A, data.b, options)) is not None:
         A, x, box = A @ T.H, T(x), Box()
-    system, _ = prepare(A, b, real=options.is_real)
-    unit, x, answer = length_of(system.b), x.flatten(0, 1), data.answer.flat(x.dtype)
-    system, box = (
-        System(system.explicit_if_small().sensing, system.b / unit),
-        box.map(partial(torch.flatten, end_dim=1)),
+    elif options.nonnegative and box.low is None:
+        box = box._replace(low=torch.zeros_like(answer.noise))
+    low, high = box.bounds(x.real)
+    box = Box(low.masked_fill(is_free, -torch.inf), high.masked_fill(is_free, torch.inf), box.total)
+
+    # For what x has beyond the point of the box that is nearest to 0, and for a b of unit length
+    system, base = (
+        prepare(A, b, real=options.is_real)[0].explicit_if_small(),
+        box.clamp(torch.zeros_like(x.real)),
     )
-    if options.nonnegative and T is None and box.low is None:
-        box = box._replace(low=torch.zeros_like(unit))
-    is_unbounded = is_among(options.free, n, x.device)
-    box = Box(
-        *(
-            bound.masked_fill(is_unbounded, far)
-            for bound, far in zip(box.bounds(x.real), (-torch.inf, torch.inf), strict=True)
-        ),
-        box.total,
-    )
-    base = box.clamp(torch.zeros_like(x.real))
-    system, x, box = (
-        System(system.sensing, system.b - system.A((base / unit).to(x.dtype))),
-        (x - base) / unit,
-        box.about(base).divided(unit),
+    unit = length_of(system.b)
+    level = noise_unit(unit, options.is_real and b.is_complex())
+    system, x = System(system.sensing, -system.residual(base.to(x.dtype)) / unit), (x - base) / unit
+    chains = _chains(
+        system, box.about(base).divided(unit), options, channels, (data.noise.view(-1, 1) / level).square()
     )
 
-    level = noise_unit(unit, options.is_real and b.is_complex())
-    labels = torch.arange(n, device="cpu") if options.groups is None else options.groups
-    labels = torch.where(is_unbounded.cpu(), labels.max() + 1, labels.cpu())
-    limit = options.max_nonzeros and int(options.max_nonzeros) + bool(options.free)
-    known = (data.noise.view(-1, 1) / level).square()
-    chains = Chains(system, box, Partition(labels, x.device), channels, known, options.free, limit)
     gains = squared(divide(x, system.sensing.column_scale)) / (answer.noise / level).square()
     is_fit = (answer.method == Method.LEAST_SQUARES) & (T is None)
-    start = torch.where(is_fit, x != 0, gains.nan_to_num(0.0) > Groups(n).chance_level(0)) | is_unbounded
-    if start.view(sets, channels, n).any(1).sum(-1).max() > WORKING_COLUMNS:
-        raise ValueError(f"uncertainty is limited to signals with {WORKING_COLUMNS} significant entries")
-
-    parts = []
-    for chunk in chains.chunks():
-        sampled, own = sample(take(chains, chunk), x[chunk], start[chunk]), x[chunk]
-        parts.append((sampled.power - 2 * (sampled.mean.conj() * own).real + squared(own), sampled.inclusion))
-    variance, inclusion = map(concatenate, zip(*parts, strict=True))
-    variance = variance.relu() * ~answer.exact
-    inclusion = torch.where(
-        answer.exact,
-        (x.abs() > options.rounding(0.0) * x.abs().amax(-1, keepdim=True)) | is_unbounded,
-        inclusion.clamp(max=1),
-    )
+    is_in = torch.where(is_fit, x != 0, gains > Groups(n).chance_level(0)) | is_free
+    variance, inclusion = _moments(chains, x, is_in)
+    is_surely_in = (x.abs() > options.rounding(0.0) * x.abs().amax(-1, keepdim=True)) | is_free
+    variance, inclusion = variance * ~answer.exact, torch.where(answer.exact, is_surely_in, inclusion)
     variance = variance if T is None else _of_samples(T, variance)
     return _Spread(*(field.unflatten(0, (sets, channels)) for field in (variance, unit, inclusion)))
+
+
+def _chains(system: System, box: Box, options: Options, channels: int, noise_variance: Tensor) -> Chains:
+    """The free columns make one more group."""
+    labels = torch.arange(system.n, device="cpu") if options.groups is None else options.groups.cpu()
+    labels = torch.where(is_among(options.free, system.n, labels.device), labels.max() + 1, labels)
+    limit = options.max_nonzeros and int(options.max_nonzeros) + bool(options.free)
+    return Chains(
+        system, box, Partition(labels, system.b.device), channels, noise_variance, options.free, limit
+    )
+
+
+def _moments(chains: Chains, x: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean squared distance from x, and the chance of being non-zero."""
+    if start.unflatten(0, (-1, chains.channels)).any(1).sum(-1).max() > WORKING_COLUMNS:
+        raise ValueError(f"uncertainty is limited to signals with {WORKING_COLUMNS} significant entries")
+    parts = [sample(take(chains, some), x[some], start[some])[:3] for some in chains.chunks()]
+    mean, power, inclusion = map(concatenate, zip(*parts, strict=True))
+    return (power - 2 * (mean.conj() * x).real + squared(x)).relu(), inclusion.clamp(max=1)
 
 
 def _of_samples(T: Operator, variance: Tensor) -> Tensor:

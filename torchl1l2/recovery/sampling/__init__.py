@@ -1,4 +1,4 @@
-"""The posterior over supports, by the chain of `engines.sampling`. It runs on the host, whatever the device."""
+"""The posterior over supports, by the chain of `engines.sampling`. It always runs on the host."""
 
 from .averaging import mean_of_fits
 from .chains import Chains, Sampled, sample

@@ -50,7 +50,7 @@ def on_host(values: Tensor) -> Tensor:
 
 
 def coarse(values: Tensor) -> Tensor:
-    """The nearest powers of two. They stay the same under a small change of the data, as a gradient assumes."""
+    """The nearest powers of two. They stay the same under a small change of b, as a gradient assumes."""
     return values.log2().round().exp2()
 
 
