@@ -190,8 +190,29 @@ alike = tl.problems.dct_matrix(20, 32, oversampling=3).float()
         (real_A, real_x, {"joint": True, "row_weights": uneven, "noise": 0.0}),
         (operators.DCT(32, kept), real_x, {"joint": True, "row_weights": uneven}),
         (real_A.mT, real_x[:, :20], {"joint": True, "max_nonzeros": 2}),
+        (
+            real_A,
+            real_x.abs(),
+            {"bounds": (0, 1.0), "total": real_x.abs().sum(-1).numpy(), "uncertainty": True},
+        ),
+        (alike, real_x.abs(), {"nonnegative": True, "total": 1.0}),
+        (real_A, real_x, {"free": [0, 3], "clipped": (-1.0, None), "uncertainty": True}),
+        (operators.DCT(32, kept), real_x, {"free": [1], "noise_model": "correlated", "uncertainty": True}),
     ],
-    ids=["rows", "operator's rows", "samples", "groups", "alike", "own rows", "stacked", "tall"],
+    ids=[
+        "rows",
+        "operator's rows",
+        "samples",
+        "groups",
+        "alike",
+        "own rows",
+        "stacked",
+        "tall",
+        "bounded",
+        "sampled",
+        "free",
+        "filtered",
+    ],
 )
 def test_recover_with_options(A, x, options, monkeypatch):
     monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)

@@ -45,6 +45,10 @@ def as_fit(problem: Problem, x: Tensor) -> Fit:
     return Fit(column.expand(x.shape), x, torch.ones_like(x.real), energy, 0 * energy, 0 * energy)
 
 
+def in_any_channel(problem: Problem, holds: Tensor) -> Tensor:
+    return problem.groups.mean_over_channels(holds.expand(len(problem.system), 1).float()) > 0
+
+
 def entries_in_use(problem: Problem, x: Tensor) -> Tensor:
     """With the zeros within a group that is in use."""
     return problem.groups.pooled(x.abs()) > 0
