@@ -38,7 +38,7 @@ def with_total_left_to_a_free_entry(
     rest = data._replace(
         A=_times(data.A, substitution), b=data.b - data.A(total * first), box=Box(*data.box[:2])
     )
-    found = answer(rest, replace(options, structure=options.structure._replace(total=None)))
+    found = answer(rest, replace(options, real=True, structure=options.structure._replace(total=None)))
     return found._replace(answer=found.answer._replace(x=substitution(found.answer.x) + total * first))
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...common.precision import full_precision
 from ...common.tensors import in_precision, norm, seeded_normal
+from ...noise import Noises
 from ...noise.whitening import ROWS_PER_FAULT
 from ...operators import Operator
 from ..options import Options
@@ -61,29 +62,32 @@ def hints_of(
     if options.noise_model != "auto":
         return nothing._replace(shown=is_noisy * int(next(iter(noises))))
 
-    def shown_by(vector: Tensor, fit: Tensor) -> Tensor:
-        pair = vector.reshape(-1, m), fit.reshape(-1, m)
-        passes = {
-            test: test(*pair) > policy.hint_evidence for test in {noise.evidence for noise in noises.values()}
-        }
-        return reduce(or_, (passes[noise.evidence] * int(kind) for kind, noise in noises.items())).view(
-            none.shape
-        )
-
-    def native(vector: Tensor, fit: Tensor) -> Tensor:
-        """To signal like x, and to signal that would explain the vector, each cut loose from its source."""
-        signs = seeded_normal((A.shape[1],), 0, left.dtype, left.device).sign()
-        alike = A(in_precision(answer.x.flip(-1), left.dtype)), A(A.adjoint(vector) * signs)
-        return reduce(or_, (shown_by(each * weights / length_of(each), fit) for each in alike))
-
     is_fit = answer.method == Method.LEAST_SQUARES
     is_all_noise = is_fit & prior.is_complete
+    # A fit that is cut short leaves signal by design, and there a kind must earn its fee before any trial.
+    bar = policy.hint_evidence + policy.fault_evidence * (is_fit & ~is_all_noise)
+    shown = _shown_by(noises, residual, fitted, bar) * is_noisy
     may_imitate = is_noisy & (~is_fit | (is_all_noise & (left.square() > policy.residuals_at_ease[1])))
-    shown = shown_by(residual, fitted) * is_noisy
-    in_b = shown_by(b, 0 * b) * may_imitate if may_imitate.any() else none
+    in_b = _shown_by(noises, b, 0 * b, bar) * may_imitate if may_imitate.any() else none
     if not (shown | in_b).any():
         return nothing
-    possible = sum(noises) & ~(native(residual, fitted) * ~is_all_noise)
-    in_b = in_b & ~native(b, 0 * b) if in_b.any() else none
-    shown = shown & possible | in_b
-    return Hints(shown, possible | in_b, in_b.bool())
+    some = ... if A.batch_shape or options.joint else (shown | in_b).bool()
+
+    def foreign(vector: Tensor, fit: Tensor) -> Tensor:
+        """To signal like x, and to signal that would explain the vector, each cut loose from its source."""
+        signs, kinds = seeded_normal((A.shape[1],), 0, left.dtype, left.device).sign(), none + sum(noises)
+        for x in (in_precision(answer.x[some].flip(-1), left.dtype), A.adjoint(vector[some]) * signs):
+            alike = A(x) * scale.expand(b.shape)[some]
+            kinds[some] &= ~_shown_by(noises, alike / length_of(alike), fit[some], policy.hint_evidence)
+        return kinds
+
+    possible = torch.where(is_all_noise, sum(noises), foreign(residual, fitted))
+    in_b = in_b & foreign(b, 0 * b) if in_b.any() else none
+    return Hints(shown & possible | in_b, possible | in_b, in_b.bool())
+
+
+def _shown_by(noises: Noises, vector: Tensor, fit: Tensor, bar: Tensor | float) -> Tensor:
+    pair = vector.reshape(-1, vector.shape[-1]), fit.reshape(-1, vector.shape[-1])
+    tests = {noise.evidence for noise in noises.values()}
+    passes = {test: test(*pair).view(vector.shape[:-1]) > bar for test in tests}
+    return reduce(or_, (passes[noise.evidence] * int(kind) for kind, noise in noises.items()))

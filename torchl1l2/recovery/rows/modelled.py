@@ -14,11 +14,11 @@ from ...core.batching import choose, put, take
 from ...core.groups import Groups
 from ...noise import Code, NoiseModel, Whitening, count_kinds
 from ..options import Options
-from ..priors import prior_of
+from ..priors import Prior, prior_of
 from ..problem import Method
 from ..units import length_of
 from .data import Data, Found
-from .hints import hints_of
+from .hints import Hints, hints_of
 from .parts import answer_on_rows
 
 _ROUNDS = 4  # at most; each but the first must save as much as a hint does
@@ -38,17 +38,28 @@ def with_noise_modelled(data: Data, options: Options, found: Found) -> Found:
         b = data.b - found.intercept.unsqueeze(-1)
         hints = hints_of(data.A, b, b - found.residual, data.weights, prior, found.answer, options)
         shown, possible = hints.shown | named, hints.possible | named
-    if not shown.any():
+    which = shown.any(-1).nonzero()[:, 0]
+    if len(which) == 0:
         return found
     if options.noise_model != "auto":
         return _refitted(data, options, found, shown.any(-1), shown, shown)
+    hints = take(Hints(shown, possible, hints.is_in_b), which)
+    return put(found, which, _tried(data.take(which), options, take(found, which), hints, prior))
+
+
+def _tried(data: Data, options: Options, found: Found, hints: Hints, prior: Prior) -> Found:
     lead = found._replace(answer=found.answer._replace(x=found.answer.x * ~hints.is_in_b.unsqueeze(-1)))
-    trial = _asked_again(data, options, lead, shown.any(-1), shown, possible)
+    trial = _asked_again(data, options, lead, hints.shown.any(-1), hints.shown, hints.possible)
+    none = torch.zeros_like(hints.shown)
     with torch.no_grad():
-        stays = _fitted(data, options, trial, 0 * shown, possible)[0].model.any(1)[:, 0] | named.any(-1)
-    stays &= trial.whitening.model.any(1)[:, 0]
+        earns_its_fee = _fitted(data, options, trial, none, hints.possible)[0].model.any(1)[:, 0]
+        # What a fit that is cut short leaves is mostly signal, unless the model takes much of it away.
+        is_cut_short = (found.answer.method == Method.LEAST_SQUARES).all(-1) & (not prior.is_complete)
+        saving = _length(data, options, found) - _length(data, options, trial)
+        earns_its_fee &= ~is_cut_short | (saving > data.A.shape[0] / 4)
+    stays = (earns_its_fee | found.answer.noise_model.any(-1)) & trial.whitening.model.any(1)[:, 0]
     found = put(found, stays.nonzero()[:, 0], take(trial, stays))
-    return _refitted(data, options, found, stays & _may_refit(data, found), 0 * shown, possible)
+    return _refitted(data, options, found, stays & _may_refit(data, found), none, hints.possible)
 
 
 def _refitted(
@@ -122,6 +133,12 @@ def _coded(data: Data, options: Options, found: Found) -> tuple[Code, Tensor, Te
     price = groups.freedom / 2 * groups.chance_level(options.policy.log_rarity)
     residual, fitted = ((vector / unit).flatten(0, 1) for vector in (data.b - signal, signal))
     return Code(size.view(-1, 1), price, options.rounding(0.0)), residual, fitted
+
+
+def _length(data: Data, options: Options, found: Found) -> Tensor:
+    """Under the answer's own model, for each set."""
+    code, residual, _ = _coded(data, options, found)
+    return code.of_residual(_flat(found.whitening), residual).view(data.b.shape[:2]).sum(-1)
 
 
 def _unexplained(data: Data, found: Found) -> Tensor:
