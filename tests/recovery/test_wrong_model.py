@@ -5,6 +5,7 @@ import pytest
 import pywt.data
 import torch
 from numpy.linalg import norm
+from scipy.optimize import nnls
 
 import torchl1l2 as tl
 from benchmarks._mismatches import instance, well_specified
@@ -153,3 +154,52 @@ def test_a_regression_on_correlated_variables_gets_no_cautious_answer():
     x = np.pad(random.uniform(1, 2, (40, 4)), [(0, 0), (0, 16)])
     found = tl.recover(A, (A @ x[..., None])[..., 0] + 0.3 * random.normal(size=(40, 200)))
     assert (found.x - torch.from_numpy(x)).norm(dim=-1).max() < 0.5
+
+
+def test_a_crowd_of_entries_that_imitates_a_narrower_wavelet_gives_way():
+    def ricker(width):
+        spread = ((np.arange(160)[:, None] - np.arange(160)) / width) ** 2
+        return (1 - spread) * np.exp(-spread / 2)
+
+    x = np.zeros(160)
+    x[[20, 45, 71, 100, 133]] = [1.0, -1.6, 1.3, 2.0, -1.2]
+    for width in (2.2, 2.6, 3.0, 3.4):
+        assert error(tl.recover(ricker(1.12 * width), ricker(width) @ x + white(2e-4, size=160)), x) < 0.7
+
+
+@pytest.mark.parametrize("copies", [2, 4])
+def test_repeated_rows_change_neither_the_signal_nor_the_noise_level(copies):
+    A, b, _ = tl.problems.gaussian(50, 256, 5, noise=0.02, batch=4)
+    once, found = tl.recover(A, b), tl.recover(A.repeat(copies, 1), b.repeat(1, copies))
+    assert (found.x - once.x).norm() < 0.02 * once.x.norm()
+    assert (found.noise > 0.01).all()
+
+
+def test_a_noise_level_that_is_far_too_low_is_overruled():
+    A, b, x = tl.problems.gaussian(100, 256, 8, noise=0.05, batch=8)
+    assert (tl.recover(A, b, noise=0.005).x - x).norm() < 1.3 * (tl.recover(A, b).x - x).norm()
+
+
+def test_rows_that_are_far_more_precise_do_no_harm():
+    A, b, x = tl.problems.gaussian(80, 200, 6)
+    sigma = np.where(np.arange(80) < 4, 1e-11, 1e-2)
+    assert error(tl.recover(A, b.numpy() + white(sigma, size=80), row_weights=1 / sigma), x.numpy()) < 0.03
+
+
+@pytest.mark.parametrize("options", [{}, {"real": True}])
+def test_real_data_that_is_stored_as_complex_gets_the_real_answer(options):
+    A, b, _ = tl.problems.gaussian(40, 160, 8, noise=0.01, batch=4)
+    mixed = b + 1j * b * (torch.arange(4) == 3).unsqueeze(-1)
+    found = tl.recover(A + 0j, mixed, effort=0, **options).x
+    assert found.is_complex() != bool(options)
+    torch.testing.assert_close(found[:3], tl.recover(A, b[:3], effort=0).x.to(found.dtype))
+    torch.testing.assert_close(found[3], tl.recover(A + 0j, mixed[3], effort=0, **options).x)
+
+
+def test_a_mixture_of_coherent_spectra_keeps_its_fit_beside_what_the_library_lacks():
+    random = np.random.default_rng(0)
+    library = 1 + 0.03 * random.normal(size=(100, 60)).cumsum(0)
+    b = library[:, [3, 30, 41]] @ [0.5, 0.3, 0.2] + 0.002 * random.normal(size=(8, 100)).cumsum(-1)
+    found = tl.recover(library, b, nonnegative=True)
+    assert (found.method != tl.Method.LASSO).all()
+    assert (found.residual_norm.numpy() < 2.5 * np.array([nnls(library, each)[1] for each in b])).all()

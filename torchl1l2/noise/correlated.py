@@ -31,7 +31,10 @@ def fit(whitening: Whitening, residual: Tensor, fitted: Tensor, code: Code) -> W
 
 
 def evidence(residual: Tensor, fitted: Tensor) -> Tensor:
-    """Half the score statistic at the better of two lags, as any tone shows at one of them."""
-    m, freedom = residual.shape[-1], 1 + residual.is_complex()
-    lags = [(residual[:, lag:] * residual[:, :-lag].conj()).sum(-1, keepdim=True) for lag in (1, 2)]
-    return freedom / 2 * m * torch.maximum(*map(squared, lags)) / dot(residual, residual).square()
+    """What two lags save, which is much for any tone, less a nat for the second."""
+    m, freedom, energy = residual.shape[-1], 1 + residual.is_complex(), dot(residual, residual)
+    one, two = (
+        (residual[:, lag:] * residual[:, :-lag].conj()).sum(-1, keepdim=True) / energy for lag in (1, 2)
+    )
+    left = 1 - squared(one)
+    return -freedom / 2 * m * (left - squared(two - one * one) / left).log() - 1

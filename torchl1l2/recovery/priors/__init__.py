@@ -28,13 +28,10 @@ __all__ = [
 
 def prior_of(A: Operator, b: Tensor, options: Options) -> Prior:
     structure = options.structure
-    if structure is None:
+    if structure is None or not structure.grid:
         prior = _sparse(A, b, options)
-        is_disguised = not options.is_real and is_real_in_disguise(A, b, options.joint)
-        return RealWhereDataIs(prior, options.joint) if is_disguised else prior
-    if not structure.grid:
-        sparse = _sparse(A, b, options)
-        return sparse if structure.box.is_open else Bounded(sparse)
+        prior = prior if structure is None or structure.box.is_open else Bounded(prior)
+        return RealWhereDataIs(prior, options.joint) if is_real_in_disguise(A, b, options.joint) else prior
     T, is_a_basis = _transform(A, b, options)
     if T is None or not is_a_basis:
         options.refuse_support()

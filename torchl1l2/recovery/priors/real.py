@@ -26,7 +26,8 @@ class RealWhereDataIs(Prior):
     def answer(self, call: Call) -> Answer:
         A = Dense(call.A.matrix.real) if type(call.A) is Dense else call.A
         real = self.prior.answer(call._replace(A=A, b=call.b.real, kept=None))
-        real = real._replace(x=real.x.to(torch.promote_types(real.x.dtype, torch.complex64)))
+        if not call.options.is_real:
+            real = real._replace(x=real.x.to(torch.promote_types(real.x.dtype, torch.complex64)))
         is_real = has_real_rows(call.b, self.joint)
         if is_real.all():
             return real
