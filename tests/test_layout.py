@@ -18,6 +18,7 @@ LAYERS = [
     {"core"},
     {"step"},
     {"engines"},
+    {"autodiff"},
     {"analysis", "solvers"},
     {"_ops", "fractional", "recovery"},
     {"nn"},

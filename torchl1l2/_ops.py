@@ -88,8 +88,8 @@ def save_solution(ctx: Any, inputs: tuple[list, str], output: tuple[Tensor, Tens
 
 
 def gradients(ctx: Any, grad: Tensor, needed: list[bool]) -> list[Tensor | None]:
+    from .core.autograd import FirstOrderOnly
     from .solvers.call import detached, with_rows
-    from .solvers.gradients import FirstOrderOnly
 
     witness, point, *tensors = ctx.saved_tensors
     wanted = [place for place, is_needed in enumerate(needed) if is_needed]
@@ -115,8 +115,8 @@ def _map_solution(info: Any, in_dims: Any, tensors: list, call: str) -> Any:
 
 @solve_backward.register_vmap
 def _map_gradients(info: Any, in_dims: Any, tensors: list, call: str, wanted: list[int]) -> Any:
+    from .autodiff.opaque import one_by_one
     from .solvers.call import ROWS, mapped
-    from .solvers.opaque import one_by_one
 
     rule = mapped if max(wanted) < ROWS else one_by_one  # one batch would add up its gradients to A
     found = rule(

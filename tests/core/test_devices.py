@@ -61,10 +61,10 @@ class Watcher(TorchFunctionMode):
         return result
 
 
-@runs
-def test_nothing_needs_float64(run):
+@pytest.mark.parametrize("name", [name for name in RUNS if name != "recover"])  # which searches on the host
+def test_nothing_needs_float64(name):
     with Watcher() as watcher:
-        run(lambda value: value)
+        RUNS[name](lambda value: value)
     assert torch.float32 in watcher.dtypes
     assert not watcher.dtypes & {torch.float64, torch.complex128}
 

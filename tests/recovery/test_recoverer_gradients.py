@@ -19,7 +19,7 @@ from torch.testing import assert_close
 
 import torchl1l2 as tl
 from torchl1l2.analysis.policy import DEFAULT_POLICY
-from torchl1l2.recovery.gradients import replay
+from torchl1l2.autodiff import replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
 CASES = SPARSE_CASES | SHAPED_CASES

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide, dot, seeded_normal
+from ..core.autograd import checkpointed
 from ..core.batching import choose, take
-from ..core.replay import checkpointed
 from ..core.system import System
 from .data_step import DataStep
 from .frames import long_axes

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide
+from ..core.autograd import is_tracked, variation
 from ..core.linalg import conjugate_gradients
-from ..core.replay import is_tracked, variation
 from .problem import Problem
 
 _LAST_EFFORT = 4  # times the steps, for a call that no later one corrects

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..core.replay import writable
+from ..core.autograd import writable
 from ..prox import soft_threshold
 from .problem import tiny
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide, norm, seeded_normal, squared
-from ..core.replay import writable
+from ..core.autograd import writable
 from ..operators import Gradient, Operator
 from ..operators.filterbank import mirrored
 from ..prox import shrink_and_stretch

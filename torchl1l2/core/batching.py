@@ -41,22 +41,21 @@ def moved(value: Batch, device: torch.device) -> Batch:
     return result
 
 
-def put(whole: State, problems: Tensor, part: State) -> State:
-    """A copy of the named tuple `whole` with some problems replaced."""
-    pairs = zip(whole, part, strict=True)
-    return type(whole)(
-        *(
-            put(old, problems, new) if isinstance(old, tuple) else old.index_copy(0, problems, new)
-            for old, new in pairs
-        )
-    )
+def put(whole: Batch, problems: Tensor, part: Batch) -> Batch:
+    """A copy of a tensor, or of a named tuple of them, with some problems replaced."""
+    old: Any = whole
+    if isinstance(old, Tensor):
+        return old.index_copy(0, problems, part)  # type: ignore[arg-type,return-value]
+    return type(old)(*(put(field, problems, new) for field, new in zip(old, part, strict=True)))  # type: ignore[call-overload]
 
 
-def for_some(where: Tensor, whole: State, step: Callable[..., State], *arguments: Any) -> State:
+def for_some(where: Tensor, whole: Batch, step: Callable[..., Batch], *arguments: Any) -> Batch:
     """`whole`, with the problems `where`, `(count, 1)`, replaced by `step` on their part of the arguments."""
     which = where.nonzero()[:, 0]
     if len(which) == 0:
         return whole
+    if len(which) == len(where):
+        return step(*arguments)
     return put(whole, which, step(*(take(argument, which) for argument in arguments)))
 
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide, dot, norm
+from .autograd import is_tracked, linear_in, variation
 from .box import Box
 from .linalg import Linear, shortest_solution
-from .replay import is_tracked, linear_in, variation
 from .system import System
 
 _MOST_ROUNDS = 2000  # a few are usual on a support, and some hundred on all columns of a coherent matrix

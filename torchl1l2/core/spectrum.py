@@ -14,9 +14,9 @@ from torch.nn.functional import pad
 from ..common.devices import anywhere
 from ..common.tensors import norm, squared
 from ..operators import Dense, Operator
+from .autograd import pseudo_inverse
 from .linalg import conjugate_gradients, gram_of_rows
 from .probing import quadrature, spectral_density
-from .replay import pseudo_inverse
 
 _RESOLUTION = 8  # an eigensolver errs by a few machine epsilons of the largest eigenvalue
 _PROJECTION_STEPS = 200  # of conjugate gradients: they reach rounding up to a condition number near 10

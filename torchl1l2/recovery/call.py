@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..autodiff.witness import watch
 from ..common.checks import check_last_axis
 from ..common.precision import full_precision
 from ..common.tensors import Scalar, real_dtype
@@ -23,7 +24,6 @@ from ..core.sensing import Sensing
 from ..core.system import System
 from ..core.transforms import refuse_tangents
 from ..operators import Operator
-from .gradients import watch
 from .options import Options
 from .priors import Call, Kept, as_measurements, coarsest_epsilon, needs_gradients, prior_of
 from .problem import Answer
@@ -91,7 +91,7 @@ def _answer_on_rows(
         found = answer_data(data, options, shared, None if first is None else Found.of(data, first))
         std, inclusion = uncertainty_of(data, options, found) if options.uncertainty else (None, None)
     if is_tracked:
-        watch(A, form, found.answer.x, found.answer.residual_norm, found.intercept)
+        watch(A, form.dtype, found.answer.x, found.answer.residual_norm, found.intercept)
 
     in_reals = layout._replace(dtype=real_dtype(layout.dtype))
     return Result(

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import norm
+from ..core.autograd import is_tracked, pseudo_inverse, variation
 from ..core.model import Model
-from ..core.replay import is_tracked, pseudo_inverse, variation
 from .problem import Draft, Method, Problem
 
 

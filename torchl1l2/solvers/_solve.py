@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..autodiff.implicit import attach_gradients, snapshot
 from ..common.checks import check_choice, check_integer, check_number
 from ..common.grouping import split_channels
 from ..common.precision import full_precision, full_precision_backward
@@ -26,9 +27,7 @@ from ..engines.torch import nonzero_start
 from ..solution import History, Solution, Status, warn_unconverged
 from ._batch import Batch
 from ._published import paper_start, solve_as_published
-from ._snapshot import snapshot
 from ._warm_start import solve_from
-from .gradients import attach_gradients
 
 _LARGEST_PART = 2**20  # entries of x that are solved for at once
 

@@ -10,6 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..autodiff.implicit import NewtonCorrection, imbalance_in_ball, newton_step
+from ..autodiff.opaque import Kernel, Tensors, one_by_one, opaque
+from ..autodiff.operator_state import pinned
+from ..autodiff.witness import MODIFIED, check_repeated, tolerance
 from ..common.checks import check_broadcasts, check_last_axis, check_number
 from ..common.grouping import count_channels, join_channels, split_channels, unread_grouping
 from ..common.precision import full_precision, full_precision_backward
@@ -21,11 +25,7 @@ from ..engines.task import REACH
 from ..operators import Operator
 from ..solution import Status, warn_unconverged
 from ._batch import Batch
-from ._snapshot import MODIFIED, check_repeated
 from ._solve import solve_with_lasso
-from .gradients import NewtonCorrection, imbalance_in_ball, newton_step, tolerance
-from .opaque import Kernel, Tensors, one_by_one, opaque
-from .operator_state import pinned
 
 _GRAPH_TOL_POWER = 0.25  # of machine epsilon: a compiled product may be rounded to TF32 or bfloat16
 _PRIME, _SCRAMBLE = 1009, 389  # squares modulo a prime have a flat spectrum; the factor mixes the first ones

@@ -9,11 +9,11 @@ from functools import lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
 
+from ..autodiff.operator_state import is_learned_sparse, pinned, tensor_names, tensors_at
 from ..migrations import ADDED_CALL_OPTIONS
 from ..operators import Dense, Operator
 from ..operators.serial import from_bytes, to_bytes
 from .call import Call, Options
-from .operator_state import is_learned_sparse, pinned, tensor_names, tensors_at
 
 _LIVE: WeakValueDictionary[str, Operator] = WeakValueDictionary()
 

@@ -3,8 +3,8 @@
 import torch
 
 from ...common.tensors import dot, norm
+from ...core.autograd import checkpointed
 from ...core.batching import RUNNING, run_fresh_blocks
-from ...core.replay import checkpointed
 from ...step import PPGAStep
 from ..adaptive import LEAST_SLOPE, LEAST_UNCERTAINTY, MOST_SLOPE, AdaptiveState, AdaptiveTask
 from ._prior import denoise, spread_out

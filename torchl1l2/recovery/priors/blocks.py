@@ -11,9 +11,9 @@ from ...core.groups import Groups
 from ...operators import Operator
 from ..blocks import review, stages_for
 from ..driver import run
-from ..gradients import Notes
 from ..options import Options
 from ..problem import Answer, Problem
+from ..replay import Notes
 from ..review import bare_fit
 from .prior import Posed
 from .spikes import Spikes, count_settled

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...autodiff.witness import watch
 from ...common.precision import full_precision
 from ...core.batching import for_some
 from ...core.box import Box
 from ...core.entry import prepare_measurements, prepare_operator
 from ...core.system import System
+from ...core.units import length_of, noise_unit, variance_of
 from ...operators import Operator
-from ..gradients import watch
 from ..inside import Limited, answer_inside
 from ..problem import Answer
 from ..structure import flat_box
-from ..units import length_of, noise_unit, variance_of
 from .prior import Call, Prior, needs_gradients
 from .spikes import Spikes
 
@@ -46,7 +46,7 @@ class Bounded(Prior):
             # A problem whose noise is not white comes back whitened, and so has waited.
             x = torch.where(first.noise_model == 0, box.clamp(found.x + base), first.x + base)
         if is_tracked:
-            watch(call.A, form, x, found.residual_norm)
+            watch(call.A, form.dtype, x, found.residual_norm)
         return found._replace(x=x).laid_out(layout)
 
     def _inside(self, call: Call, system: System, box: Box, first: Answer, splits: bool) -> Answer:

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ...analysis.problem import Progress
+from ...autodiff.attachment import attach_replay
+from ...autodiff.replay import Recipe, Replay
 from ...common.precision import full_precision
 from ...common.tensors import Scalar, as_tensor
 from ...core.arguments import scalar_rows
@@ -16,12 +18,11 @@ from ...core.entry import Form, Layout, prepare_measurements, requires_grad
 from ...core.preparation import Preparation, prepare_sensing
 from ...core.sensing import Sensing
 from ...core.system import System
+from ...core.units import length_of, noise_unit, variance_of
 from ...operators import Operator
-from ..gradients import Recipe, Replay, attach_gradients
 from ..options import Options
 from ..problem import Answer
 from ..progress import progress_bar
-from ..units import length_of, noise_unit, variance_of
 
 MISSING_HINT = (
     "; to leave such measurements out, give them a weight of 0: row_weights=b.isfinite(), "
@@ -112,7 +113,9 @@ def answer_by(
         level = answer.noise * unit if noise is None else noise
         answer = answer._replace(residual_norm=answer.residual_norm * length, noise=level)
     if recipe is not None:
-        answer = attach_gradients(answer, A, b, Replay.of(recipe, form, system, noise, answer))
+        replay = Replay.of(recipe, form, system, noise, answer.exact)
+        x, residual_norm = attach_replay((answer.x, answer.residual_norm), A, b, replay)
+        answer = answer._replace(x=x, residual_norm=residual_norm)
     return answer.laid_out(layout)
 
 

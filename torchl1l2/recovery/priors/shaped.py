@@ -9,14 +9,15 @@ from torch import Tensor
 from ...analysis.driver import reconstruct
 from ...analysis.gram import approximate
 from ...analysis.problem import Estimate, Problem
+from ...analysis.replay import ShapedRecipe
+from ...autodiff.replay import Recipe
 from ...common.tensors import divide, dot, norm
 from ...core.sensing import Sensing
+from ...core.units import factor_into_range
 from ...operators import Operator
 from ..diagnosis import Fault, is_too_low
-from ..gradients import Recipe, ShapedRecipe
 from ..problem import Answer, Method
 from ..structure import flat_box
-from ..units import factor_into_range
 from .prior import Call, Posed, Prior, answer_by
 
 

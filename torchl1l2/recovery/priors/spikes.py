@@ -6,15 +6,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ...autodiff.replay import Recipe
 from ...common.tensors import divide
 from ...core import sensing
 from ...core.groups import Groups
 from ...engines.choice import choose_engine
 from ...operators import Dense, Operator
 from ..driver import run
-from ..gradients import Notes, Recipe, SparseRecipe
 from ..options import Options
 from ..problem import Answer, Problem
+from ..replay import Notes, SparseRecipe
 from ..review import bare_fit, review
 from ..stages.greedy import fit_from_largest
 from .prior import Call, Posed, Prior, answer_by

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ...operators import Operator
-from ..gradients import Notes
 from ..options import Options
 from ..problem import Answer, Problem
+from ..replay import Notes
 from ..terms import best_terms
 from .prior import Posed
 from .spikes import Spikes, count_settled

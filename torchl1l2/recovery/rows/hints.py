@@ -13,13 +13,13 @@ from torch import Tensor
 
 from ...common.precision import full_precision
 from ...common.tensors import in_precision, norm, seeded_normal
+from ...core.units import length_of
 from ...noise import Noises
 from ...noise.whitening import ROWS_PER_FAULT
 from ...operators import Operator
 from ..options import Options
 from ..priors import Call, Prior
 from ..problem import Answer, Method
-from ..units import length_of
 
 
 class Hints(NamedTuple):

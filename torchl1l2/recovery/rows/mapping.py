@@ -8,10 +8,10 @@ from torch.nn.functional import pad
 
 from ...common.devices import anywhere
 from ...common.tensors import divide, in_precision, norm
+from ...core.units import length_of
 from ...noise import Whitening
 from ...noise.whitening import polynomials
 from ...operators import Dense, Operator
-from ..units import length_of
 
 _CANCELLED = 16  # machine epsilons of a vector's size: what a reflection leaves of its own direction
 

@@ -12,11 +12,11 @@ from torch import Tensor
 from ...common.tensors import norm
 from ...core.batching import choose, put, take
 from ...core.groups import Groups
+from ...core.units import length_of
 from ...noise import Code, NoiseModel, Whitening, count_kinds
 from ..options import Options
 from ..priors import Prior, prior_of
 from ..problem import Method
-from ..units import length_of
 from .data import Data, Found
 from .hints import Hints, hints_of
 from .parts import answer_on_rows

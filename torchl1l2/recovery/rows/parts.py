@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...common.tensors import divide, is_among, norm
 from ...core.batching import concatenate, take
+from ...core.units import length_of
 from ...noise import Whitening
 from ...noise.whitening import polynomials
 from ...operators import Dense, Operator
@@ -18,7 +19,6 @@ from ..options import Options
 from ..priors import Call, Kept, prior_of
 from ..problem import Answer
 from ..progress import progress_bar
-from ..units import length_of
 from .data import Data, Found
 from .free import free_columns, without_free_columns
 from .mapping import Rows, amounts

@@ -13,13 +13,13 @@ from ...core.box import Box
 from ...core.entry import prepare
 from ...core.groups import Groups
 from ...core.system import System
+from ...core.units import length_of, noise_unit
 from ...noise import Whitening
 from ...operators import Dense, Operator
 from ..options import Options
 from ..priors import basis_of
 from ..problem import Method
 from ..sampling import WORKING_COLUMNS, Chains, sample
-from ..units import length_of, noise_unit
 from .data import Data, Found
 from .mapping import Rows
 from .parts import by_parts

@@ -1,27 +1,47 @@
-"""A matrix's `Sensing` that autograd can follow.
+"""An engine, and a matrix's `Sensing`, that autograd can follow.
 
 Eigenvectors have no derivative where eigenvalues repeat, as they do for orthonormal rows. So the basis stays
 as it is, and a change of A shows as a coupling between its directions, which is 0 but has a derivative.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...common.tensors import divide, dot, norm
-from ...core.replay import variation
-from ...core.sensing import MatrixSensing
-from ...core.spectrum import RotatedSpectrum, Spectrum
-from ...core.system import System
-from ...operators import Dense
+from ..common.tensors import divide, dot, norm
+from ..core.autograd import checkpointed, variation
+from ..core.sensing import MatrixSensing
+from ..core.spectrum import RotatedSpectrum, Spectrum
+from ..core.system import System
+from ..engines.choice import TORCH, Engine
+from ..engines.task import Outcome, Task
+from ..operators import Dense
+from .implicit import constant, lasso_solution
 
 
-def constant(system: System) -> System:
-    """For work under `no_grad`, which must leave nothing without a graph in the tracked system's caches."""
-    return System(system.A if system.matrix is None else Dense(system.matrix.detach()), system.b.detach())
+def tracked(engine: Engine, few_steps: int) -> Engine:
+    """Its lassos and its EM-VAMP have a graph.
+
+    A lasso of `few_steps` ends far from its solution, so the steps themselves are differentiated.
+    """
+
+    def solve(task: Task, start: Tensor) -> Outcome:
+        if task.max_iter <= few_steps:
+            return checkpointed(_unrolled, task.system.b)(task, start)
+        with torch.no_grad():
+            outcome = engine.solve(task._replace(system=constant(task.system)), start.detach())
+        return outcome._replace(x=lasso_solution(task.system, task.model, outcome.x))
+
+    return replace(engine, solve=solve, adapt=TORCH.adapt)
+
+
+def _unrolled(task: Task, start: Tensor) -> Outcome:
+    """With caches of its own, so that a second run does just what the first did."""
+    return TORCH.solve(task._replace(system=System(task.system.A, task.system.b)), start)
 
 
 class TrackedMatrix(MatrixSensing):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import norm
-from ..core.sensing import Sensing
+from .sensing import Sensing
 
 
 def length_of(b: Tensor) -> Tensor:

@@ -5,17 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...analysis.driver import reconstruct, sharp_transform
-from ...analysis.exact import subspace_of
-from ...analysis.policy import Policy
-from ...analysis.problem import Estimate, Problem
-from ...core.batching import take
-from ...core.box import Box
-from ...core.system import System
-from ...operators import Operator
-from .implicit import least_squares
-from .pinning import pinned
-from .routes import rerouted
+from ..autodiff.implicit import least_squares
+from ..autodiff.operator_state import twin
+from ..core.batching import for_some, take
+from ..core.box import Box
+from ..core.system import System
+from ..operators import Operator
+from .driver import reconstruct, sharp_transform
+from .exact import subspace_of
+from .policy import Policy
+from .problem import Estimate, Problem
 
 
 class ShapedRecipe(NamedTuple):
@@ -31,7 +30,7 @@ class ShapedRecipe(NamedTuple):
     @staticmethod
     def of(problem: Problem, found: Estimate, factor: float, box: Box, T: Operator | None) -> "ShapedRecipe":
         """With copies of what the caller can reach."""
-        rest = factor, box.map(Tensor.clone), T and pinned(T), problem.grid, problem.rounding, problem.policy
+        rest = factor, box.map(Tensor.clone), T and twin(T), problem.grid, problem.rounding, problem.policy
         return ShapedRecipe(found.x, found.exact.clone(), *rest)
 
     @property
@@ -44,8 +43,8 @@ class ShapedRecipe(NamedTuple):
         far, T = length.detach() / torch.finfo(length.dtype).eps ** 2, self.transform
         box = self.box.map(lambda limit: limit.clamp(-far, far)).divided(length)
         problem = Problem.of(system, self.factor, self.grid, box, variance, self.rounding, 0, self.policy)
-        x = rerouted(self.x, self.exact, _on_subspaces, problem, T, self.x)
-        x = rerouted(x, ~self.exact, lambda some: reconstruct(some, T, lambda share: None).x, problem)
+        x = for_some(self.exact, self.x, _on_subspaces, problem, T, self.x)
+        x = for_some(~self.exact, x, lambda some: reconstruct(some, T, lambda share: None).x, problem)
         return x * self.factor
 
 

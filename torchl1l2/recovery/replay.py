@@ -5,23 +5,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.groups import Groups
-from ...core.system import System
-from ...engines.choice import choose_engine
-from ..blocks import passes_messages
-from ..caution import cautious_lasso, core_fit
-from ..driver import run
-from ..fitting import fitted_to_exact_data
-from ..options import Options
-from ..posterior import posterior_mean
-from ..problem import Answer, Draft, Method, Problem
-from ..review import review
-from ..selection import nearest_alike
-from ..stages import STAGES
-from ..stages.adaptive import estimate_of, is_blurred
-from .implicit import least_squares, tracked
-from .matrix import constant
-from .routes import rerouted
+from ..autodiff.implicit import constant, least_squares
+from ..autodiff.tracked import tracked
+from ..core.batching import for_some
+from ..core.groups import Groups
+from ..core.system import System
+from ..engines.choice import choose_engine
+from .blocks import passes_messages
+from .caution import cautious_lasso, core_fit
+from .driver import run
+from .fitting import fitted_to_exact_data
+from .options import Options
+from .posterior import posterior_mean
+from .problem import Answer, Draft, Method, Problem
+from .review import review
+from .selection import nearest_alike
+from .stages import STAGES
+from .stages.adaptive import estimate_of, is_blurred
 
 
 class Decisions(NamedTuple):
@@ -78,7 +78,7 @@ def _ungrouped(problem: Problem, decided: Decisions) -> Tensor:
         (decided.method == Method.LASSO, _lasso),
         (decided.method == Method.POSTERIOR_MEAN, _reviewed_estimate),
     ):
-        x = rerouted(x, where, route, problem, decided)
+        x = for_some(where, x, route, problem, decided)
     return x
 
 
@@ -96,15 +96,15 @@ def _lasso(problem: Problem, decided: Decisions) -> Tensor:
 
 def _reviewed_estimate(problem: Problem, decided: Decisions) -> Tensor:
     was_fit = decided.drafted_method == Method.LEAST_SQUARES  # and was then moved onto exact data
-    x = rerouted(decided.drafted, was_fit, _fit, problem, decided._replace(x=decided.drafted))
-    x = rerouted(x, ~was_fit, _estimate, problem, decided.drafted)
+    x = for_some(was_fit, decided.drafted, _fit, problem, decided._replace(x=decided.drafted))
+    x = for_some(~was_fit, x, _estimate, problem, decided.drafted)
     is_moved = (decided.x != decided.drafted).any(-1, keepdim=True)
-    return rerouted(x, is_moved, _moved, problem, x, decided)
+    return for_some(is_moved, x, _moved, problem, x, decided)
 
 
 def _estimate(problem: Problem, drafted: Tensor) -> Tensor:
     x, where = estimate_of(problem).estimate.x, is_blurred(problem, problem.task(with_rank=True))
-    return x if where is None else rerouted(x, where, _thinned, problem, x, drafted)
+    return x if where is None else for_some(where, x, _thinned, problem, x, drafted)
 
 
 def _thinned(problem: Problem, x: Tensor, drafted: Tensor) -> Tensor:
@@ -115,8 +115,8 @@ def _thinned(problem: Problem, x: Tensor, drafted: Tensor) -> Tensor:
 def _moved(problem: Problem, x: Tensor, decided: Decisions) -> Tensor:
     """The review fits data that is said to be exact, and unsmears the estimate for any other."""
     is_exact = ~(torch.ones_like(decided.method, dtype=torch.bool) & problem.may_err)
-    x = rerouted(x, is_exact, fitted_to_exact_data, problem, x, is_exact)
-    return rerouted(x, ~is_exact, _unsmeared, problem, x, decided.fit)
+    x = for_some(is_exact, x, fitted_to_exact_data, problem, x, is_exact)
+    return for_some(~is_exact, x, _unsmeared, problem, x, decided.fit)
 
 
 def _unsmeared(problem: Problem, x: Tensor, fit: Tensor) -> Tensor:
@@ -126,11 +126,11 @@ def _unsmeared(problem: Problem, x: Tensor, fit: Tensor) -> Tensor:
 
 def _grouped(problem: Problem, decided: Decisions) -> Tensor:
     is_fit, is_pooled = decided.method == Method.LEAST_SQUARES, passes_messages(problem)
-    x = rerouted(decided.x, is_fit, _fit, problem, decided)
-    x = rerouted(
-        x, ~is_fit & is_pooled, lambda some: posterior_mean(some, some.system.sensing.unit)[0].x, problem
+    x = for_some(is_fit, decided.x, _fit, problem, decided)
+    x = for_some(
+        ~is_fit & is_pooled, x, lambda some: posterior_mean(some, some.system.sensing.unit)[0].x, problem
     )
-    return rerouted(x, ~is_fit & ~is_pooled, _entry_by_entry, problem.ungrouped())
+    return for_some(~is_fit & ~is_pooled, x, _entry_by_entry, problem.ungrouped())
 
 
 def _entry_by_entry(problem: Problem) -> Tensor:

@@ -13,6 +13,8 @@ from .linalg import Linear, shortest_solution
 
 Result = TypeVar("Result")
 
+_NO_SECOND = "solve, L1L2Layer and Recoverer have no second derivatives: unroll PPGAStep, or use LearnedPPGA"
+
 
 def is_tracked(value: Tensor) -> bool:
     return value.requires_grad and torch.is_grad_enabled()
@@ -58,18 +60,29 @@ class _Linear(torch.autograd.Function):
 
 
 def first_order_only(derivative: Tensor, *sources: Tensor) -> Tensor:
-    """Tie a derivative to all that it depends on, so that differentiating it fails, not misses terms."""
-    return _FirstOrderOnly.apply(derivative, *sources) if torch.is_grad_enabled() else derivative
+    return FirstOrderOnly.apply(derivative, *sources) if torch.is_grad_enabled() else derivative
 
 
-class _FirstOrderOnly(torch.autograd.Function):
+class FirstOrderOnly(torch.autograd.Function):
+    """Ties a derivative to all that it depends on, so that differentiating it fails, not misses terms."""
+
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, derivative: Tensor, *sources: Tensor) -> Tensor:
+    def forward(derivative: Tensor, *sources: Tensor) -> Tensor:
         return derivative.clone()
 
     @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        pass
+
+    @staticmethod
     def backward(ctx: Any, grad: Tensor) -> None:
-        raise RuntimeError("Recoverer has no second derivatives: use LearnedPPGA, or unroll PPGAStep")
+        raise RuntimeError(_NO_SECOND)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> None:
+        raise RuntimeError(_NO_SECOND)
 
 
 def pseudo_inverse(forward: Linear, adjoint: Linear, b: Tensor, steps: int, goal: float = 0.0) -> Tensor:

@@ -11,44 +11,45 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...common.precision import full_precision
-from ...common.transforms import has_tangent, is_batched
-from ...core.entry import requires_grad
-from ...core.replay import first_order_only
-from ...operators import Operator
-from ..problem import Answer
-from .pinning import Witness, pinned, tensors_of
+from ..common.precision import full_precision
+from ..common.transforms import has_tangent, is_batched
+from ..core.autograd import first_order_only
+from ..core.entry import requires_grad
+from ..operators import Operator
+from .operator_state import tensors_of, twin
 from .replay import Replay
+from .witness import Witness
 
 # From the inputs, and the gradients of x and of the residual's norm, to those of the inputs.
 Pullback = Callable[[Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor | None]]
 
 
-def attach_gradients(answer: Answer, A: Operator, b: Tensor, replay: Replay) -> Answer:
-    """For a flat answer in the caller's units. Its values stay as they are."""
-    A, b = pinned(A), b.clone()
-    witnesses = [Witness.of(A, replay.form)]
+def attach_replay(
+    found: tuple[Tensor, Tensor], A: Operator, b: Tensor, replay: Replay
+) -> tuple[Tensor, Tensor]:
+    """`found` is a flat x and its residual's norm, in the caller's units. Their values stay as they are."""
+    A, b = twin(A), b.clone()
+    witnesses = [Witness.of(A, replay.form.dtype, b.device)]
     if (T := replay.recipe.transform) is not None:
-        witnesses.append(Witness.of(T, replay.form._replace(dtype=b.dtype)))
-    if len(b) and requires_grad(pinned(A, Tensor.detach), b.detach(), replay.form.dtype):
+        witnesses.append(Witness.of(T, b.dtype, b.device))
+    if len(b) and requires_grad(twin(A, Tensor.detach), b.detach(), replay.form.dtype):
         # A reaches tensors that are not its own, and only a graph that is built now leads to those.
         with full_precision(b.device):
             inputs = list(replay.run(A, b.requires_grad_(), torch.arange(len(b), device=b.device)))
         pullback: Pullback = _passed_on
     else:
         inputs, pullback = [b, *tensors_of(A)], partial(_replayed, replay, A)
-    x, residual_norm = _Attached.apply(answer, witnesses, pullback, *inputs)
-    return answer._replace(x=x, residual_norm=residual_norm)
+    return _Attached.apply(found, witnesses, pullback, *inputs)
 
 
 class _Attached(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, answer: Answer, witnesses: list[Witness], pullback: Pullback, *inputs: Tensor
+        ctx: Any, found: tuple[Tensor, Tensor], witnesses: list[Witness], pullback: Pullback, *inputs: Tensor
     ) -> tuple[Tensor, Tensor]:
         ctx.witnesses, ctx.pullback = witnesses, pullback
         ctx.save_for_backward(*inputs)
-        return answer.x.clone(), answer.residual_norm.clone()
+        return found[0].clone(), found[1].clone()
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
@@ -75,7 +76,7 @@ def _replayed(
 ) -> list[Tensor | None]:
     """`inputs` are b, and then A's tensors."""
     b = inputs[0].detach().requires_grad_()
-    A = pinned(A, lambda tensor: tensor.detach().requires_grad_(tensor.requires_grad))
+    A = twin(A, lambda tensor: tensor.detach().requires_grad_(tensor.requires_grad))
     leaves = [b, *tensors_of(A)]
     wanted = [leaf for leaf in leaves if leaf.requires_grad]
     # The replay takes a NaN for 0 times infinity, but a loss scaler must still see one that came in.

@@ -10,21 +10,29 @@ from torch import Tensor
 from ..common.precision import full_precision
 from ..common.tensors import divide, dot, norm
 from ..common.transforms import through_legacy_vmap, without_tangents
+from ..core.autograd import FirstOrderOnly
 from ..core.batching import take
 from ..core.curvature import Curvature
+from ..core.joint import system_of
 from ..core.model import Model
 from ..core.system import System
 from ..engines.task import Task
-from ._snapshot import Witness, versioned_tensors
+from ..operators import Dense
 from .opaque import one_by_one, opaque
+from .operator_state import pinned, tensors_of
+from .witness import Witness, tolerance
 
 _BLOCK = 2  # iterations between looks from the host: for a real matrix the preconditioner is nearly exact
-_TOL_POWER = 0.6  # of machine epsilon: 7e-5 in 32 bits and 4e-10 in 64, clear of the floor that rounding sets
 # Without rounding, conjugate gradients end within the number of real unknowns, at most 2 per entry. Allow
 # twice that, and some more for the smallest supports.
 _STEPS_PER_ENTRY, _EXTRA_STEPS = 4, 8
 _MAX_STEPS = 1000  # bounds the time of a backward pass
-_NO_SECOND = "solve and L1L2Layer have no second derivatives: unroll PPGAStep instead"
+
+
+def snapshot(task: Task) -> Task:
+    """Copy what is no larger than x, and pin the tensors that A has now. Keeps the graph."""
+    model = Model._make(field.clone() if isinstance(field, Tensor) else field for field in task.model)
+    return task._replace(system=system_of(pinned(task.system.A, {}), task.system.b.clone()), model=model)
 
 
 def attach_gradients(task: Task, x: Tensor, usable: Tensor, lasso: Tensor) -> Tensor:
@@ -40,8 +48,10 @@ def attach_gradients(task: Task, x: Tensor, usable: Tensor, lasso: Tensor) -> Te
     point = x * usable
     imbalance, swell = imbalance_in_ball(partial(_imbalance, task), task.model, point)
     with torch.no_grad(), without_tangents():
-        step = partial(_step_of_task, task, Witness.of(task.system))
-    return x + swell + NewtonCorrection.apply(step, imbalance, point, *versioned_tensors(task.system.A))
+        step = partial(
+            _step, task.system, task.model, Witness.of(task.system.A, task.system.b.dtype, x.device)
+        )
+    return x + swell + NewtonCorrection.apply(step, imbalance, point, *tensors_of(task.system.A))
 
 
 def imbalance_in_ball(
@@ -65,18 +75,34 @@ def _imbalance(task: Task, x: Tensor) -> Tensor:
     return task.model.imbalance(x, gradient, task.model.parameter(x, excess))
 
 
-def _step_of_task(task: Task, witness: Witness, right: Tensor, x: Tensor, *_: Tensor) -> Tensor:
+def _step(
+    system: System, model: Model, witness: Witness | None, right: Tensor, x: Tensor, *_: Tensor
+) -> Tensor:
     def step(right: Tensor) -> tuple[Tensor]:
+        if witness is not None:
+            witness.check()
         with full_precision(x.device):
-            witness.check(task.system.A, tolerance(x.dtype))
-            return (newton_step(task.system, task.model, x, right),)
+            return (newton_step(system, model, x, right),)
 
     return opaque(step, one_by_one, right)[0]
 
 
-def tolerance(dtype: torch.dtype) -> float:
-    """The relative accuracy of a derivative."""
-    return torch.finfo(dtype).eps ** _TOL_POWER
+def least_squares(system: System, x: Tensor) -> Tensor:
+    """x, which is the best fit on its support, with that fit's graph."""
+    zero = torch.zeros_like(x[:, :1].real)
+    return lasso_solution(system, Model(zero, damping=zero), x)
+
+
+def lasso_solution(system: System, lasso: Model, x: Tensor) -> Tensor:
+    """Likewise. On its support x keeps `F = A^H (Ax - b) + penalty sign(x)` at 0."""
+    fixed = Model._make(field.detach() if isinstance(field, Tensor) else field for field in lasso)
+    imbalance = system.A.adjoint(system.residual(x)) + lasso.penalty() * x.sgn()
+    return x + NewtonCorrection.apply(partial(_step, constant(system), fixed, None), imbalance, x.detach())
+
+
+def constant(system: System) -> System:
+    """For work under `no_grad`, which must leave nothing without a graph in the tracked system's caches."""
+    return System(system.A if system.matrix is None else Dense(system.matrix.detach()), system.b.detach())
 
 
 def newton_step(system: System, model: Model, x: Tensor, right: Tensor) -> Tensor:
@@ -124,25 +150,3 @@ def _derivative(step: Callable[..., Tensor], right: Tensor, imbalance: Tensor, t
     return through_legacy_vmap(
         lambda right: FirstOrderOnly.apply(step(right.detach(), *tensors), imbalance, right), right
     )
-
-
-class FirstOrderOnly(torch.autograd.Function):
-    """Ties a derivative to all that it depends on, so that differentiating it fails, not misses terms."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(derivative: Tensor, *sources: Tensor) -> Tensor:
-        return derivative.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> None:
-        raise RuntimeError(_NO_SECOND)
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> None:
-        raise RuntimeError(_NO_SECOND)

@@ -1,6 +1,7 @@
 """An operator taken apart into its tensors and the rest, and put together again."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import Any, TypeVar
 
 import torch
@@ -55,6 +56,19 @@ def pinned(module: Module, replacements: Mapping[str, Tensor | None], prefix: st
         },
     )
     return twin
+
+
+def tensors_of(A: Operator) -> list[Tensor]:
+    """Those that autograd can follow, and whose changes in place it can see, each once."""
+    tensors = {id(tensor): tensor for tensor in chain(A.parameters(), A.buffers())}
+    return [tensor for tensor in tensors.values() if not tensor.is_inference()]
+
+
+def twin(A: Operator, convert: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> Operator:
+    """`pinned`, with those tensors converted. One that A holds twice stays one."""
+    converted = {id(tensor): convert(tensor) for tensor in tensors_of(A)}
+    named = chain(A.named_parameters(remove_duplicate=False), A.named_buffers(remove_duplicate=False))
+    return pinned(A, {name: converted.get(id(tensor), tensor) for name, tensor in named})
 
 
 def is_learned_sparse(tensor: Tensor) -> bool:

@@ -1,29 +1,39 @@
 """Run a recipe under autograd, from the caller's A and b to x and the residual's norm."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from ...common.tensors import norm
-from ...core.batching import take
-from ...core.entry import Form, prepare_operator
-from ...core.system import System
-from ...operators import Dense, Operator
-from ..problem import Answer
-from ..units import length_of, noise_unit, variance_of
-from .matrix import TrackedMatrix
-from .shaped import ShapedRecipe
-from .sparse import SparseRecipe
-
-Recipe = SparseRecipe | ShapedRecipe
+from ..common.tensors import norm
+from ..core.batching import take
+from ..core.entry import Form, prepare_operator
+from ..core.system import System
+from ..core.units import length_of, noise_unit, variance_of
+from ..operators import Dense, Operator
+from .tracked import TrackedMatrix
 
 # Entries in a chunk's signals. A block of steps holds some hundred such tensors for its gradient.
 _CHUNK_ENTRIES = 2**16
 _GPU_CHUNK_ENTRIES = 2**20
 # Autograd's nodes whose slope can be infinite where their value is finite, or is masked afterwards.
 _SINGULAR = ("Div", "Sqrt", "Rsqrt", "Reciprocal", "Log", "Pow", "LinalgEigh")
+
+
+class Recipe(Protocol):
+    """What a forward pass has decided, as a named tuple with a row for each problem."""
+
+    @property
+    def channels(self) -> int:
+        """How many consecutive problems share a support."""
+
+    @property
+    def transform(self) -> Operator | None:
+        """Any operator beside A that the replay reads."""
+
+    def replay(self, system: System, variance: Tensor | None, length: Tensor) -> Tensor:
+        """x for the system's b, which has been divided by `length`. `variance` is a known noise's."""
 
 
 class Replay(NamedTuple):
@@ -34,10 +44,10 @@ class Replay(NamedTuple):
     exact: Tensor
 
     @staticmethod
-    def of(recipe: Recipe, form: Form, system: System, noise: Tensor | None, answer: Answer) -> "Replay":
+    def of(recipe: Recipe, form: Form, system: System, noise: Tensor | None, exact: Tensor) -> "Replay":
         """With copies of what the caller can reach."""
         noise = None if noise is None else noise.clone()
-        return Replay(recipe, form, system.matrix is not None, noise, answer.exact.clone())
+        return Replay(recipe, form, system.matrix is not None, noise, exact.clone())
 
     def chunks(self, is_wanted: Tensor, n: int) -> Iterator[Tensor]:
         """The numbers of the wanted problems, and of those that share a support with them."""
