@@ -17,8 +17,8 @@ from tqdm import tqdm
 
 import torchl1l2 as tl
 from torchl1l2.cli._demo import ecg_problem
+from torchl1l2.core.driver import Stage
 from torchl1l2.problems import Problem
-from torchl1l2.recovery.driver import Stage
 from torchl1l2.recovery.policy import DEFAULT_POLICY, Policy
 from torchl1l2.recovery.stages import STAGES
 

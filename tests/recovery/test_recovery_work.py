@@ -7,8 +7,7 @@ from reference import oracle_error
 
 import torchl1l2 as tl
 from benchmarks._launches import Launches
-from torchl1l2.recovery.driver import run
-from torchl1l2.recovery.review import review
+from torchl1l2.core.driver import run
 from torchl1l2.recovery.stages import adaptive_ppga, greedy_fit
 
 

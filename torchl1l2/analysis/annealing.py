@@ -15,10 +15,11 @@ from torch import Tensor
 from ..common.tensors import divide, dot, seeded_normal
 from ..core.autograd import checkpointed
 from ..core.batching import choose, take
+from ..core.driver import Progress
 from ..core.system import System
 from .data_step import DataStep
 from .frames import long_axes
-from .problem import Estimate, Problem, Progress, mean_square
+from .problem import Estimate, Problem, mean_square
 from .schedule import Schedule
 
 Prior = Callable[[Tensor, Tensor], Tensor]  # from a signal and its temperature to a sparser signal

@@ -1,6 +1,5 @@
 """What the parts of this package are given, and what they return."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,8 +11,6 @@ from ..core.system import System
 from .gram import Approximation, approximate
 from .policy import Policy
 
-Progress = Callable[[float], object]  # is told what share of a task has just been done
-
 
 class Problem(NamedTuple):
     """A batch of signals with a standard deviation near 1. Scalars are `(count, 1)`."""
@@ -22,11 +19,17 @@ class Problem(NamedTuple):
     grid: tuple[int, ...]
     approximation: tuple[Approximation] | None  # None for a matrix; wrapped, as all problems share it
     gain: Tensor  # `||Ax||^2 / ||x||^2` for signals like these
+    level: Tensor  # the constant signal that fits b best
     box: Box
     noise_variance: Tensor | None  # where it is known
     rounding: float  # a residual of this share of b is as good as 0
     effort: int | None
     policy: Policy
+    starts_whole: bool = False
+
+    @property
+    def chunk_size(self) -> int:
+        return self.system.chunk_size()
 
     @staticmethod
     def of(
@@ -48,6 +51,7 @@ class Problem(NamedTuple):
             system,
             grid,
             approximation,
+            gain,
             gain,
             box.divided(gain + factor),
             noise_variance,

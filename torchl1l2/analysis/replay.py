@@ -9,12 +9,13 @@ from ..autodiff.implicit import least_squares
 from ..autodiff.operator_state import twin
 from ..core.batching import for_some, take
 from ..core.box import Box
+from ..core.driver import silent
 from ..core.system import System
 from ..operators import Operator
-from .driver import reconstruct, sharp_transform
 from .exact import subspace_of
 from .policy import Policy
 from .problem import Estimate, Problem
+from .stages import reconstruct, sharp_transform
 
 
 class ShapedRecipe(NamedTuple):
@@ -44,7 +45,7 @@ class ShapedRecipe(NamedTuple):
         box = self.box.map(lambda limit: limit.clamp(-far, far)).divided(length)
         problem = Problem.of(system, self.factor, self.grid, box, variance, self.rounding, 0, self.policy)
         x = for_some(self.exact, self.x, _on_subspaces, problem, T, self.x)
-        x = for_some(~self.exact, x, lambda some: reconstruct(some, T, lambda share: None).x, problem)
+        x = for_some(~self.exact, x, lambda some: reconstruct(some, T, silent).x, problem)
         return x * self.factor
 
 

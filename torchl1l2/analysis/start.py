@@ -16,8 +16,8 @@ _FINEST_BLUR = 2  # samples to each side; the frames take over from there
 _STEPS_PER_WIDTH = 2  # of conjugate gradients; stopping so early keeps noise from being amplified
 
 
-def in_units(problem: Problem) -> tuple[Problem, Tensor, Tensor]:
-    """The problem for a signal with a standard deviation near 1; that unit; and the best constant in it."""
+def in_units(problem: Problem) -> tuple[Problem, Tensor]:
+    """The problem for a signal with a standard deviation near 1, and that unit."""
     system = problem.system
     ones = torch.ones_like(system.zeros())
     flat = system.A(ones)
@@ -34,10 +34,11 @@ def in_units(problem: Problem) -> tuple[Problem, Tensor, Tensor]:
     problem = problem._replace(
         system=System(system.sensing, system.b / unit),
         gain=gain,
+        level=level / unit,
         box=problem.box.divided(unit),
         noise_variance=variance,
     )
-    return problem, unit, ones * (level / unit)
+    return problem, unit
 
 
 def smooth_start(problem: Problem, x: Tensor, finest: int = _FINEST_BLUR) -> Tensor:

@@ -5,29 +5,25 @@ from torch import Tensor
 
 from ..common.tensors import norm
 from ..core.autograd import is_tracked, pseudo_inverse, variation
+from ..core.batching import for_some
 from ..core.model import Model
-from .problem import Draft, Method, Problem
+from .problem import Problem
 
 
-def with_exact_data_fitted(problem: Problem, draft: Draft) -> Draft:
+def with_exact_data_fitted(problem: Problem, x: Tensor) -> Tensor:
     """Move x to the nearest point that fits b. This comes last, as an ill-conditioned A makes it slow."""
     if problem.noise_variance is None or problem.noise_variance.all():
-        return draft
-    misfit = norm(problem.system.with_unit_columns().residual(draft.x))
-    is_off = (problem.noise_variance == 0) & (misfit > problem.rounding)
-    if not is_off.any():
-        return draft
-    x = fitted_to_exact_data(problem, draft.x, is_off)
-    method = draft.method.masked_fill(is_off, Method.POSTERIOR_MEAN.value)
-    return draft._replace(x=torch.where(is_off, x, draft.x), clear=draft.clear & ~is_off, method=method)
+        return x
+    misfit = norm(problem.system.with_unit_columns().residual(x))
+    return for_some((problem.noise_variance == 0) & (misfit > problem.rounding), x, _fitted, problem, x)
 
 
-def fitted_to_exact_data(problem: Problem, x: Tensor, is_off: Tensor) -> Tensor:
+def _fitted(problem: Problem, x: Tensor) -> Tensor:
     policy, unit = problem.policy, problem.system.with_unit_columns()
     least, per_row = policy.fitting_steps
     steps = max(least, min(policy.fitting_work // (unit.m + unit.n), per_row * min(unit.m, unit.n)))
     if not problem.groups.nonnegative:
-        return x + pseudo_inverse(unit.A, unit.A.adjoint, -unit.residual(x) * is_off, steps, problem.rounding)
+        return x + pseudo_inverse(unit.A, unit.A.adjoint, -unit.residual(x), steps, problem.rounding)
     fitted = _fitted_above_zero(problem, x, steps).detach()
     if not is_tracked(x):
         return fitted

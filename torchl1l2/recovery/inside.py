@@ -121,9 +121,9 @@ def _fit_or_mean(problem: Limited, chains: Chains, before: Answer) -> Answer:
 
 
 def _as_fit(problem: Limited, before: Answer, x: Tensor) -> Answer:
-    misfit, zero = norm(problem.system.residual(x)), torch.zeros_like(before.method)
+    misfit = norm(problem.system.residual(x))
     noise = misfit.detach() * (misfit > problem.rounding) / _spare_rows(problem, x).clamp(min=1).sqrt()
-    return Answer(x, zero.bool(), misfit, noise, zero, zero, before.fault & ~int(Fault.WRONG_MODEL))
+    return Answer.of_fit(x, misfit, noise)._replace(fault=before.fault & ~int(Fault.WRONG_MODEL))
 
 
 def _risk(problem: Limited, fit: Answer) -> Tensor:

@@ -12,11 +12,11 @@ from ..common.checks import as_flag, check_choice, check_integer
 from ..common.partition import as_labels
 from ..common.tensors import as_array
 from ..core.box import Box
+from ..core.driver import Stage
 from ..engines.choice import ENGINES
 from ..migrations import callers_options
 from ..noise import NOISES, Noises
 from ..operators import Operator
-from .driver import Stage
 from .policy import DEFAULT_POLICY, Policy
 from .stages import STAGES
 from .structure import Structure, as_limits, check_total, structure_of

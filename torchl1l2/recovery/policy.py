@@ -149,8 +149,6 @@ class Policy:
     decisive_margin: float = 20.0
     """Columns that beat their neighbours by this factor are right. Without this rule, about a third of the
     answers on the paper's Table 1 are smeared posterior means."""
-    largest_coherent_residual: float = 0.03
-    """Among alike columns a clear fit must also leave less than this. On noisy patches that gains 0.2 dB."""
     largest_excess: float = 1.8
     """Any clear fit must leave less than this times the estimate's noise, as nine in ten do."""
     smear: float = 2.0
@@ -191,40 +189,20 @@ class Policy:
     noise; at 10 some pass, and at 100 a right fit among very alike columns can be overruled."""
     sharp_edge: float = 100.0
     """The same margin for an operator's fit of exact data, where neither rank nor review backs it up."""
-    core_level: float = 0.14
-    """Of `max |A^H b|`. At 0.1 the model's error gets into the core, and at 0.2 true spikes drop out."""
-    steepest_decay: float = 3.0
-    core_gaps: tuple[float, float] = (4.0, 8.0)
-    """The core's weakest column explains this many times more than the next would, beyond the fall of entries
-    that go as rank^-1.5. The second is for overruling a clear fit. Half the first doubles false alarms."""
-    amplification: float = 1.3
-    """Independent entries are as long as their measurements, to within about this factor."""
-    share_exponent: float = 0.75
-    probes: int = 8
-    """Beside a core that explains all but a share s of their measurements, they are s^-0.5 times as long. A
-    core that was picked for them explains more. At 0, dense signals under a running sum raise alarms, and at
-    1 gain errors there go unseen. Eight probes give s to about a third."""
-    well_seen_shares: tuple[float, float] = (0.08, 0.3)
-    least_seen: float = 0.9
-    """Below the first share an addition is an imitation even if no core stands out, and above the second it
-    is signal. Each mends about a third of the misses or false alarms. With more than a tenth of it in A's
-    null space, the two kinds overlap."""
-    largest_core: float = 0.15
-    """Of the rank. A larger core takes up enough of the better half to make any dense signal look hidden."""
-    baseline_share: float = 0.5
-    """A residual that is mostly its mean is no signal of independent entries either."""
-    distances_from_core: tuple[float, float] = (1.3, 0.7)
-    """An answer stays while it is at most this many times as far from the core as the cautious one. The
-    second is for a baseline, which biases the core itself."""
     longest_answer: float = 2.0
-    """With or without a core, an unclear answer twice as long as b and as every cautious one has run off."""
-    least_harmless_eigenvalue: float = 0.01
-    """Of a tall A's Gram matrix. Above it, an error of a tenth in b cannot outgrow the signal."""
+    largest_core: float = 0.15
+    """Neither holds for a crowd: a fit that is twice as long as b, on more than this share of the rows."""
+    strong_level: float = 0.14
+    """Of `max |A^H b|`. At 0.1 the error in A gets strong columns too, and at 0.2 true spikes do not."""
+    amplification: float = 2.5
+    probes: int = 8
+    """Independent entries reach this in under one right model in a hundred; at 2, in three. Eight probes
+    give their own gain to about a third."""
+    straying: float = 1.3
+    """An answer that is no farther than this from the strong columns, beside the lasso, is no worse."""
     cautious_lam: float = 0.05
     cautious_tol: float = 1e-4
     """Of `max |A^H b|`: about what an error of a tenth in b correlates with a column."""
-    disagreement: float = 0.5
-    """Shrinkage alone keeps the lasso within a third of the core's length from it."""
 
     # Whether a search can pay
     rounds: int = 100
@@ -251,8 +229,8 @@ class Policy:
     """A variance this far above a lone column's means that fitted columns overlap, which a wrong fit's do."""
     crowded_contrast: float = 100.0
     """Fifty times the least. Below it, columns overlap in right fits too, and restarts only cost time."""
-    uncrowded_rounds: int = 4
-    """Two offer every column its four nearest neighbours; two more mend an odd fit of Table 1."""
+    local_rounds: int = 8
+    """Two offer every column its four nearest neighbours. The rest mend spikes that must move together."""
     real_gain: float = 2.0
     """A rise in twice the log-likelihood that renews a search's patience: Akaike's price of a column."""
     least_gain: float = 1e-2

@@ -48,6 +48,19 @@ class Problem(NamedTuple):
     lengths: Tensor | None = None  # that b had
 
     @property
+    def chunk_size(self) -> int:
+        """Problems that share a support stay together."""
+        channels = self.groups.channels
+        return channels * self.system.chunk_size(channels * self.system.n)
+
+    @property
+    def starts_whole(self) -> bool:
+        """After each tensor operation, torch's idle threads spin for some milliseconds on the cores that a
+        kernel needs. So the first kernel, whose results take little room, gets many problems at once.
+        """
+        return self.engine.pivots and self.system.sensing.is_shared and self.groups.partition is None
+
+    @property
     def threshold(self) -> float:
         """The squared t-statistic that makes a column significant."""
         return self.groups.chance_level(self.policy.log_rarity)
@@ -139,6 +152,25 @@ class Best(NamedTuple):
     estimate: Estimate | None = None
     method: Tensor | None = None
 
+    def concluded(self, problem: Problem) -> "Draft":
+        fit, estimate = self.fit, self.estimate
+        x, variance = fit.signal(problem.system.n), torch.zeros_like(fit.energy)
+        if not self.exact.all():
+            variance = problem.task(with_rank=False).residual_variance(fit.energy, fit.size)
+            variance = variance * (fit.energy > problem.rounding**2)
+        if estimate is None or self.method is None:
+            method = torch.full_like(variance, Method.LEAST_SQUARES.value, dtype=torch.int64)
+            return Draft(x, self.exact, self.clear, variance, method, fit)
+        shrinks, estimated = self.method != Method.LEAST_SQUARES, estimate.noise_variance
+        if (
+            problem.noise_variance is None
+            and problem.system.m < problem.policy.few_rows[1] * problem.threshold
+        ):
+            # With few rows a dense estimate can explain the noise away, so the fit's variance counts for half.
+            estimated = torch.maximum(estimated, (estimated * variance).sqrt())
+        x, variance = torch.where(shrinks, estimate.x, x), torch.where(shrinks, estimated, variance)
+        return Draft(x, self.exact, self.clear & ~shrinks, variance, self.method, fit)
+
 
 class Draft(NamedTuple):
     """What the stages have settled on, with the best sparse fit whether or not that is x."""
@@ -160,6 +192,12 @@ class Answer(NamedTuple):
     noise_model: Tensor
     fault: Tensor
 
+    @staticmethod
+    def of_fit(x: Tensor, residual_norm: Tensor, noise: Tensor, exact: Tensor | None = None) -> "Answer":
+        """Least squares under white noise, with no fault."""
+        method, model, fault = noise.new_zeros(3, *noise.shape, dtype=torch.int64)
+        return Answer(x, fault.bool() if exact is None else exact, residual_norm, noise, method, model, fault)
+
     def laid_out(self, layout: Layout) -> "Answer":
         return Answer(layout.signals(self.x), *map(layout.scalars, self[1:]))
 
@@ -173,3 +211,9 @@ class Answer(NamedTuple):
                 for field, is_so in zip(fields, is_number, strict=True)
             )
         )
+
+
+def bare_fit(problem: Problem, draft: Draft) -> Answer:
+    """The best sparse fit, even where an estimate would come closer."""
+    x = draft.fit.signal(problem.system.n)
+    return Answer.of_fit(x, draft.fit.energy.sqrt(), draft.noise_variance.sqrt(), draft.exact)

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..analysis.problem import Progress
+from ..core.driver import Progress, silent
 
 
 @contextmanager
 def progress_bar(total: int, shown: bool) -> Iterator[Progress]:
     if not shown:
-        yield lambda problems: None
+        yield silent
         return
     from tqdm.auto import tqdm
 

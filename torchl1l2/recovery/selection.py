@@ -5,11 +5,10 @@ from torch import Tensor
 
 from ..common.tensors import norm
 from ..core.batching import choose
-from ..core.sensing import Sensing
-from ..engines.fit import Fit, FitTask, capacity
-from .evidence import is_clear, is_crowded, resolution
+from ..engines.fit import Fit, FitTask
+from .evidence import is_clear, resolution
 from .exactness import is_exact
-from .problem import Best, Draft, Estimate, Method, Problem
+from .problem import Best, Estimate, Method, Problem
 
 
 def score(problem: Problem, task: FitTask, fits: Fit) -> Tensor:
@@ -50,16 +49,14 @@ def select(problem: Problem, task: FitTask, fit: Fit, estimate: Estimate) -> Bes
     )
     # The estimate's noise level shows up a fit that only looks clear.
     excess = task.residual_variance(fit.energy, fit.size) / estimate.noise_variance
-    is_small = ~problem.is_coherent | (fit.energy < policy.largest_coherent_residual)
-    is_credible = is_small & (excess < policy.largest_excess)
     clear = is_clear(problem, task, fit)
-    stands = (clear & is_credible) | is_as_good | is_resolved | predicts_better
+    stands = (clear & (excess < policy.largest_excess)) | is_as_good | is_resolved | predicts_better
     stands = exact | (stands & ~leans_on_short_columns(problem, signal, estimate.x))
     if system.matrix is None:  # a lasso that has not converged, or has smeared, is nothing to judge a fit by
         risk = task.residual_variance(fit.energy, fit.size) / (1 - fit.size / task.rank)
         stands = stands | ((estimate.error == 0) & (policy.outdone * risk < estimate.risk))
-        # Exact data is fitted in the end, and the cancelling values of a fit that failed are a poor start.
-        stands = exact | (stands & (problem.may_err | (fit.weakest_gain > policy.sharp_edge * fit.energy)))
+        # Exact data is fitted in the end, from the estimate, as a fit that failed has values that cancel.
+        stands = exact | (stands & (problem.may_err | (fit.energy <= problem.rounding**2)))
     method = torch.where(stands, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
     return Best(fit, exact, clear, estimate, method)
 
@@ -75,26 +72,3 @@ def leans_on_short_columns(problem: Problem, x: Tensor, other: Tensor) -> Tensor
     apart, given_apart = norm(x - other) / length, norm((x - other) * scale) / given_length
     is_far = given_apart > (policy.uneven_columns * apart).clamp(min=policy.short_column_share)
     return is_far & (norm(x * scale) > given_length)
-
-
-def unsmeared(problem: Problem, draft: Draft) -> Tensor:
-    """The draft, or the point with the same measurements that is nearest to the sparse fit.
-
-    Among alike columns the posterior mean can spread a spike over its neighbours, which b cannot show.
-    """
-    unit, policy, x = problem.system.sensing.unit, problem.policy, draft.x
-    if problem.groups.nonnegative or not unit.spectrum.is_known:
-        return x
-    fit = draft.fit.signal(unit.n)
-    apart = x - fit
-    seen = unit.spectrum.A(apart)
-    is_thinned = x.count_nonzero(-1).unsqueeze(-1) <= capacity(problem.system)
-    is_smeared = (draft.method == Method.POSTERIOR_MEAN) & (norm(apart) > policy.smear * norm(seen))
-    is_smeared &= problem.is_coherent & ~is_thinned & ~is_crowded(policy, draft.fit)
-    return torch.where(is_smeared, nearest_alike(unit, x, fit), x)
-
-
-def nearest_alike(sensing: Sensing, x: Tensor, target: Tensor) -> Tensor:
-    """The point with x's measurements that is nearest to `target`."""
-    apart = x - target
-    return x - apart + sensing.spectrum.least_norm(sensing.spectrum.A(apart))

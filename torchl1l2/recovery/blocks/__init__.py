@@ -1,6 +1,6 @@
-"""The stages for entries that are zero or non-zero together, and the last look at their answers."""
+"""The stages for entries that are zero or non-zero together."""
 
-from .review import review
 from .stages import passes_messages, stages_for
+from .verdict import verdict
 
-__all__ = ["passes_messages", "review", "stages_for"]
+__all__ = ["passes_messages", "verdict", "stages_for"]

@@ -8,13 +8,13 @@ from torch import Tensor
 from ...common.tensors import squared
 from ...core.batching import choose, concatenate, for_some, take
 from ...core.box import Box
+from ...core.driver import Stage, run, silent
 from ...engines.choice import TORCH
 from ...engines.fit import Fit, work
-from ..driver import Stage, run
 from ..evidence import is_natural, is_smeared
+from ..modelling import best_model
 from ..posterior import posterior_mean
 from ..problem import Best, Estimate, Problem
-from ..review import review
 from ..sampling import WORKING_COLUMNS, Chains, sample
 from ..shrinkage import suits_message_passing
 from ..stages import STAGES
@@ -102,7 +102,7 @@ def _estimate(problem: Problem) -> tuple[Estimate, Tensor]:
         parts = zip(*(_estimate(take(problem, which)) for which in (some, others)), strict=True)
         estimate, strength = (take(concatenate(part), torch.cat([some, others]).argsort()) for part in parts)
         return estimate, strength
-    answer = run(problem.ungrouped(), STAGES, review, lambda settled: None)
+    answer = run(problem.ungrouped(), STAGES, best_model, silent)
     variance = answer.noise.square().clamp(min=problem.rounding**2)
     return Estimate(answer.x, 0 * variance, 0 * variance, variance, variance), squared(answer.x) / variance
 

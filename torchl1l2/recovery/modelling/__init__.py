@@ -1,5 +1,5 @@
-"""Seek the support and the noise model together, for single entries of a matrix. Start at `choice.py`."""
+"""The stages assume white noise and the right A. Here other models compete. Start at `choice.py`."""
 
-from .choice import or_modelled
+from .choice import best_model
 
-__all__ = ["or_modelled"]
+__all__ = ["best_model"]

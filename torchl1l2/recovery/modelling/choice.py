@@ -1,71 +1,67 @@
-"""Choose between the answer for white noise and the fit under another noise model."""
-
-from functools import reduce
+"""From the stages' draft to the answer under the model that suits b best."""
 
 import torch
 from torch import Tensor
 
-from ...common.tensors import divide, norm, squared
-from ...core.batching import choose, for_some
-from ...noise.whitening import MOST_TERMS, ROWS_PER_FAULT, Whitening
-from ..evidence import likelihood_at
-from ..problem import Answer, Problem
-from .candidate import Candidate, Point
-from .search import Found, find_noise
-
-_DECADES = 7  # of the share of white noise beside faint entries, down to what single precision resolves
-
-
-def or_modelled(answer: Answer, problem: Problem, fit: Tensor) -> Answer:
-    """`fit` is the best sparse one for white noise, whether or not that is the answer."""
-    found = find_noise(problem)
-    return for_some(found.modelled.length.isfinite(), answer, _or_found, answer, problem, fit, found)
+from ...common.tensors import norm
+from ...core.batching import for_some
+from ...noise import correlated, growing
+from ...noise.whitening import ROWS_PER_FAULT
+from ..diagnosis import Fault, noise_level_fault, pattern_in
+from ..evidence import is_crowded, is_natural
+from ..fitting import with_exact_data_fitted
+from ..problem import Answer, Draft, Method, Problem
+from ..smearing import unsmeared
+from .lasso import may_imitate, or_lasso
+from .noise import or_modelled
+from .square import or_exact_solution
 
 
-def _or_found(answer: Answer, problem: Problem, fit: Tensor, found: Found) -> Answer:
-    (x, fitted, residual), whitening, length = found.modelled
-    left, zero = norm(whitening.only_dropping().whiten(residual)), torch.zeros_like(answer.fault)
-    spare = problem.system.m - whitening.dropped - x.count_nonzero(-1).unsqueeze(-1)
-    modelled = Answer(
-        x, zero.bool(), norm(residual), left / spare.clamp(min=1).sqrt(), zero, whitening.model, zero
+def best_model(problem: Problem, draft: Draft) -> Answer:
+    answer = Answer.of_fit(draft.x, draft.fit.energy.sqrt(), draft.noise_variance, draft.exact)
+    return for_some(~draft.exact, answer, _of_inexact, problem, draft)
+
+
+def _of_inexact(problem: Problem, draft: Draft) -> Answer:
+    system, fit = problem.system, draft.fit
+    signal = fit.signal(system.n)
+    residual = problem.residual(signal)
+    fault, evidence = pattern_in(problem, residual, fit.size, draft.clear)
+    if system.matrix is not None:
+        x = for_some(draft.method == Method.POSTERIOR_MEAN, draft.x, unsmeared, problem, draft.x)
+        draft = draft._replace(x=x)
+    else:
+        draft = draft._replace(x=with_exact_data_fitted(problem, draft.x))
+        if fault.any():  # what a sparse fit leaves of a natural signal gathers in a few rows
+            fault = fault * ((draft.method == Method.LEAST_SQUARES) | ~is_natural(problem.policy, draft.x))
+    draft = draft._replace(clear=draft.clear & (fault == Fault.NONE))
+    if problem.noise_variance is None and system.m == system.n and system.sensing.unit.spectrum.is_known:
+        draft, is_ambiguous = or_exact_solution(problem, draft)
+        fault = torch.where(is_ambiguous, Fault.AMBIGUOUS.value, fault)
+
+    left = norm(residual if draft.x.equal(signal) else problem.residual(draft.x))
+    if problem.noise_variance is not None:
+        fault = fault | noise_level_fault(problem, left, fit.energy, fit.size)
+    answer = Answer.of_fit(draft.x, left, draft.noise_variance.sqrt())._replace(
+        method=draft.method, fault=fault
     )
-    if problem.is_noise_imposed:
-        return modelled
-    points = found.white.point, found.modelled.point, Point.at(problem, fit)
-    wins = length < reduce(torch.minimum, (_white_length(problem, point) for point in points))
-    wins &= _leaves_a_signal(problem, found.modelled)
-    wins &= whitening.is_wild.sum(-1, keepdim=True) < problem.system.m // ROWS_PER_FAULT  # or they are no few
-    # A wrong kernel can be coded by columns that cancel.
-    wins &= norm(x) < problem.policy.longest_answer * norm(answer.x).maximum(norm(fitted))
-    if problem.groups.nonnegative:  # such columns can have imitated only the upper half of the noise
-        wins &= left.square() < 2 * answer.residual_norm.square()
-    return choose(wins & ~problem.has_repeats(), modelled, answer)
+    doubtful = may_imitate(problem, draft)
+    if system.matrix is not None and problem.noises and system.m >= ROWS_PER_FAULT:
+        is_suspect = doubtful | fault.bool() | _hints_at_noise(problem, draft, residual, evidence)
+        # A faint pattern that no noise model repays is no reason to distrust the answer.
+        is_faint = (left.square() < problem.policy.residuals_at_ease[1]) & problem.may_err
+        answer = answer._replace(fault=fault & ~(int(Fault.OFFSET | Fault.OUTLIERS) * is_faint))
+        answer = for_some(is_suspect & problem.may_err, answer, or_modelled, answer, problem, signal)
+    if problem.groups.nonnegative or problem.is_noise_imposed:  # a sign leaves entries no way to cancel
+        return answer
+    return for_some(doubtful, answer, or_lasso, answer, problem)
 
 
-def _leaves_a_signal(problem: Problem, modelled: Candidate) -> Tensor:
-    """Any natural signal can be coded as a few slow columns and coloured noise, which is no recovery of it.
-
-    So the fit, beyond what a baseline could be, must outweigh the noise. It need do so only after whitening
-    if no column resembles the noise.
-    """
-    (_, fitted, residual), whitening, _ = modelled
-    terms = torch.full_like(whitening.terms, min(MOST_TERMS, problem.system.m // ROWS_PER_FAULT))
-
-    def outweighs(under: Whitening) -> Tensor:
-        return norm(under.whiten(residual)) < norm(under._replace(terms=terms).whiten(fitted))
-
-    likeness = squared(problem.system.sensing.unit.A.adjoint(divide(residual, norm(residual))))
-    is_foreign = problem.system.m * likeness.amax(-1, keepdim=True) < problem.threshold
-    return outweighs(whitening.only_dropping()) | (outweighs(whitening) & is_foreign & ~problem.is_coherent)
-
-
-def _white_length(problem: Problem, point: Point) -> Tensor:
-    """With the residual taken for white noise and, if that is shorter, the measurements of faint entries."""
-    residual = divide(point.residual, norm(point.residual))
-    shares = 0.1 ** torch.linspace(
-        0, _DECADES, 2 * _DECADES + 1, dtype=residual.real.dtype, device=residual.device
-    )
-    return (
-        Candidate.of(problem, point).length
-        - likelihood_at(problem, residual, shares).amax(-1, keepdim=True).relu()
-    )
+def _hints_at_noise(problem: Problem, draft: Draft, residual: Tensor, evidence: Tensor) -> Tensor:
+    """A clear fit leaves the noise in its residual. Any other has taken some of the evidence up."""
+    policy = problem.policy
+    for kind in (correlated, growing):
+        evidence = evidence.fmax(kind.evidence(residual, residual + problem.system.b))
+    is_hinted = evidence > policy.hint_evidence * torch.where(draft.clear, 1.0, 0.5)
+    may_hide = is_crowded(policy, draft.fit) & (draft.fit.energy < policy.largest_residual)
+    return is_hinted | may_hide | problem.is_noise_imposed

@@ -7,16 +7,14 @@ from torch import Tensor
 
 from ...common.partition import Partition
 from ...common.tensors import squared
+from ...core.driver import Progress, run
 from ...core.groups import Groups
 from ...operators import Operator
-from ..blocks import review, stages_for
-from ..driver import run
+from ..blocks import stages_for, verdict
 from ..options import Options
-from ..problem import Answer, Problem
-from ..replay import Notes
-from ..review import bare_fit
+from ..problem import Answer, Problem, bare_fit
 from .prior import Posed
-from .spikes import Spikes, count_settled
+from .spikes import Spikes
 from .terms import largest
 
 
@@ -33,9 +31,9 @@ class Blocks(Spikes):
     def groups(self, posed: Posed) -> Groups:
         return replace(super().groups(posed), partition=self.partition, channels=self.channels)
 
-    def solve(self, problem: Problem, posed: Posed, options: Options, notes: Notes | None) -> Answer:
-        last_look = bare_fit if options.fit_only else partial(review, self.limit is not None)
-        return run(problem, stages_for(self.limit), last_look, partial(count_settled, posed, options))
+    def solve(self, problem: Problem, options: Options, progress: Progress) -> Answer:
+        finish = bare_fit if options.fit_only else partial(verdict, self.limit is not None)
+        return run(problem, stages_for(self.limit), finish, progress)
 
     def allowed(self, x: Tensor) -> Tensor:
         energies = self.partition.sum(squared(x)).unflatten(0, (-1, self.channels)).sum(1)

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...analysis.problem import Progress
 from ...autodiff.attachment import attach_replay
 from ...autodiff.replay import Recipe, Replay
 from ...common.precision import full_precision
 from ...common.tensors import Scalar, as_tensor
 from ...core.arguments import scalar_rows
 from ...core.box import Box
+from ...core.driver import Progress
 from ...core.entry import Form, Layout, prepare_measurements, requires_grad
 from ...core.preparation import Preparation, prepare_sensing
 from ...core.sensing import Sensing

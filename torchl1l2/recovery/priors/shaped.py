@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...analysis.driver import reconstruct
 from ...analysis.gram import approximate
 from ...analysis.problem import Estimate, Problem
 from ...analysis.replay import ShapedRecipe
+from ...analysis.stages import reconstruct
 from ...autodiff.replay import Recipe
 from ...common.tensors import divide, dot, norm
 from ...core.sensing import Sensing

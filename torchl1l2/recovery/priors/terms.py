@@ -1,18 +1,16 @@
 """x has at most k entries."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
+from ...core.driver import Progress, run
 from ...operators import Operator
 from ..options import Options
 from ..problem import Answer, Problem
-from ..replay import Notes
-from ..terms import best_terms
-from .prior import Posed
-from .spikes import Spikes, count_settled
+from ..terms import as_answer, stages_for
+from .spikes import Spikes
 
 
 @dataclass(frozen=True)
@@ -21,8 +19,8 @@ class Terms(Spikes):
 
     is_complete = False
 
-    def solve(self, problem: Problem, posed: Posed, options: Options, notes: Notes | None) -> Answer:
-        return best_terms(problem, self.limit, options.stages, partial(count_settled, posed, options))
+    def solve(self, problem: Problem, options: Options, progress: Progress) -> Answer:
+        return run(problem, stages_for(self.limit, options.stages), as_answer, progress)
 
     def allowed(self, x: Tensor) -> Tensor:
         return largest(x.abs(), self.limit)

@@ -7,14 +7,12 @@ from torch import Tensor
 
 from ...common.tensors import divide, squared
 from ...core.batching import choose, concatenate, put, take
-from ...core.system import System
-from ...engines.fit import FitTask
-from ..evidence import contrast, room_for_gain
+from ..evidence import room_for_gain
 from ..posterior import posterior_mean
 from ..problem import Best, Estimate, Problem
 from ..selection import better_of, select
 from ..shrinkage import cross_validated, suits_message_passing
-from .greedy import fit_from_largest, fit_from_nothing
+from .greedy import fit_from_largest
 from .search import local_patience
 from .working_set import is_settled
 
@@ -24,7 +22,7 @@ def adaptive_ppga(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     estimate, strength = estimate_of(problem)
     fit = fit_from_largest(problem, task, strength * (strength > 1))
     fit = fit if best is None else better_of(problem, task, best.fit, fit)
-    best = select(problem, task, fit, _thinned(problem, task, estimate))
+    best = select(problem, task, fit, estimate)
     if problem.system.matrix is None:
         return best, is_settled(problem, task, best)
     return best, (local_patience(problem, task, best) == 0) & (room_for_gain(problem, task, best) == 0)
@@ -56,31 +54,6 @@ def _by_cross_validation(problem: Problem) -> _Found:
     return _Found(
         estimate, squared(estimate.x) / (problem.threshold * estimate.risk).clamp(min=problem.rounding**2)
     )
-
-
-def is_blurred(problem: Problem, task: FitTask) -> Tensor | None:
-    """Whether known noise hides which of a matrix's alike columns is meant. None if it cannot."""
-    if problem.noise_variance is None or problem.system.matrix is None:
-        return None
-    distinct = contrast(problem, task, problem.noise_variance)
-    return problem.is_coherent & (distinct < problem.policy.least_contrast)
-
-
-def _thinned(problem: Problem, task: FitTask, estimate: Estimate) -> Estimate:
-    """Where the columns are blurred, keep a few that give the same `Ax`.
-
-    The estimate spreads each entry over all of them, which says nothing more and is no sparse code.
-    """
-    if (where := is_blurred(problem, task)) is None:
-        return estimate
-    policy, blurred = problem.policy, where.nonzero()[:, 0]
-    if len(blurred) == 0:
-        return estimate
-    problem, task = take(problem, blurred), take(task, blurred)
-    sensing = problem.system.sensing
-    denoised = System(sensing, sensing.unit.A(estimate.x[blurred]))
-    fit = fit_from_nothing(problem, task._replace(system=denoised, threshold=policy.thinning_gain))
-    return estimate._replace(x=estimate.x.index_copy(0, blurred, fit.signal(sensing.n)))
 
 
 def _or_in_given_units(problem: Problem, estimate: Estimate) -> Estimate:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...core.batching import RUNNING, choose, run_blocks
 from ...engines.fit import FitTask, smallness
 from ...engines.host import search_supports
-from ..evidence import is_crowded, resolution, room_for_gain
+from ..evidence import resolution, room_for_gain
 from ..exactness import is_exact
 from ..problem import Best, Problem
 from ..selection import score, select
@@ -45,8 +45,7 @@ def local_patience(problem: Problem, task: FitTask, best: Best) -> Tensor:
     may_shift = (
         problem.is_coherent & (fit.size > 1) & (resolution(problem, task, uncrowded) > 1) & ~best.exact
     )
-    longest = rounds if problem.effort is not None else math.ceil(policy.trial_share * rounds)
-    return may_shift * torch.where(is_crowded(policy, fit), longest, min(rounds, policy.uncrowded_rounds))
+    return may_shift * (rounds if problem.effort is not None else min(rounds, policy.local_rounds))
 
 
 def restart_patience(problem: Problem, task: FitTask, best: Best) -> Tensor:

@@ -1,5 +1,5 @@
-"""`recover` with `max_nonzeros`: the best least-squares fit of at most k terms that can be found."""
+"""The stages for the best least-squares fit of at most k terms."""
 
-from .driver import best_terms
+from .stages import as_answer, stages_for
 
-__all__ = ["best_terms"]
+__all__ = ["as_answer", "stages_for"]

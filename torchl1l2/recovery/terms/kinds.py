@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...core.sensing import Sensing
-from .policy import TermsPolicy
+from .policy import POLICY
 
 
 class Kind(NamedTuple):
@@ -23,10 +23,10 @@ class Kind(NamedTuple):
     is_random: Tensor | bool  # wide, with columns that meet as random directions do
 
 
-def kind_of(sensing: Sensing, policy: TermsPolicy) -> Kind:
+def kind_of(sensing: Sensing) -> Kind:
     assert sensing.matrix is not None
     m, n = sensing.m, sensing.n
-    step = max(1, n // policy.sampled_columns) | 1  # odd, so as not to keep to one edge of a grid
+    step = max(1, n // POLICY.sampled_columns) | 1  # odd, so as not to keep to one edge of a grid
     sampled = slice(step // 2, n - 1, step)
     scale = sensing.column_scale.unsqueeze(-2)
     overlaps = (sensing.matrix[..., sampled] * scale[..., sampled]).mH @ sensing.matrix
@@ -36,12 +36,12 @@ def kind_of(sensing: Sensing, policy: TermsPolicy) -> Kind:
     pairs[:, step // 2 :: n + step] = 0  # each sampled column with itself
     mean = pairs.sum(-1) / pairs.shape[-1]
     adjacent = pairs[:, step // 2 + 1 :: n + step].sum(-1) / likeness.shape[1]
-    is_scattered = (pairs < policy.orthogonal_likeness).sum(-1) < policy.orthogonal_share * pairs.shape[-1]
-    is_local = adjacent > np.maximum(policy.neighbourly * m, policy.locality * mean)
-    may_blur, may_be_library = (n < most * m for most in policy.overcompleteness)
+    is_scattered = (pairs < POLICY.orthogonal_likeness).sum(-1) < POLICY.orthogonal_share * pairs.shape[-1]
+    is_local = adjacent > np.maximum(POLICY.neighbourly * m, POLICY.locality * mean)
+    may_blur, may_be_library = (n < most * m for most in POLICY.overcompleteness)
     is_grid = is_local & (is_scattered | may_blur)
-    is_random = is_scattered & (pairs.max(-1) < policy.random_coherence * math.log(n)) & (m < n)
-    kinds = (mean > policy.library_likeness) & may_be_library, is_grid, is_random & ~is_grid
+    is_random = is_scattered & (pairs.max(-1) < POLICY.random_coherence * math.log(n)) & (m < n)
+    kinds = (mean > POLICY.library_likeness) & may_be_library, is_grid, is_random & ~is_grid
     return Kind(*(_per_problem(kind.tolist(), sensing.device) for kind in kinds))
 
 

@@ -62,4 +62,4 @@ class TermsPolicy:
     """The stages' fit is pruned from at most this many times k of its terms."""
 
 
-TERMS_POLICY = TermsPolicy()
+POLICY = TermsPolicy()

@@ -8,7 +8,7 @@ from ...common.tensors import squared
 from ...engines.terms import Terms
 from ..problem import Problem
 from .kinds import Kind
-from .policy import TermsPolicy
+from .policy import POLICY
 
 # Fitted to descents on Gaussian matrices from 16 x 64 to 256 x 2048, with k from m / 8 to m / 2, for real,
 # complex and non-negative signals. The mean is within a standard deviation in nine cases of ten.
@@ -35,23 +35,21 @@ def dense_residual(problem: Problem, terms: int) -> tuple[float, float]:
     return mean, math.hypot(_SPREAD * math.sqrt(terms / groups.freedom) / (m - terms), _FORMULA_ERROR * mean)
 
 
-def may_improve(problem: Problem, terms: int, kind: Kind | None, found: Terms, policy: TermsPolicy) -> Tensor:
+def may_improve(problem: Problem, terms: int, kind: Kind | None, found: Terms) -> Tensor:
     """Where a better fit may exist. A given noise or effort says more than the kind of matrix does."""
     if problem.noise_variance is not None:
         return _exceeds_noise(problem, found)
     is_inexact = found.fit.energy > problem.rounding**2
     if kind is None or problem.effort is not None:
-        return is_inexact & _is_unclear(found, policy)
-    on_grid = kind.is_grid is not False and _is_unclear(found, policy) & kind.is_grid
-    at_random = (
-        kind.is_random is not False and _fails_at_random(problem, terms, found, policy) & kind.is_random
-    )
+        return is_inexact & _is_unclear(found)
+    on_grid = kind.is_grid is not False and _is_unclear(found) & kind.is_grid
+    at_random = kind.is_random is not False and _fails_at_random(problem, terms, found) & kind.is_random
     return is_inexact & (on_grid | at_random)
 
 
-def _is_unclear(found: Terms, policy: TermsPolicy) -> Tensor:
+def _is_unclear(found: Terms) -> Tensor:
     """Whether the weakest term fails to stand far above the best next column."""
-    return found.fit.weakest_gain <= policy.decisive_gap * found.next_gain
+    return found.fit.weakest_gain <= POLICY.decisive_gap * found.next_gain
 
 
 def _exceeds_noise(problem: Problem, found: Terms) -> Tensor:
@@ -64,9 +62,9 @@ def _exceeds_noise(problem: Problem, found: Terms) -> Tensor:
     return found.fit.energy > allowed.clamp(min=problem.rounding**2)
 
 
-def is_beyond_rounds(problem: Problem, terms: int, policy: TermsPolicy) -> bool:
+def is_beyond_rounds(problem: Problem, terms: int) -> bool:
     """Whether k is so large that a search among random columns often fails."""
-    return terms > policy.staged_reach * greedy_reach(problem)
+    return terms > POLICY.staged_reach * greedy_reach(problem)
 
 
 def deviations_below_dense(problem: Problem, terms: int, found: Terms) -> Tensor:
@@ -75,15 +73,15 @@ def deviations_below_dense(problem: Problem, terms: int, found: Terms) -> Tensor
     return (mean - found.fit.energy.log()) / spread
 
 
-def _fails_at_random(problem: Problem, terms: int, found: Terms, policy: TermsPolicy) -> Tensor:
+def _fails_at_random(problem: Problem, terms: int, found: Terms) -> Tensor:
     """Among random columns, growth fails only on many entries of like size. It then leaves much, and many
     of its terms are no better than the next.
     """
-    fit, is_hard = found.fit, is_beyond_rounds(problem, terms, policy)
-    leaves_much = fit.energy > math.exp(policy.failure_exponents[is_hard] * dense_residual(problem, terms)[0])
+    fit, is_hard = found.fit, is_beyond_rounds(problem, terms)
+    leaves_much = fit.energy > math.exp(POLICY.failure_exponents[is_hard] * dense_residual(problem, terms)[0])
     if not leaves_much.any():
         return leaves_much
-    is_weak = squared(fit.value) < fit.variance * (policy.weak_margin * found.next_gain)
+    is_weak = squared(fit.value) < fit.variance * (POLICY.weak_margin * found.next_gain)
     return leaves_much & (
-        is_weak.sum(-1, keepdim=True) >= policy.weak_shares[is_hard] * greedy_reach(problem)
+        is_weak.sum(-1, keepdim=True) >= POLICY.weak_shares[is_hard] * greedy_reach(problem)
     )

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..common.tensors import divide, norm
-from ..core.batching import choose, concatenate, for_some, take
+from ..core.batching import choose, for_some, take
+from ..core.driver import Progress, run, silent
 from ..operators import Gradient, Operator, UndecimatedWavelet
 from ..operators.filterbank import cosines, splines
 from .annealing import Prior, anneal
 from .exact import can_search, search
 from .frames import Frame, FramePrior, long_axes
-from .problem import Estimate, Problem, Progress, tiny
+from .problem import Estimate, Problem, tiny
 from .ringing import without_ringing
 from .schedule import Schedule, for_flat_signals, for_second_opinion, schedule_for
 from .start import in_units, smooth_start
@@ -29,31 +31,47 @@ FRAMES: dict[int, list[list[Frame]]] = {
 _FIRST_SHARE = 0.9  # of the progress bar; most signals need nothing after the first estimate
 
 
+class _Best(NamedTuple):
+    found: Estimate
+    schedule: Schedule
+
+    def concluded(self, problem: Problem) -> Estimate:
+        return self.found
+
+
 def reconstruct(problem: Problem, T: Operator | None, progress: Progress) -> Estimate:
-    """`problem` may be in any units, and so is the result. `progress` counts problems."""
-    parts = []
-    for chunk in problem.system.chunks():
-        part, unit, level = in_units(take(problem, chunk))
-        found = _reconstruct(part, T, level, _scaled(progress, _FIRST_SHARE * len(unit)))
-        progress((1 - _FIRST_SHARE) * len(unit))
-        parts.append(found._replace(x=found.x * unit, noise_variance=found.noise_variance * unit.square()))
-    return concatenate(parts)
+    """`problem` may be in any units, and so is the result."""
+    problem, unit = in_units(problem)
+    stages = (
+        partial(_estimated, T, _scaled(progress, _FIRST_SHARE)),
+        partial(_sharper, T),
+        partial(_unringing, T),
+    )
+    found = run(problem, stages, lambda _, found: found, _scaled(progress, 1 - _FIRST_SHARE))
+    return found._replace(x=found.x * unit, noise_variance=found.noise_variance * unit.square())
 
 
-def _reconstruct(problem: Problem, T: Operator | None, level: Tensor, progress: Progress) -> Estimate:
+def _estimated(T: Operator | None, progress: Progress, problem: Problem, _: None) -> tuple[_Best, Tensor]:
     schedule = schedule_for(problem)
+    found = _first_estimate(problem, T, schedule, _scaled(progress, len(problem.system)))
+    return _Best(found, schedule), found.exact
 
+
+def _sharper(T: Operator | None, problem: Problem, best: _Best) -> tuple[_Best, Tensor]:
+    found = _sharpened(problem, T, *best)
+    return best._replace(found=found), found.exact
+
+
+def _unringing(T: Operator | None, problem: Problem, best: _Best) -> tuple[_Best, Tensor]:
     def again(some: Problem, which: Tensor) -> Estimate:
-        return _first_estimate(some, T, level[which], take(schedule, which), lambda share: None)
+        return _first_estimate(some, T, take(best.schedule, which), silent)
 
-    found = _sharpened(problem, T, _first_estimate(problem, T, level, schedule, progress), schedule)
-    return without_ringing(problem, found, again)
+    found = without_ringing(problem, best.found, again)
+    return best._replace(found=found), torch.ones_like(found.exact)
 
 
-def _first_estimate(
-    problem: Problem, T: Operator | None, level: Tensor, schedule: Schedule, progress: Progress
-) -> Estimate:
-    start, priors = smooth_start(problem, level), _priors(problem, T)
+def _first_estimate(problem: Problem, T: Operator | None, schedule: Schedule, progress: Progress) -> Estimate:
+    start, priors = smooth_start(problem, problem.level.expand(-1, problem.system.n)), _priors(problem, T)
     found = [anneal(problem, prior, start, schedule, _scaled(progress, 1 / len(priors))) for prior in priors]
     if len(found) == 1:
         return found[0]
@@ -100,14 +118,14 @@ def _sharpened(problem: Problem, given: Operator | None, best: Estimate, schedul
 def _blended(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) -> Estimate:
     """Where A sees little, as under a blur, the gradient keeps edges sharper than frames do."""
     prior = partial(TransformPrior, T=T)
-    other = anneal(problem, prior, best.x, for_second_opinion(problem, schedule), lambda share: None)
+    other = anneal(problem, prior, best.x, for_second_opinion(problem, schedule), silent)
     is_sound = other.risk < problem.policy.worst_blended * best.risk
     return best._replace(x=torch.where(is_sound, torch.lerp(best.x, other.x, problem.policy.blend), best.x))
 
 
 def _or_flatter(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) -> Estimate:
     prior = partial(TransformPrior, T=T)
-    other = anneal(problem, prior, best.x, for_flat_signals(problem, schedule), lambda share: None)
+    other = anneal(problem, prior, best.x, for_flat_signals(problem, schedule), silent)
     return choose(other.risk < best.risk, other, best)
 
 

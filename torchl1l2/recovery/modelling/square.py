@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .evidence import likelihood_at, noise_share_likelihood
-from .problem import Draft, Method, Problem
-from .selection import score
+from ..evidence import likelihood_at, noise_share_likelihood
+from ..problem import Draft, Method, Problem
+from ..selection import score
 
 
 def or_exact_solution(problem: Problem, draft: Draft) -> tuple[Draft, Tensor]:

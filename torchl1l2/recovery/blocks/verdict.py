@@ -1,4 +1,4 @@
-"""The last look at the answers for groups: whether each is exact, and what its residual says of the model."""
+"""Whether each answer for groups is exact, and what its residual says of the model."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from ..stages.greedy import fit_from_largest
 from .fits import spare_rows
 
 
-def review(is_limited: bool, problem: Problem, draft: Draft) -> Answer:
+def verdict(is_limited: bool, problem: Problem, draft: Draft) -> Answer:
     """Under a limit no residual is a fault, as it holds whatever the groups have no room for."""
     fit, residual_norm, fault = draft.fit, norm(problem.residual(draft.x)), torch.zeros_like(draft.method)
     spare, exact = spare_rows(problem, fit.value), _is_exact(problem, draft)

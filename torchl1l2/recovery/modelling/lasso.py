@@ -1,0 +1,83 @@
+"""The lasso, in place of an answer that has imitated an error in A, such as a kernel of the wrong width.
+
+Let a few strong columns explain most of b. If they leave faint signal, its entries are independent, and so
+about as long as their measurements. An error can only be imitated by entries that cancel, which makes them
+far longer. No code length sees that, since the imitation predicts b very well.
+"""
+
+import torch
+from torch import Tensor
+
+from ...common.tensors import norm, seeded_normal
+from ...core.batching import choose, for_some
+from ...core.linalg import Padded
+from ...core.model import Model
+from ...engines.fit import Fit
+from ..diagnosis import Fault
+from ..evidence import median_of_fitted
+from ..problem import Answer, Draft, Method, Problem
+from ..selection import leans_on_short_columns
+from ..stages.greedy import fit_from_nothing
+
+
+def may_imitate(problem: Problem, draft: Draft) -> Tensor:
+    """False for a fit that ends well above its residual, and for a clear one whose columns lie apart."""
+    policy, fit = problem.policy, draft.fit
+    # Even distant columns overlap if all are coherent, so that is judged beside a pair of neighbours.
+    neighbours = (1 - problem.system.sensing.coherence).reciprocal()
+    apart = (policy.neighbourly_overlap * neighbours).clamp(min=policy.harmless_overlap)
+    is_sparse = (draft.method == Method.LEAST_SQUARES) & (fit.size < policy.fullest * problem.system.m)
+    is_sharp = is_sparse & (fit.weakest_gain > policy.trusted_edge * fit.energy)
+    is_sound = is_sharp | (draft.clear & (median_of_fitted(fit, fit.variance) < apart))
+    is_crowd = (norm(fit.value) > policy.longest_answer) & (fit.size > policy.largest_core * problem.system.m)
+    return (~is_sound | is_crowd) & (fit.energy < policy.largest_residual) & problem.may_err
+
+
+def or_lasso(answer: Answer, problem: Problem) -> Answer:
+    policy, task = problem.policy, problem.task(with_rank=True)
+    floor = (policy.strong_level * _peak(problem)).square() * task.rank / task.threshold
+    strong = fit_from_nothing(problem, task._replace(noise_energy=floor)).trimmed()
+    weak = answer.x * (strong.signal(problem.system.n) == 0)
+    # An imitation takes at least one further column for each strong one.
+    is_many = answer.x.count_nonzero(-1).unsqueeze(-1) >= 2 * strong.size
+    cancels = _amplification(problem, strong, weak) > policy.amplification
+    return for_some(is_many & cancels, answer, _or_nearer, answer, problem, strong)
+
+
+def cautious_lasso(problem: Problem, start: Tensor) -> Tensor:
+    """At a lam that tolerates such errors."""
+    policy = problem.policy
+    lam = policy.cautious_lam * _peak(problem)
+    model = Model(lam, damping=torch.zeros_like(lam))
+    return problem.solve(model, start, policy.solver_steps, policy.cautious_tol)
+
+
+def _or_nearer(answer: Answer, problem: Problem, strong: Fit) -> Answer:
+    """The lasso, if it stays clearly nearer to the strong columns' fit."""
+    policy, anchor = problem.policy, strong.signal(problem.system.n)
+    x = cautious_lasso(problem, anchor)
+    strays = norm(answer.x - anchor) > policy.straying * norm(x - anchor)
+    noise = problem.task(with_rank=False).residual_variance(strong.energy, strong.size).sqrt()
+    lasso = Answer.of_fit(x, norm(problem.residual(x)), noise)
+    # If the strong columns leave no more than the noise, the answer was poor but A may be right.
+    fault = (noise > policy.poor_fit * answer.noise) * int(Fault.WRONG_MODEL)
+    lasso = lasso._replace(method=lasso.method + Method.LASSO, fault=fault)
+    return choose(strays & ~leans_on_short_columns(problem, x, answer.x), lasso, answer)
+
+
+def _peak(problem: Problem) -> Tensor:
+    return problem.system.sensing.unit.A.adjoint(problem.system.b).abs().amax(-1, keepdim=True)
+
+
+def _amplification(problem: Problem, strong: Fit, x: Tensor) -> Tensor:
+    """x's length over that of its measurements outside the strong columns' span. Independent entries have 1."""
+    unit = problem.system.sensing.unit
+    support = Padded(*(part.unsqueeze(1) for part in strong.support))
+
+    def gain(entries: Tensor) -> Tensor:
+        return (
+            unit.least_squares(support, unit.A(entries), problem.rounding)[1][:, 0] / norm(entries).square()
+        )
+
+    probes = seeded_normal((problem.policy.probes, 1, unit.n), 0, unit.dtype, unit.device)
+    return (torch.stack([gain(probe.expand_as(x)) for probe in probes]).mean(0) / gain(x)).sqrt()
