@@ -1,7 +1,8 @@
 """What the residual can be like, besides white. Each kind has a file, and knows nothing of x."""
 
 from . import baseline, correlated, growing, outliers
-from .code import Code, Noise, Noises, count_kinds
+from .code import Code, Noise, Noises
+from .selection import Selection
 from .whitening import NoiseModel, Whitening
 
 NOISES: dict[NoiseModel, Noise] = {
@@ -12,4 +13,4 @@ NOISES: dict[NoiseModel, Noise] = {
     NoiseModel.PROPORTIONAL: Noise(growing.fit_proportional, growing.evidence),
 }
 
-__all__ = ["NOISES", "Code", "Noise", "NoiseModel", "Noises", "Whitening", "count_kinds"]
+__all__ = ["NOISES", "Code", "Noise", "NoiseModel", "Noises", "Selection", "Whitening"]

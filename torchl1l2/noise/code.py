@@ -53,7 +53,3 @@ class Noise(NamedTuple):
 
 
 Noises = Mapping[NoiseModel, Noise]
-
-
-def count_kinds(model: Tensor) -> Tensor:
-    return torch.stack([(model & int(kind)) > 0 for kind in NoiseModel]).sum(0)

@@ -166,7 +166,7 @@ class Best(NamedTuple):
             problem.noise_variance is None
             and problem.system.m < problem.policy.few_rows[1] * problem.threshold
         ):
-            # With few rows a dense estimate can explain the noise away, so the fit's variance counts for half.
+            # With few rows a dense estimate can explain the noise away, so the fit's counts for half.
             estimated = torch.maximum(estimated, (estimated * variance).sqrt())
         x, variance = torch.where(shrinks, estimate.x, x), torch.where(shrinks, estimated, variance)
         return Draft(x, self.exact, self.clear & ~shrinks, variance, self.method, fit)

@@ -3,4 +3,4 @@
 from .stages import passes_messages, stages_for
 from .verdict import verdict
 
-__all__ = ["passes_messages", "verdict", "stages_for"]
+__all__ = ["passes_messages", "stages_for", "verdict"]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...common.tensors import divide, norm
 from ...core.batching import choose
-from ...noise import Code, Whitening, count_kinds
+from ...noise import Code, Selection, Whitening
 from ..problem import Problem
 
 
@@ -24,6 +24,14 @@ class Point(NamedTuple):
         fitted = problem.system.sensing.unit.A(x)
         return Point(*(field.flatten(0, -2) for field in (x, fitted, problem.system.b - fitted)))
 
+    def selection(self, problem: Problem) -> Selection:
+        size = self.x.count_nonzero(-1).unsqueeze(-1)
+        code = Code(size, problem.groups.freedom / 2 * problem.threshold, problem.rounding)
+        owed = sum(problem.noises) if problem.is_noise_imposed else 0
+        return Selection(
+            problem.noises, code, self.residual, self.fitted, problem.policy.fault_evidence, owed
+        )
+
 
 class Candidate(NamedTuple):
     point: Point
@@ -31,16 +39,15 @@ class Candidate(NamedTuple):
     length: Tensor  # in nats
 
     @staticmethod
-    def of(problem: Problem, point: Point, whitening: Whitening | None = None) -> "Candidate":
-        """By default with white noise."""
-        whitening = Whitening.white(point.residual) if whitening is None else whitening
-        code = _code(problem, point)
-        length = code.of_residual(whitening, point.residual)
-        # Values that are large only to cancel each other take more digits.
+    def white(problem: Problem, point: Point) -> "Candidate":
+        whitening = Whitening.white(point.residual)
+        return Candidate.of(problem, point, whitening, point.selection(problem).length(whitening))
+
+    @staticmethod
+    def of(problem: Problem, point: Point, whitening: Whitening, length: Tensor) -> "Candidate":
+        """Values that are large only to cancel each other add digits to the `Selection`'s length."""
         digits = divide(norm(point.x), norm(point.fitted)).clamp(min=1).log()
-        length = length + problem.groups.freedom * code.size * digits
-        if not problem.is_noise_imposed:  # each kind must outweigh what chance gains
-            length = length + problem.policy.fault_evidence * count_kinds(whitening.model)
+        length = length + problem.groups.freedom * point.x.count_nonzero(-1).unsqueeze(-1) * digits
         return Candidate(point, whitening, torch.where(length.isfinite(), length, torch.inf))
 
     def ruled_out(self, where: Tensor) -> "Candidate":
@@ -50,18 +57,9 @@ class Candidate(NamedTuple):
         return choose(other.length < self.length, other, self)
 
     def with_one_more_kind(self, problem: Problem) -> "Candidate":
-        """With the further kind of noise that shortens the code most, if any does or one is imposed."""
-        point, model, code = self.point, self.whitening.model, _code(problem, self.point)
-        best = self.ruled_out(model == 0) if problem.is_noise_imposed else self
-        for kind, noise in problem.noises.items():
-            whitening = noise.fit(self.whitening, point.residual, point.fitted, code)._replace(
-                model=model | int(kind)
-            )
-            trial = Candidate.of(problem, point, whitening)
-            best = best.or_shorter(trial.ruled_out(((model & int(kind)) > 0) | self.length.isinf()))
-        return best
+        return Candidate.of(
+            problem, self.point, *self.point.selection(problem).with_one_more_kind(self.whitening)
+        )
 
-
-def _code(problem: Problem, point: Point) -> Code:
-    size = point.x.count_nonzero(-1).unsqueeze(-1)
-    return Code(size, problem.groups.freedom / 2 * problem.threshold, problem.rounding)
+    def with_best_kinds(self, problem: Problem) -> "Candidate":
+        return Candidate.of(problem, self.point, *self.point.selection(problem).best(self.whitening))

@@ -70,7 +70,7 @@ def _peak(problem: Problem) -> Tensor:
 
 
 def _amplification(problem: Problem, strong: Fit, x: Tensor) -> Tensor:
-    """x's length over that of its measurements outside the strong columns' span. Independent entries have 1."""
+    """x's length over that of its measurements outside the strong span. Independent entries have 1."""
     unit = problem.system.sensing.unit
     support = Padded(*(part.unsqueeze(1) for part in strong.support))
 

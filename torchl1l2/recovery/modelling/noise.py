@@ -63,6 +63,6 @@ def _white_length(problem: Problem, point: Point) -> Tensor:
         0, _DECADES, 2 * _DECADES + 1, dtype=residual.real.dtype, device=residual.device
     )
     return (
-        Candidate.of(problem, point).length
+        Candidate.white(problem, point).length
         - likelihood_at(problem, residual, shares).amax(-1, keepdim=True).relu()
     )

@@ -62,7 +62,7 @@ def _whitened(system: System, whitening: Whitening) -> System:
 
 
 def _search(problem: Problem) -> Found:
-    white = Candidate.of(problem, Point.at(problem, problem.system.zeros()))
+    white = Candidate.white(problem, Point.at(problem, problem.system.zeros()))
     is_open = torch.ones_like(white.length, dtype=torch.bool)
     found = Found(white, white.ruled_out(is_open))
     for number in range(_ROUNDS):
@@ -84,16 +84,10 @@ def _round(problem: Problem, found: Found, number: int) -> Found:
             each, count * each.length.view(points, count).argmin(0) + torch.arange(count, device="cpu")
         )
 
-    white = Candidate.of(problem, Point.at(problem, path))
+    white = Candidate.white(problem, Point.at(problem, path))
     modelled = white.with_one_more_kind(problem)
     modelled = shortest(modelled.ruled_out(modelled.whitening.model == 0))
-    may_grow = modelled.length.isfinite()
-    for _ in range(len(problem.noises) - 1):
-        modelled, before = (
-            for_some(may_grow, modelled, Candidate.with_one_more_kind, modelled, problem),
-            modelled,
-        )
-        may_grow = modelled.length < before.length
+    modelled = for_some(modelled.length.isfinite(), modelled, Candidate.with_best_kinds, modelled, problem)
     return Found(found.white.or_shorter(shortest(white)), found.modelled.or_shorter(modelled))
 
 
@@ -161,7 +155,10 @@ def _refitted(problem: Problem, best: Candidate) -> Candidate:
     posed, task, length = _posed(problem, problem.system.with_unit_columns(), best.whitening)
     fit = fit_from_largest(posed, task, best.point.x.abs())
     x = fit.signal(posed.system.n) * posed.system.sensing.column_scale * length
-    best = Candidate.of(problem, Point.at(problem, x), best.whitening)
+    # The model is fitted again, as weights that came from another x would tell its support for free.
+    point = Point.at(problem, x)
+    selection = point.selection(problem)._replace(allowed=best.whitening.model)
+    best = Candidate.of(problem, point, *selection.best(Whitening.white(point.residual)))
     # What a fit leaves of a signal that fades into the noise is more of that signal, whatever its colour.
     fades = odds_of_a_tail(problem.policy, task, fit, fit.size) > problem.policy.clear_evidence
-    return best if problem.is_noise_imposed else best.ruled_out(fades)
+    return best if problem.is_noise_imposed else best.ruled_out(fades | (best.whitening.model == 0))

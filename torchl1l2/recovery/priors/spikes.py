@@ -16,7 +16,7 @@ from ..modelling import best_model
 from ..options import Options
 from ..problem import Answer, Problem, bare_fit
 from ..replay import SparseRecipe
-from ..stages.greedy import fit_from_largest
+from ..stages.greedy import fit_on
 from .prior import Call, Posed, Prior, answer_by
 
 
@@ -62,8 +62,8 @@ class Spikes(Prior):
 
 
 def _refitted(problem: Problem, sizes: Tensor) -> Answer:
-    """Where a few rows outweigh the rest, the stages would not find this support again from nothing."""
+    """Least squares on the support that the search for the noise has chosen."""
     task = problem.task(with_rank=False)
-    fit = fit_from_largest(problem, task, sizes)
+    fit = fit_on(problem, task, sizes)
     noise = task.residual_variance(fit.energy, fit.size).sqrt()
     return Answer.of_fit(fit.signal(problem.system.n), fit.energy.sqrt(), noise)

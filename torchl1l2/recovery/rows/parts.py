@@ -141,22 +141,18 @@ def _completed(data: Data, options: Options, whitening: Whitening, answer: Answe
     intercept, is_empty = torch.zeros_like(residual[..., :1]), len(data.b) == 0
     if not is_empty and (free := free_columns(data.A, options.free, data.b)) is not None:
         values = amounts(whitening, free, residual)[..., 0, :]
-        x = x.index_copy(
-            -1, torch.tensor(options.free, device=x.device), values if x.is_complex() else values.real
-        )
+        places = torch.tensor(options.free, device=x.device)
+        x = x.index_copy(-1, places, values if x.is_complex() else values.real)
         residual = data.b - data.A(x)
     left = residual
     if not is_empty and (most := int(whitening.terms.max())):
         is_used = (torch.arange(most, device=x.device) < whitening.terms).unsqueeze(-1)
         terms = polynomials(most, data.A.shape[0], residual) * is_used
-        baseline = (amounts(whitening._replace(terms=0 * whitening.terms), terms, residual) @ terms)[
-            ..., 0, :
-        ]
+        sizes = amounts(whitening._replace(terms=0 * whitening.terms), terms, residual)
+        baseline = (sizes @ terms)[..., 0, :]
         left, intercept = residual - baseline, baseline.mean(-1, keepdim=True) * options.intercept
     answer = answer._replace(x=x)
-    if (
-        data.model is not None and not is_empty
-    ):  # back in the caller's units, of which the model has made others
+    if data.model is not None and not is_empty:  # from the model's units back to the caller's
         unit = length_of(left.detach() * weights)
         before, after = (
             norm(each.whiten(left.detach() / unit)) for each in (whitening.only_dropping(weights), whitening)

@@ -57,9 +57,17 @@ def fit_from_nothing(problem: Problem, task: FitTask) -> Fit:
 
 def fit_from_largest(problem: Problem, task: FitTask, score: Tensor, share: float | None = None) -> Fit:
     """A fit that grows from the columns with the largest positive scores, up to a share of its capacity."""
-    width = math.ceil((share or problem.policy.seed_share) * capacity(problem.system))
-    column, used = Padded.largest(score, width)
-    return _fit_from(problem, task, torch.where(used, column, -1))
+    return _fit_from(problem, task, _largest(problem, score, share or problem.policy.seed_share))
+
+
+def fit_on(problem: Problem, task: FitTask, score: Tensor) -> Fit:
+    """A fit on the columns with positive scores, which neither grows nor is pruned but for a sign."""
+    return problem.engine.fit(task._replace(threshold=task.rounding), _largest(problem, score, 1.0), -1.0)
+
+
+def _largest(problem: Problem, score: Tensor, share: float) -> Tensor:
+    column, used = Padded.largest(score, math.ceil(share * capacity(problem.system)))
+    return torch.where(used, column, -1)
 
 
 def _fit_from(problem: Problem, task: FitTask, seeds: Tensor) -> Fit:
