@@ -1,7 +1,9 @@
 """The parts that only some networks have. A stored state says which, so that it loads into any of them."""
 
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..common.checks import check_finite
@@ -13,10 +15,14 @@ from ._prior import Prior
 from .clusters import Clusters, room_for_clusters
 
 PARTS = ("prior", "exchanges", "fallback")
+_HELD_OUT = 32  # signals, roughly, but at most a quarter
+_TRUSTS = (0.0, 0.0, 0.0), (4.0, 4.0, 0.0)  # a prior at its word, and one that is taken to be 50 times vaguer
 _CLUSTER_KEYS = ("means", "scales", "directions", "shares")
 
 
-def fitted_prior(signals: Any, A: Operator, layers: int, is_real: bool, like: Tensor) -> Prior:
+def fit_prior(network: Any, signals: Any) -> None:
+    """The layers trust it only if that helps on signals that were held out, as it does not on sparse ones."""
+    A, like = network._lent_A(), network.schedule.base
     signals, n = as_tensor(signals, "signals").detach().to_dense(), A.shape[1]
     if signals.ndim != 2 or signals.shape[1] != n or len(signals) < 2:
         raise ValueError(f"signals must have shape (count, {n}) with count >= 2, got {tuple(signals.shape)}")
@@ -24,8 +30,28 @@ def fitted_prior(signals: Any, A: Operator, layers: int, is_real: bool, like: Te
     if not signals.any():
         raise ValueError("signals must not all be zero")
     _check_room(A)
-    clusters = Clusters.fitted(in_precision(signals.cpu(), like.dtype), A.shape[0])
-    return _checked_prior(clusters.to(like.device), A, layers, is_real)
+    signals = in_precision(signals.cpu(), like.dtype)
+
+    def set_prior(examples: Tensor) -> None:
+        clusters = Clusters.fitted(examples, A.shape[0]).to(like.device)
+        network.prior = _checked_prior(clusters, A, network.layers, network._is_real)
+        network.fallback = None  # the prior's own linear estimates take its place
+        network._cache_frames_of_parts()
+
+    stride, trust = max(4, len(signals) // _HELD_OUT), _TRUSTS[0]
+    is_held = torch.arange(len(signals), device="cpu") % stride == stride - 1
+    if is_held.any() and signals[~is_held].any():
+        set_prior(signals[~is_held])
+        trust = min(_TRUSTS, key=partial(_error_at, network, signals[is_held].to(like.device)))
+    set_prior(signals)
+    network.prior.trust.data[:] = like.new_tensor(trust)
+
+
+@torch.no_grad()
+def _error_at(network: Any, x: Tensor, trust: tuple[float, ...]) -> float:
+    network.prior.trust[:] = network.prior.trust.new_tensor(trust)
+    found = network(network.A(x).unsqueeze(-2))[:, 0]  # with an axis for the channels of a joint network
+    return float((found - (x if network.basis is None else network.basis(x))).norm())
 
 
 def adopt_parts(network: Any, state: dict[str, Any]) -> None:

@@ -23,7 +23,7 @@ from ._form import (
 )
 from ._frame import can_be_explicit
 from ._network import Network
-from ._parts import PARTS, adopt_parts, fitted_prior, load_parts, new_part
+from ._parts import PARTS, adopt_parts, fit_prior, load_parts, new_part
 from ._storage import StoredModel, read_model, write_model
 from .schedule import PlainSchedule
 
@@ -136,9 +136,7 @@ class LearnedPPGA(Network):
             raise ValueError("fit_prior needs the default form, without plain or shape")
         if self.basis is not None:
             signals = self.basis.adjoint(as_tensor(signals, "signals").to(self.schedule.base.device))
-        prior = fitted_prior(signals, self._lent_A(), self.layers, self._is_real, self.schedule.base)
-        self.prior, self.fallback = prior, None  # the prior's own linear estimates take the fallback's place
-        self._cache_frames_of_parts()
+        fit_prior(self, signals)
         return self
 
     @classmethod
