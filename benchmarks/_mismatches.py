@@ -54,7 +54,7 @@ def _regression(random: Generator) -> Instrument:
 
 
 def _graded(random: Generator) -> Instrument:
-    """Singular values that fall a hundredfold, although no two columns are alike."""
+    """Singular values that fall a hundredfold, although no two columns are coherent."""
     left, _, right = np.linalg.svd(random.normal(size=(100, 120)), full_matrices=False)
     return _fixed(left * np.geomspace(1, 0.01, 100) @ right, 5)
 

@@ -109,7 +109,7 @@ def fit_only(stage: Stage) -> Stage:
 def variants(policy: Policy) -> dict[str, tuple[Sequence[Stage], Policy]]:
     names = [
         "greedy fit",
-        "+ adaptive PPGA",
+        "+ EM-VAMP",
         "+ local search",
         "+ L1/L2 solution",
         "+ restarts: **`recover`**",

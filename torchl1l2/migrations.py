@@ -16,8 +16,13 @@ _MOVED_MODULES = {
     "torchl1l2.operators._algebra": "torchl1l2.operators._base",
     "torchl1l2.nn._clusters": "torchl1l2.nn.clusters",
     "torchl1l2.nn._schedule": "torchl1l2.nn.schedule",
-    "torchl1l2.recovery.grouped.policy": "torchl1l2.recovery.policy",
 }
+# These are gone too, and held only thresholds and stages, which a `Recoverer` does not take from a pickle.
+_RETIRED_MODULES = (
+    "torchl1l2.engines.adaptive",
+    "torchl1l2.recovery.grouped.policy",
+    "torchl1l2.recovery.stages.adaptive",
+)
 
 # What a pickled module of each class may lack, with the values that keep its outputs as they were.
 _ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
@@ -55,19 +60,27 @@ ADDED_SETTINGS = {
 }
 
 
+class _Retired:
+    """Takes any arguments and state."""
+
+    def __new__(cls, *_: Any) -> "_Retired":
+        return super().__new__(cls)
+
+
 class _MovedModule(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):  # tools that walk through all modules must not set off imports
             raise AttributeError(name)
-        return getattr(import_module(_MOVED_MODULES[self.__name__]), name)
+        home = _MOVED_MODULES.get(self.__name__)
+        return _Retired if home is None else getattr(import_module(home), name)
 
 
 def register_moved_modules() -> None:
-    sys.modules.update({name: _MovedModule(name) for name in _MOVED_MODULES})
+    sys.modules.update({name: _MovedModule(name) for name in (*_MOVED_MODULES, *_RETIRED_MODULES)})
 
 
 def callers_options(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A pickled `Recoverer` also holds its release's thresholds and stages, which give way to today's."""
+    """Without the thresholds and stages of a pickled `Recoverer`'s release, which give way to today's."""
     return {name: value for name, value in stored.items() if not name.endswith(("policy", "stages"))}
 
 

@@ -9,11 +9,11 @@ from torch.testing import assert_close
 
 import torchl1l2 as tl
 from torchl1l2.core.groups import Groups
-from torchl1l2.engines.adaptive import AdaptiveTask, Prior
 from torchl1l2.engines.choice import NUMBA, TORCH
 from torchl1l2.engines.fit import Fit
 from torchl1l2.engines.host import search_supports
 from torchl1l2.engines.torch._prior import denoise
+from torchl1l2.engines.vamp import Prior, VampTask
 from torchl1l2.recovery.policy import Policy
 from torchl1l2.recovery.posterior import posterior_mean
 
@@ -108,7 +108,7 @@ def test_noise_seldom_gets_a_column(engine):
 
 @kinds
 @pytest.mark.parametrize("given", [None, 0.02])
-def test_the_adaptive_iteration(kind, given):
+def test_em_vamp(kind, given):
     A, b, x = case(kind, 0.02)
     found = []
     for engine in (NUMBA, TORCH):
@@ -143,7 +143,7 @@ def test_the_posterior_mean_against_numerical_integration(kind):
         observed = observed * normal(6, dtype=torch.complex128).sgn()
     uncertainty, counts, variances = 0.2, [4.0, 0.9, 0.6, 0.3, 0.2], [0.25, 0.5, 1.0, 2.0]
     groups = Groups(6, kind == "complex", kind == "nonnegative")
-    task = AdaptiveTask(None, groups, None, 10.0, None, Policy().tuning)
+    task = VampTask(None, groups, None, 10.0, None, Policy().tuning)
     *prior, level = (torch.tensor([v], dtype=torch.float64) for v in (counts, variances, [uncertainty]))
     shrinkage, spread, _ = denoise(task, Prior(*prior), observed, level)
     means, spreads = zip(

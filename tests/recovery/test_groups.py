@@ -128,7 +128,7 @@ def test_close_coherent_sources_are_resolved(snapshots):
     assert (strongest - torch.tensor([95, 101])).abs().max() <= 2
 
 
-def test_groups_of_alike_columns_do_as_well_as_single_entries():
+def test_groups_of_coherent_columns_do_as_well_as_single_entries():
     labels, A = torch.arange(512) // 2, tl.problems.dct_matrix(48, 512, oversampling=8)
     x = signals(labels, 5, 3, 1)[:, 0]
     assert total_error(tl.recover(A, x @ A.T, groups=labels).x, x) < 1e-8
@@ -146,7 +146,7 @@ def test_a_large_operator(own_rows, monkeypatch):
     assert total_error(noisy.x, x) < 0.035  # least squares on the true support has 0.026
 
 
-def test_a_large_operator_with_alike_columns(monkeypatch):
+def test_a_large_operator_with_coherent_columns(monkeypatch):
     monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
     A = operators.Convolution(600, torch.exp(-(torch.arange(-8.0, 9).double() ** 2) / 8))
     x = signals(torch.arange(600), 12, 1, 3)[0]

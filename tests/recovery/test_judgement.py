@@ -11,7 +11,7 @@ from torchl1l2.recovery.evidence import is_clear, noise_share_likelihood, room_f
 from torchl1l2.recovery.exactness import is_exact
 from torchl1l2.recovery.problem import Estimate
 from torchl1l2.recovery.selection import better_of, select
-from torchl1l2.recovery.stages import adaptive_ppga
+from torchl1l2.recovery.stages import em_vamp
 
 A = tl.problems.gaussian_matrix(100, 200)
 x = tl.problems.sparse_signals(200, 8, decades=0.5, batch=4)
@@ -48,7 +48,7 @@ def test_the_likelihood_of_a_noise_share_is_the_gaussian_one():
 
 def room(data, **options):
     problem = pose(A, data, **options)
-    best, _ = adaptive_ppga(problem, None)
+    best, _ = em_vamp(problem, None)
     return room_for_gain(problem, problem.task(with_rank=True), best), best.exact
 
 

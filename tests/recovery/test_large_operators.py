@@ -57,7 +57,7 @@ def test_exact_data(A, x):
     assert relative_error(found.x, x) < 1e-10
 
 
-def test_nonnegative_spikes_among_alike_columns():
+def test_nonnegative_spikes_among_coherent_columns():
     x = spikes(800, 24).abs()
     found = tl.recover(BLUR, BLUR(x), nonnegative=True)
     assert found.exact

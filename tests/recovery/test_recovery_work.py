@@ -8,7 +8,7 @@ from reference import oracle_error
 import torchl1l2 as tl
 from benchmarks._launches import Launches
 from torchl1l2.core.driver import run
-from torchl1l2.recovery.stages import adaptive_ppga, greedy_fit
+from torchl1l2.recovery.stages import em_vamp, greedy_fit
 
 
 @pytest.mark.parametrize("engine", ["numba", "torch"])
@@ -43,5 +43,5 @@ def test_noisy_sparse_batches_stay_out_of_the_searches(m, n, sparsity, allowed, 
         entered.append(len(problem.system))
         return best, torch.ones_like(best.exact)
 
-    run(pose(A, b, engine), [greedy_fit, adaptive_ppga, search], review, len)
+    run(pose(A, b, engine), [greedy_fit, em_vamp, search], review, len)
     assert sum(entered) <= allowed

@@ -91,7 +91,7 @@ def test_probes_find_a_tight_frame_flat():
     assert spectrum.values.item() == pytest.approx(2)
 
 
-def test_an_operator_with_alike_columns_has_their_coherence():
+def test_an_operator_with_coherent_columns_has_their_coherence():
     A = unit(tl.problems.dct_matrix(200, 1000, oversampling=10))
     expected = (A[:, 1:] * A[:, :-1]).sum(0).square().median().item()
     assert Sensing.of(Dense(A.T).H, A).coherence.item() == pytest.approx(expected, abs=0.03)

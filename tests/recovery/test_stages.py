@@ -12,7 +12,7 @@ from torchl1l2.engines.choice import TORCH
 from torchl1l2.recovery.policy import Policy
 from torchl1l2.recovery.stages import (
     STAGES,
-    adaptive_ppga,
+    em_vamp,
     greedy_fit,
     local_search,
     ratio_fit,
@@ -34,8 +34,8 @@ def before(stage, problem):
 
 
 HARD = {
-    "many equal spikes": (adaptive_ppga, spikes(60, 120, 18, 0)),
-    "alike columns": (local_search, tl.problems.dct(48, 400, 9, oversampling=10, decades=2, batch=12)),
+    "many equal spikes": (em_vamp, spikes(60, 120, 18, 0)),
+    "coherent columns": (local_search, tl.problems.dct(48, 400, 9, oversampling=10, decades=2, batch=12)),
     "yet more equal spikes": (ratio_fit, spikes(60, 120, 23, 0)),
     "few rows": (restart_search, spikes(40, 160, 14, 1)),
 }
@@ -68,7 +68,7 @@ def test_a_stage_mends_what_those_before_it_miss(stage, case, engine):
 def test_a_stage_leaves_a_right_fit_alone(noise, stage, engine):
     A, b, x = spikes(80, 160, 5, 0.5)
     problem = pose(A, (b + noise * normal(12, 80, seed=3))[:3], engine)
-    given, _ = adaptive_ppga(problem, None)
+    given, _ = em_vamp(problem, None)
     assert finds(given.fit, x[:3]).all()
     best, settled = stage(problem, given)
     assert_close(best.fit.signal(160), given.fit.signal(160))
@@ -78,15 +78,15 @@ def test_a_stage_leaves_a_right_fit_alone(noise, stage, engine):
 
 @pytest.mark.parametrize("stage", [local_search, restart_search])
 def test_no_effort_means_no_search(stage):
-    problem = pose(*HARD["alike columns"][1][:2], effort=0)
-    given, _ = adaptive_ppga(problem, None)
+    problem = pose(*HARD["coherent columns"][1][:2], effort=0)
+    given, _ = em_vamp(problem, None)
     assert not given.exact.all()
     assert stage(problem, given)[0] is given
 
 
 def test_a_search_does_not_depend_on_the_batch():
     problem = pose(*HARD["few rows"][1][:2], effort=6)
-    given, some = adaptive_ppga(problem, None)[0], torch.tensor([10, 8, 6, 0])
+    given, some = em_vamp(problem, None)[0], torch.tensor([10, 8, 6, 0])
     whole, part = restart_search(problem, given), restart_search(take(problem, some), take(given, some))
     assert not whole[0].fit.energy[some].equal(given.fit.energy[some])
     assert_close(part[0].fit.signal(160), whole[0].fit.signal(160)[some])
@@ -100,7 +100,7 @@ def test_the_greedy_fit_settles_sparse_signals_only():
     assert best.exact[:, 0].tolist() == [True, False, False]
 
 
-def test_the_greedy_fit_leaves_noisy_spikes_among_alike_columns_open():
+def test_the_greedy_fit_leaves_noisy_spikes_among_coherent_columns_open():
     A, b, _ = tl.problems.dct(48, 400, 3, oversampling=10, decades=0.5, noise=0.02, batch=4)
     assert not greedy_fit(pose(A, b), None)[1].any()
 
@@ -128,11 +128,11 @@ def test_the_torch_engine_fits_an_operator_greedily():
 
 
 @engines
-def test_the_adaptive_stage_shrinks_a_dense_signal_about_as_well_as_the_wiener_filter(engine):
+def test_em_vamp_shrinks_a_dense_signal_about_as_well_as_the_wiener_filter(engine):
     A, x = tl.problems.gaussian_matrix(100, 130), normal(4, 130, seed=2)
     b = x @ A.T + 0.3 * normal(4, 100, seed=3)
     wiener = torch.linalg.solve(A @ A.T + 0.09 * torch.eye(100), b.T).T @ A
-    best, _ = adaptive_ppga(pose(A, b, engine), None)
+    best, _ = em_vamp(pose(A, b, engine), None)
     found = best.estimate.x * b.norm(dim=-1, keepdim=True) / A.norm(dim=0)
     assert (best.method == tl.Method.POSTERIOR_MEAN).all()
     assert relative_error(found, x).mean() < 1.15 * relative_error(wiener, x).mean()

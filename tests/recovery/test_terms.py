@@ -363,7 +363,7 @@ def test_on_a_device(dtype, is_operator, noise, options, monkeypatch):
     if is_operator:
         monkeypatch.setattr("torchl1l2.engines.terms._LARGEST_TABLEAU", 0)
     elif noise:
-        A = A + 1.5  # alike columns, so that rounds are made
+        A = A + 1.5  # coherent columns, so that rounds are made
     b = x @ A.T + noise * normal(2, 20, seed=1, dtype=dtype)
     options = options | {"max_nonzeros": 4, "engine": "torch"}
     expected = tl.recover(A, b, **options)

@@ -93,7 +93,7 @@ def test_a_sharp_fit_on_correlated_regressors_is_trusted():
     assert error(found, x) < 1e-2
 
 
-def test_a_sharp_fit_among_very_alike_columns_is_trusted():
+def test_a_sharp_fit_among_very_coherent_columns_is_trusted():
     A, b, x = TABLE_1[-1].problem(5034)
     assert error(tl.recover(A, b), x.numpy()) < 1e-3
 

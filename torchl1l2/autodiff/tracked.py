@@ -36,7 +36,7 @@ def tracked(engine: Engine, few_steps: int) -> Engine:
             outcome = engine.solve(task._replace(system=constant(task.system)), start.detach())
         return outcome._replace(x=lasso_solution(task.system, task.model, outcome.x))
 
-    return replace(engine, solve=solve, adapt=TORCH.adapt)
+    return replace(engine, solve=solve, vamp=TORCH.vamp)
 
 
 def _unrolled(task: Task, start: Tensor) -> Outcome:

@@ -9,11 +9,11 @@ from torch import Tensor
 from ..common.checks import check_choice
 from ..core.sensing import Sensing
 from ..core.system import System
-from .adaptive import AdaptiveState, AdaptiveTask
 from .fit import Fit, FitTask
-from .numba import adapt_with_numba, fit_with_numba, scale_with_numba, solve_with_numba
+from .numba import fit_with_numba, scale_with_numba, solve_with_numba, vamp_with_numba
 from .task import Outcome, Task
-from .torch import adapt_with_torch, fit_with_torch, solve_with_torch
+from .torch import fit_with_torch, solve_with_torch, vamp_with_torch
+from .vamp import VampState, VampTask
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Engine:
         solve: A stationary point of the model, from a start `(count, n)`.
         fit: A sparse fit for each problem, from seed columns `(count, width)` padded with -1, and a
             patience.
-        adapt: The adaptive PPGA iteration, until each problem comes to rest.
+        vamp: EM-VAMP, until each problem comes to rest.
         pivots: Whether it moves one column at a time cheaply. Tensor operations pay dozens of launches for
             each such move.
     """
@@ -33,7 +33,7 @@ class Engine:
     scale: Callable[[Sensing], Tensor]
     solve: Callable[[Task, Tensor], Outcome]
     fit: Callable[[FitTask, Tensor, float], Fit]
-    adapt: Callable[[AdaptiveTask, AdaptiveState], AdaptiveState]
+    vamp: Callable[[VampTask, VampState], VampState]
     pivots: bool
 
 
@@ -42,12 +42,12 @@ def _fit_once(task: FitTask, seeds: Tensor, patience: float) -> Fit:
 
 
 ENGINES = ("auto", "torch", "numba")
-NUMBA = Engine(scale_with_numba, solve_with_numba, _fit_once, adapt_with_numba, pivots=True)
+NUMBA = Engine(scale_with_numba, solve_with_numba, _fit_once, vamp_with_numba, pivots=True)
 TORCH = Engine(
     attrgetter("column_scale"),
     solve_with_torch,
     fit_with_torch,
-    adapt_with_torch,
+    vamp_with_torch,
     pivots=False,
 )
 

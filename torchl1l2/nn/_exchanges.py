@@ -1,4 +1,4 @@
-"""Where neighbouring columns are alike, steps settle on the wrong ones of them, and cannot leave.
+"""Where neighbouring columns are coherent, steps settle on the wrong ones of them, and cannot leave.
 
 So before a step, the entries around each large one are exchanged for the best few of their window.
 """

@@ -63,7 +63,7 @@ class LearnedPPGA(Network):
         real: Return a real x although `A` or `b` is complex.
         joint: The signals along axis -2 of `b` share one support, or with `shape` their edges.
         shape: x is a sampled recording, image or volume of this shape, and not sparse itself. It stays flat.
-        exchanges: For an A whose neighbouring columns are alike, as in super-resolution: before each of the
+        exchanges: For an A with coherent neighbouring columns, as in super-resolution: before each of the
             last steps, replace the entries around every large one by the best three or fewer.
 
     Examples:

@@ -84,7 +84,7 @@ def recover(
 ) -> Recovery:
     """Recover a sparse or compressible signal from `b = A x + noise`, with nothing to tune.
 
-    A greedy least-squares fit settles easy problems. The rest get an adaptive PPGA iteration, which learns
+    A greedy least-squares fit settles easy problems. The rest get message passing (EM-VAMP), which learns
     the noise level and a prior from the data, and a refit on the support that it finds. A search over
     supports follows only where the evidence says that it can pay. The answer is a sparse fit or, where none
     stands clear of the noise, the posterior mean. The units of `A` and `b` do not matter.

@@ -81,7 +81,7 @@ def is_natural(policy: Policy, x: Tensor) -> Tensor:
 
 
 def is_smeared(problem: Problem, x: Tensor) -> Tensor:
-    """Whether alike columns share x's spikes."""
+    """Whether coherent columns share x's spikes."""
     return norm(problem.system.sensing.unit.A(x)).square() > problem.policy.widest_spread * norm(x).square()
 
 

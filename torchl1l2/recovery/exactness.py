@@ -56,7 +56,7 @@ def _is_isolated(problem: Problem, fit: Fit) -> Tensor:
     exact = is_unique & (fit.spare > spare)
     if exact.equal(is_unique):
         return exact
-    # Alike columns also leave little to spare. A's rank tells that case from chance.
+    # Coherent columns also leave little to spare. A's rank tells that case from chance.
     is_sparse = problem.task(with_rank=True).cost(fit.energy, fit.size) < 0
     if problem.system.matrix is None:  # its rank is not known, but a fit by chance fades into the rounding
         is_sparse &= fit.weakest_gain > policy.sharp_edge * rounding**2

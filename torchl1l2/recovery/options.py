@@ -72,6 +72,9 @@ class Options:
             check_total(structure.box, A.shape[1])
         return Options(**given)
 
+    def __getstate__(self) -> Mapping[str, Any]:
+        return callers_options(vars(self))
+
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         vars(self).update(callers_options(state))
 

@@ -6,7 +6,7 @@ stages; give it `--set name=value` to see what a threshold does to the same work
 
 from dataclasses import dataclass
 
-from ..engines.adaptive import Tuning
+from ..engines.vamp import Tuning
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Policy:
     coherent: float = 0.5
     """Beyond this squared cosine, one column can draw a greedy choice away from its neighbour."""
 
-    # The adaptive iteration
+    # EM-VAMP
     least_noise_share: float = 1e-3
     noise_shares: int = 12
     """The noise's share of b is first sought on a ladder from 1e-3 to 1, in steps of about 2."""
@@ -140,7 +140,7 @@ class Policy:
     natural_clustering: float = 0.06
     """Farther apart than the lasso spreads a spike, photographs' wavelets correlate by 0.1 or more."""
     widest_spread: float = 1.8
-    """`||Ax||^2 / ||x||^2` is about how many alike columns share each spike: over 2 in deconvolution, and
+    """`||Ax||^2 / ||x||^2` is about how many coherent columns share each spike: over 2 in deconvolution, and
     under 1.4 for masked or blurred photographs."""
 
     # The choice of answer
@@ -156,7 +156,7 @@ class Policy:
     spikes over their neighbours. From 1.5 to 2 it matters little."""
     outdone: float = 6.0
     """An operator's fit stands if it seems to predict this many times better than the cross-validated lasso.
-    Fits to photographs seem about as good or worse, and right fits among alike columns 30 times better."""
+    Fits to photographs seem about as good or worse, and right fits among coherent columns 30 times better."""
     luck_rarity: float = 5.0
     """A fit must beat what chance reaches once in 150 times. Without that, a fifth of noisy problems with 10
     rows got a fit on nearly 10 columns, and a noise level near 0."""
@@ -186,7 +186,7 @@ class Policy:
     quarter of that in a pair of neighbours. Imitations of a wrong kernel consist of neighbours."""
     trusted_edge: float = 30.0
     """Or if its weakest column explains this many times the whole residual. An imitation fades into the
-    noise; at 10 some pass, and at 100 a right fit among very alike columns can be overruled."""
+    noise; at 10 some pass, and at 100 a right fit among very coherent columns can be overruled."""
     sharp_edge: float = 100.0
     """The same margin for an operator's fit of exact data, where neither rank nor review backs it up."""
     longest_answer: float = 2.0
@@ -224,7 +224,7 @@ class Policy:
     first no fit is clear and all get one, and below the second an unclear fit whose noise lets columns be
     told apart."""
     lucky_rows: int = 64
-    """Among unlike columns, rounds fall with the cube of m beyond this, and are none from about 250 rows."""
+    """Among incoherent columns, rounds fall with the cube of m beyond this, to none at about 250 rows."""
     crowded: float = 2.0
     """A variance this far above a lone column's means that fitted columns overlap, which a wrong fit's do."""
     crowded_contrast: float = 100.0
@@ -264,7 +264,7 @@ class Policy:
     voting_share: float = 0.5
     """A chain votes with half a fit's capacity, which is about the sparsity at which a search succeeds."""
     voting_ridge: float = 0.01
-    """Keeps alike columns from casting large votes that cancel."""
+    """Keeps coherent columns from casting large votes that cancel."""
     voting_sharpness: float = 4.0
     """A vote's weight is this power of 1 / ||r||^2. Equal weights solve a fifth fewer problems."""
     voting_rate: float = 0.3

@@ -1,4 +1,4 @@
-"""The estimator for signals that are not sparse: the posterior mean, by the adaptive PPGA iteration."""
+"""The estimator for signals that are not sparse: the posterior mean, by EM-VAMP."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 from ..common.tensors import norm, squared
 from ..core.sensing import Sensing
 from ..core.system import System
-from ..engines.adaptive import AdaptiveState, AdaptiveTask
+from ..engines.vamp import VampState, VampTask
 from .evidence import noise_share_likelihood
 from .problem import Estimate, Problem
 
@@ -20,7 +20,7 @@ def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Estimate, Tensor
         tuning = tuning._replace(noise_prior=0.0)
     # An operator's spectrum is sampled at other places for each scaling.
     dimensions = spectrum.counts if sensing.matrix is None else problem.dimensions()
-    task = AdaptiveTask(
+    task = VampTask(
         System(sensing, b),
         problem.groups,
         dimensions.expand(len(b), -1),
@@ -28,7 +28,7 @@ def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Estimate, Tensor
         least_noise_variance if problem.noise_variance is None else None,
         tuning,
     )
-    state = problem.engine.adapt(task, _first_state(problem, task, least_noise_variance))
+    state = problem.engine.vamp(task, _first_state(problem, task, least_noise_variance))
 
     x = state.x * (problem.groups.pooled(squared(state.x) - policy.negligible**2 * state.spread) > 0)
     x = problem.onto_exact_data(sensing, _towards_data(problem, task, x, state))
@@ -46,7 +46,7 @@ def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Estimate, Tensor
     return estimate, torch.where(sane, squared(state.latest) / state.uncertainty, 0)
 
 
-def _towards_data(problem: Problem, task: AdaptiveTask, x: Tensor, state: AdaptiveState) -> Tensor:
+def _towards_data(problem: Problem, task: VampTask, x: Tensor, state: VampState) -> Tensor:
     """Short of a fixed point, x can leave far more than a known noise. A Wiener step takes that up."""
     if problem.noise_variance is None or problem.groups.nonnegative:
         return x
@@ -57,7 +57,7 @@ def _towards_data(problem: Problem, task: AdaptiveTask, x: Tensor, state: Adapti
     return x - spectrum.A.adjoint(variance * spectrum.whiten(residual, variance, state.noise_variance))
 
 
-def _first_state(problem: Problem, task: AdaptiveTask, least_noise_variance: float) -> AdaptiveState:
+def _first_state(problem: Problem, task: VampTask, least_noise_variance: float) -> VampState:
     """Split b between noise and a fairly dense signal, as far as A's spectrum can tell them apart."""
     policy, n, rank = problem.policy, task.system.n, task.dimensions.sum(-1, keepdim=True)
     if problem.noise_variance is None:
@@ -68,4 +68,4 @@ def _first_state(problem: Problem, task: AdaptiveTask, least_noise_variance: flo
     # The noise's own energy varies by about this much, so that much signal can never be ruled out.
     signal_share = torch.maximum(1 - rank * noise_variance, (2 / rank).sqrt().clamp(max=1))
     nonzeros = policy.first_density * rank.clamp(max=n) * signal_share.square()
-    return AdaptiveState.at_zero(task, signal_share / n, noise_variance, nonzeros)
+    return VampState.at_zero(task, signal_share / n, noise_variance, nonzeros)

@@ -21,7 +21,7 @@ from .posterior import posterior_mean
 from .problem import Method, Problem
 from .smearing import unsmeared
 from .stages import STAGES
-from .stages.adaptive import estimate_of
+from .stages.vamp import estimate_of
 
 
 class SparseRecipe(NamedTuple):

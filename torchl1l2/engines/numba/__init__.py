@@ -1,18 +1,18 @@
 """The engine of compiled kernels, for matrices on the CPU. Numba itself is imported on first use."""
 
-from ._adaptive import adapt_with_numba
 from ._fit import fit_with_numba, scale_with_numba
 from ._published import published_with_numba
 from ._sampling import sample_supports
 from ._solve import solve_with_numba
 from ._terms import terms_with_numba
+from ._vamp import vamp_with_numba
 
 __all__ = [
-    "adapt_with_numba",
     "fit_with_numba",
     "published_with_numba",
     "sample_supports",
     "scale_with_numba",
     "solve_with_numba",
     "terms_with_numba",
+    "vamp_with_numba",
 ]

@@ -80,7 +80,7 @@ def _plant(table: Tableau, gram: GramRows, posed: Posed, columns: Array) -> int:
 
 
 # Orthogonal least squares, up to `target` columns. While more than noise is left, any gain will do, as
-# alike columns may explain much together and little alone.
+# coherent columns may explain much together and little alone.
 @helper
 def _grow(table: Tableau, gram: GramRows, posed: Posed, size: int, target: int) -> int:
     resolved = size

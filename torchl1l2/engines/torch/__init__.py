@@ -1,19 +1,19 @@
 """The engine in plain tensor operations, for any device and any operator."""
 
-from ._adaptive import adapt_with_torch, adaptive_steps
 from ._fit import fit_with_torch
 from ._pursuit import pursue_terms
 from ._solve import nonzero_start, solve_with_torch
 from ._thresholding import fit_if_exact
+from ._vamp import vamp_steps, vamp_with_torch
 from ._working_set import fit_by_working_set
 
 __all__ = [
-    "adapt_with_torch",
-    "adaptive_steps",
     "fit_by_working_set",
     "fit_if_exact",
     "fit_with_torch",
     "nonzero_start",
     "pursue_terms",
     "solve_with_torch",
+    "vamp_steps",
+    "vamp_with_torch",
 ]

@@ -1,4 +1,4 @@
-"""Replacing clusters of alike columns by the fewest that do as well.
+"""Replacing clusters of coherent columns by the fewest that do as well.
 
 Two close spikes that are both off by a place cannot be mended one at a time. More and more neighbours enter
 instead, until they imitate the pair to rounding. So each cluster is taken out, and a beam search tries the

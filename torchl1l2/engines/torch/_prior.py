@@ -1,4 +1,4 @@
-"""The adaptive iteration's prior: posterior means under it, and fitting it to the data."""
+"""EM-VAMP's prior: posterior means under it, and fitting it to the data."""
 
 import math
 from collections.abc import Callable
@@ -9,14 +9,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...common.tensors import squared
-from ..adaptive import AdaptiveTask, Prior
+from ..vamp import Prior, VampTask
 
 Posterior = Callable[[Tensor], Tensor]  # from logits to each component's chance
 
 _DEEPEST = -10.0  # a standard score whose Gaussian tail, 1e-23, is still far from underflow in 32 bits
 
 
-def spread_out(task: AdaptiveTask, prior: Prior, observed: Tensor, uncertainty: Tensor) -> Prior:
+def spread_out(task: VampTask, prior: Prior, observed: Tensor, uncertainty: Tensor) -> Prior:
     """The prior's non-zeros under a power law: a component's share falls with its standard deviation."""
     variances = _ladder(task, squared(observed), uncertainty)
     zeros, shares = prior.counts[:, :1], variances.rsqrt()
@@ -24,7 +24,7 @@ def spread_out(task: AdaptiveTask, prior: Prior, observed: Tensor, uncertainty: 
     return Prior(torch.cat([zeros, counts], -1), variances)
 
 
-def _ladder(task: AdaptiveTask, energy: Tensor, uncertainty: Tensor) -> Tensor:
+def _ladder(task: VampTask, energy: Tensor, uncertainty: Tensor) -> Tensor:
     """Variances in geometric steps, from the faintest that can be told from 0 up to the largest entry's."""
     tuning = task.tuning
     lowest = tuning.faintest * uncertainty
@@ -34,7 +34,7 @@ def _ladder(task: AdaptiveTask, energy: Tensor, uncertainty: Tensor) -> Tensor:
 
 
 def denoise(
-    task: AdaptiveTask, prior: Prior, observed: Tensor, uncertainty: Tensor
+    task: VampTask, prior: Prior, observed: Tensor, uncertainty: Tensor
 ) -> tuple[Tensor, Tensor, Prior]:
     """Each entry's posterior mean, for `observed` as the signal plus white noise of variance `uncertainty`.
 

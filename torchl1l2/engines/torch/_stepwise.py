@@ -44,7 +44,7 @@ def fit_stepwise(task: FitTask, seeds: Tensor, patience: float) -> Fit:
 
 
 def _measured(task: FitTask, fit: Fit) -> Fit:
-    """Exact fits with their clearance. Among alike columns, only refined values show which are needless."""
+    """Exact fits with their clearance. Among coherent columns, only refined values show the needless."""
     width, fit = fit.value.shape[-1], fit.trimmed()
     fit = with_clearance(task, fit.column, fit.value)
     needed = squared(fit.value) > fit.variance * task.rounding**2
@@ -108,7 +108,7 @@ def _grow(task: FitTask, basis: _Basis, patience: float) -> _Basis:
         growing = growing & hopeful & (shortfall <= patience) & (size < largest)
 
         direction, overlap = system.columns(best).unsqueeze(-2), Q.new_zeros(())
-        for _ in range(2):  # the second sweep keeps Gram-Schmidt orthogonal among alike columns
+        for _ in range(2):  # the second sweep keeps Gram-Schmidt orthogonal among coherent columns
             part = direction @ Q.mH
             direction, overlap = direction - part @ Q, overlap + part
         length = norm(direction[:, :, 0])

@@ -1,6 +1,6 @@
 """Exact fits of easy problems, in a few matrix products: message passing with a fixed threshold.
 
-This is the adaptive iteration without its prior and its noise, at about a third of the cost of a step. It
+This is EM-VAMP without its prior and its noise, at about a third of the cost of a step. It
 reaches only exact data, and gives up on the rest as soon as the residual stops falling.
 """
 
@@ -17,8 +17,8 @@ from ...core.groups import Groups
 from ...core.linalg import Padded, solve_triangular
 from ...core.system import System
 from ...operators import Dense
-from ..adaptive import MOST_SLOPE
 from ..fit import Fit, FitTask, capacity
+from ..vamp import MOST_SLOPE
 from ._clearance import with_clearance
 
 # The squared t-statistic that an entry must pass. At 3 it takes half as many steps again, and at 8 it misses

@@ -21,7 +21,7 @@ from ._pool import PoolFit
 from ._span import clearance_and_spare, distances
 
 _DIRECTIONS = 12  # give each column's distance from the span to 20%, which is enough for a shortlist
-_ALIKE = 0.8  # a squared cosine along those directions that unlike columns reach once in 30,000 times
+_ALIKE = 0.8  # a squared cosine along those directions that incoherent columns reach once in 30,000 times
 _BLOCKS = 32, 512  # new columns in a round: as many as are fitted, but enough to repay the directions
 _STRETCHES = 3  # for each of them
 # Of the threshold. While much of b is unexplained, true columns look weak: if they need half of it to enter,

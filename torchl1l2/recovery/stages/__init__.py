@@ -1,8 +1,8 @@
 """The stages of `recover`. Each maps `(problem, best so far)` to `(best, settled)`."""
 
-from .adaptive import adaptive_ppga
 from .greedy import greedy_fit
 from .ratio import ratio_fit
 from .search import local_search, restart_search
+from .vamp import em_vamp
 
-STAGES = (greedy_fit, adaptive_ppga, local_search, ratio_fit, restart_search)
+STAGES = (greedy_fit, em_vamp, local_search, ratio_fit, restart_search)

@@ -43,7 +43,7 @@ def vote(problem: Problem, consensus: Tensor, fits: Fit) -> Tensor:
 
 
 def local_moves(problem: Problem, best: Fit, chains: int, number: int) -> Tensor:
-    """The best fit with one cluster of alike columns removed or shifted to neighbours, and a few others gone.
+    """The best fit with one cluster of coherent columns removed or shifted, and a few others gone.
 
     Regrowing and pruning from there swaps a column for its neighbour, merges two or splits one.
     """

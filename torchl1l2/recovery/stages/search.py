@@ -21,7 +21,7 @@ Patience = Callable[[Problem, FitTask, Best], Tensor]  # how many rounds without
 
 
 def local_search(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
-    """Shift, merge and split spikes among alike columns. An operator does that on a working set."""
+    """Shift, merge and split spikes among coherent columns. An operator does that on a working set."""
     assert best is not None
     if problem.system.matrix is None:
         return working_set_search(problem, best)
@@ -49,7 +49,7 @@ def local_patience(problem: Problem, task: FitTask, best: Best) -> Tensor:
 
 
 def restart_patience(problem: Problem, task: FitTask, best: Best) -> Tensor:
-    """Among unlike columns, restarts beat the earlier stages only by luck, which runs out as m grows."""
+    """Among incoherent columns, restarts beat the earlier stages only by luck, which runs out as m grows."""
     rounds = _rounds(problem) * room_for_gain(problem, task, best)
     if problem.effort is None:
         luck = min(1.0, problem.policy.lucky_rows / problem.system.m) ** 3

@@ -37,7 +37,7 @@ def is_settled(problem: Problem, task: FitTask, best: Best) -> Tensor:
 
 
 def _repays_working_set(problem: Problem, best: Best) -> Tensor:
-    """Where conjugate gradients may have failed a sparse signal: among alike columns, or close to exact."""
+    """Where conjugate gradients may have failed a sparse signal: among coherent columns, or nearly exact."""
     assert best.estimate is not None
     policy = problem.policy
     if problem.effort is not None:

@@ -18,7 +18,7 @@ from .policy import POLICY
 class Kind(NamedTuple):
     """A bool where all matrices agree, or else `(count, 1)`. A dictionary for coding is none of these."""
 
-    is_library: Tensor | bool  # most columns are alike, as monomials are
+    is_library: Tensor | bool  # most columns are coherent, as monomials are
     is_grid: Tensor | bool  # each column is like its neighbours, as under a blur or among close frequencies
     is_random: Tensor | bool  # wide, with columns that meet as random directions do
 

@@ -24,7 +24,7 @@ class TermsPolicy:
     random_coherence: float = 4.0
     """In `log n`, twice the likeness that the nearest of n random columns has."""
     overcompleteness: tuple[float, float] = (2.0, 3.0)
-    """With more columns for each row, a grid is no blur, and alike columns are no library: both are
+    """With more columns for each row, a grid is no blur, and coherent columns are no library: both are
     dictionaries. Searching one of raw patches as a library takes 30 times as long as a descent."""
 
     # Whether a fit looks like a failed recovery

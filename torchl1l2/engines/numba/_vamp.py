@@ -1,4 +1,4 @@
-"""The adaptive PPGA iteration on the CPU: hands small matrices to a kernel."""
+"""EM-VAMP on the CPU: hands small matrices to a kernel."""
 
 from functools import partial
 
@@ -7,20 +7,20 @@ import torch
 from torch import Tensor
 
 from ...operators import Dense
-from ..adaptive import AdaptiveState, AdaptiveTask, Prior
 from ..fit import smallness
-from ..torch import adapt_with_torch, adaptive_steps
+from ..torch import vamp_steps, vamp_with_torch
+from ..vamp import Prior, VampState, VampTask
 
 
-def adapt_with_numba(task: AdaptiveTask, state: AdaptiveState) -> AdaptiveState:
+def vamp_with_numba(task: VampTask, state: VampState) -> VampState:
     """On a small matrix, a step in tensor operations is nearly all overhead; on a large one it is not."""
     system = task.system
     if smallness(system) < 1 or task.groups.nonnegative:
-        return adapt_with_torch(task, state)
-    from ._adaptive_steps import SCALARS, adapt_batch, workspace
+        return vamp_with_torch(task, state)
     from ._runtime import run_threaded, to_array, to_matrices
+    from ._vamp_steps import SCALARS, vamp_batch, workspace
 
-    state, spectrum = adaptive_steps(task, state, range(1)), system.sensing.spectrum  # which sets the prior
+    state, spectrum = vamp_steps(task, state, range(1)), system.sensing.spectrum  # which sets the prior
     assert isinstance(spectrum.A, Dense)
     matrices = to_matrices(spectrum.A.matrix)
     vectors = (state.x, state.latest, state.start, state.residual, *state.prior)
@@ -28,7 +28,7 @@ def adapt_with_numba(task: AdaptiveTask, state: AdaptiveState) -> AdaptiveState:
     arrays = [np.array(to_array(tensor)) for tensor in (*vectors, scalars)]
     scratch = partial(workspace, *spectrum.A.shape, task.tuning.components, matrices.dtype)
     run_threaded(
-        adapt_batch, len(system), scratch,
+        vamp_batch, len(system), scratch,
         matrices, to_array(spectrum.values), to_array(task.dimensions), task.tuning, task.groups.freedom,
         task.threshold, task.least_noise_variance or 0.0, *arrays,
     )  # fmt: skip
@@ -38,4 +38,4 @@ def adapt_with_numba(task: AdaptiveTask, state: AdaptiveState) -> AdaptiveState:
     ]
     x, latest, start, residual, counts, variances, scalars = results
     named = dict(zip(SCALARS, scalars.split(1, -1), strict=True))
-    return AdaptiveState(x, latest, start, residual, Prior(counts, variances), **named, status=state.status)
+    return VampState(x, latest, start, residual, Prior(counts, variances), **named, status=state.status)

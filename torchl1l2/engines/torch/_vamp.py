@@ -1,4 +1,4 @@
-"""The adaptive PPGA iteration in tensor operations."""
+"""EM-VAMP in tensor operations."""
 
 import torch
 
@@ -6,17 +6,17 @@ from ...common.tensors import dot, norm
 from ...core.autograd import checkpointed
 from ...core.batching import RUNNING, run_fresh_blocks
 from ...step import PPGAStep
-from ..adaptive import LEAST_SLOPE, LEAST_UNCERTAINTY, MOST_SLOPE, AdaptiveState, AdaptiveTask
+from ..vamp import LEAST_SLOPE, LEAST_UNCERTAINTY, MOST_SLOPE, VampState, VampTask
 from ._prior import denoise, spread_out
 
 
-def adapt_with_torch(task: AdaptiveTask, state: AdaptiveState) -> AdaptiveState:
+def vamp_with_torch(task: VampTask, state: VampState) -> VampState:
     return run_fresh_blocks(task, state, checkpointed(_block, task.system.b), task.tuning.blocks)
 
 
-def _block(task: AdaptiveTask, state: AdaptiveState, block: int, width: int) -> AdaptiveState:
+def _block(task: VampTask, state: VampState, block: int, width: int) -> VampState:
     tuning, before = task.tuning, state.x
-    state = adaptive_steps(task, state, range(block * tuning.block, (block + 1) * tuning.block))
+    state = vamp_steps(task, state, range(block * tuning.block, (block + 1) * tuning.block))
     moving = norm(state.x - before).square() > tuning.tolerance * state.uncertainty
     unresolved = task.system.n * state.uncertainty > tuning.resolved
     goes_on = moving & unresolved
@@ -25,14 +25,14 @@ def _block(task: AdaptiveTask, state: AdaptiveState, block: int, width: int) -> 
     return state._replace(status=torch.where(goes_on, RUNNING, 0))
 
 
-def adaptive_steps(task: AdaptiveTask, state: AdaptiveState, numbers: range) -> AdaptiveState:
+def vamp_steps(task: VampTask, state: VampState, numbers: range) -> VampState:
     step = PPGAStep(task.system.sensing.spectrum.A)
     for number in numbers:
         state = _advance(task, step, state, number)
     return state
 
 
-def _advance(task: AdaptiveTask, step: PPGAStep, state: AdaptiveState, number: int) -> AdaptiveState:
+def _advance(task: VampTask, step: PPGAStep, state: VampState, number: int) -> VampState:
     system, dimensions, tuning = task.system, task.dimensions, task.tuning
     spectrum, n = system.sensing.spectrum, system.n
     variance, noise_variance = state.variance, state.noise_variance
@@ -65,7 +65,7 @@ def _advance(task: AdaptiveTask, step: PPGAStep, state: AdaptiveState, number: i
     onsager = slope / (1 - slope)
     move = torch.addcmul(x - state.start, onsager, x - observed)
     image = step.A(move)
-    # Alike columns move together, and meet more curvature than independent ones would.
+    # Coherent columns move together, and meet more curvature than independent ones would.
     curvature = step_size * dot(image, spectrum.whiten(image, variance, noise_variance))
     relaxation = (norm(move).square() / curvature).nan_to_num(1.0).clamp(max=tuning.relaxation)
 
@@ -76,7 +76,7 @@ def _advance(task: AdaptiveTask, step: PPGAStep, state: AdaptiveState, number: i
         noise_variance = (noise_variance * change).clamp(min=task.least_noise_variance)
     averaging = max(tuning.averaging, 2 / (number + 2))
     risk = surprise * dimensions.sum(-1, keepdim=True) / expected
-    return AdaptiveState(
+    return VampState(
         x=torch.lerp(state.x, x, averaging),
         latest=x,
         start=torch.addcmul(state.start, relaxation, move),

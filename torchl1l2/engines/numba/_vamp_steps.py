@@ -1,4 +1,4 @@
-"""The steps of `engines/torch/_adaptive.py` after the first, for one problem at a time."""
+"""The steps of `engines/torch/_vamp.py` after the first, for one problem at a time."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..adaptive import LEAST_SLOPE, LEAST_UNCERTAINTY, MOST_SLOPE, Tuning
+from ..vamp import LEAST_SLOPE, LEAST_UNCERTAINTY, MOST_SLOPE, Tuning
 from ._polling import poll
 from ._runtime import Array, helper, inlined, kernel
 from ._vectors import add_scaled, assign, conjugate, correlate, energy_of, project, squared
@@ -102,7 +102,7 @@ def _denoise(
 
 
 @kernel
-def adapt_batch(
+def vamp_batch(
     first: int,
     last: int,
     work: Scratch,

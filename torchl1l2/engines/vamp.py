@@ -1,4 +1,4 @@
-"""The adaptive PPGA iteration: what an engine is asked for, and the state that it carries.
+"""EM-VAMP: what an engine is asked for, and the state that it carries.
 
 Each step is a `PPGAStep` whose preconditioner and L1 weights are learned on the way. The residual is whitened
 for the present error and noise, and the step size makes the gradient step an unbiased view of the signal. The
@@ -40,7 +40,7 @@ class Tuning(NamedTuple):
     resolved: float  # the squared error at which least squares can take over
 
 
-class AdaptiveTask(NamedTuple):
+class VampTask(NamedTuple):
     system: System  # its columns have about unit length, and b is in the coordinates of their spectrum
     groups: Groups
     dimensions: Tensor  # how many independent measurements lie at each eigenvalue
@@ -56,7 +56,7 @@ class Prior(NamedTuple):
     variances: Tensor  # (count, components)
 
 
-class AdaptiveState(NamedTuple):
+class VampState(NamedTuple):
     """Vectors are `(count, n)`, but for the residual; the rest is `(count, 1)`."""
 
     x: Tensor  # the running mean of the iterates
@@ -72,13 +72,11 @@ class AdaptiveState(NamedTuple):
     status: Tensor
 
     @staticmethod
-    def at_zero(
-        task: AdaptiveTask, variance: Tensor, noise_variance: Tensor, nonzeros: Tensor
-    ) -> "AdaptiveState":
+    def at_zero(task: VampTask, variance: Tensor, noise_variance: Tensor, nonzeros: Tensor) -> "VampState":
         """The first step spreads the `nonzeros` over the prior's components, once it has seen their range."""
         x, components = task.system.zeros(), task.tuning.components
         counts = torch.cat([task.groups.count - nonzeros, (nonzeros / components).expand(-1, components)], -1)
-        return AdaptiveState(
+        return VampState(
             x=x,
             latest=x,
             start=x,

@@ -1,4 +1,4 @@
-"""The second stage: the adaptive PPGA iteration, and a least-squares fit from the support that it finds."""
+"""The second stage: EM-VAMP, and a least-squares fit from the support that it finds."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from .search import local_patience
 from .working_set import is_settled
 
 
-def adaptive_ppga(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
+def em_vamp(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     task = problem.task(with_rank=True)
     estimate, strength = estimate_of(problem)
     fit = fit_from_largest(problem, task, strength * (strength > 1))
