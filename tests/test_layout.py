@@ -17,6 +17,7 @@ LAYERS = [
     {"prox"},
     {"core"},
     {"step"},
+    {"vamp"},
     {"engines"},
     {"autodiff"},
     {"analysis", "solvers"},

@@ -9,15 +9,13 @@ import scipy.sparse.linalg
 import torch
 from emulated import DEVICE, emulated_device, has_kernel
 from reference import complex_problem, normal
+from stand_ins import never_form_operators, set_thresholds, shorten_message_passing
 from torchl1l2.train._data import Batch
 from torchl1l2.train._module import UnrolledTraining
 
 import torchl1l2 as tl
 from torchl1l2 import operators
-from torchl1l2.analysis import policy as analysis_policy
-from torchl1l2.core import sensing
 from torchl1l2.engines.torch import _solve as torch_engine
-from torchl1l2.recovery.policy import DEFAULT_POLICY
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning"),
@@ -38,10 +36,8 @@ both = pytest.mark.parametrize(("A", "x"), KINDS.values(), ids=KINDS)
 @pytest.fixture(autouse=True)
 def _short_budgets(monkeypatch):
     """A second turn of a loop brings no new operation."""
-    tuning = DEFAULT_POLICY.tuning._replace(blocks=2, block=2)
-    steps = {"solver_steps": 20, "smoothing_steps": 2, "longest_path": 2}
-    for name, value in {**steps, "tuning": tuning}.items():
-        monkeypatch.setitem(vars(DEFAULT_POLICY), name, value)
+    shorten_message_passing(monkeypatch, blocks=2)
+    set_thresholds(monkeypatch, solver_steps=20, smoothing_steps=2, longest_path=2)
 
 
 def measured(A, x, noise=0.01):
@@ -167,7 +163,7 @@ def test_integers_become_the_widest_float_there_is():
 )
 def test_recover(A, x, options, monkeypatch):
     """Of exact data, of noisy data, and of a signal that is not sparse and so passes through every stage."""
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    never_form_operators(monkeypatch)
     signals = torch.cat([x, normal(1, x.shape[-1]).float()])
     b = measured(A, signals, torch.tensor([[0.0], [0.01], [0.0]]))
     check(lambda A, b: tl.recover(A, b, engine="torch", **{"effort": 1, **options}).x[:2], A, b, tol=0.02)
@@ -215,8 +211,8 @@ alike = tl.problems.dct_matrix(20, 32, oversampling=3).float()
     ],
 )
 def test_recover_with_options(A, x, options, monkeypatch):
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
-    monkeypatch.setitem(vars(analysis_policy.DEFAULT_POLICY), "steps", 2)
+    never_form_operators(monkeypatch)
+    set_thresholds(monkeypatch, of_shapes=True, steps=2)
     options, b = {"effort": 1, "engine": "torch", **options}, measured(A, x, options.get("noise", 0.01))
     check(lambda A, b: tl.recover(A, b, **options).x, A, b, tol=0.02)
 
@@ -233,15 +229,9 @@ def test_recover_with_options(A, x, options, monkeypatch):
     ids=["matrix", "gradient", "any transform", "complex channels", "conjugate gradients"],
 )
 def test_recover_in_a_transform(A, x, options, monkeypatch):
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
-    for name, value in {
-        "steps": 2,
-        "longest": 1,
-        "round_steps": 50,
-        "low_fullness": 1,
-        "sparse_share": 0.3,
-    }.items():
-        monkeypatch.setitem(vars(analysis_policy.DEFAULT_POLICY), name, value)
+    never_form_operators(monkeypatch)
+    steps = {"steps": 2, "longest": 1, "round_steps": 50}
+    set_thresholds(monkeypatch, of_shapes=True, low_fullness=1, sparse_share=0.3, **steps)
     recoverer = tl.Recoverer(A, effort=1, **options).float()
     check(lambda recoverer, b: recoverer(b).x, recoverer, measured(A, x, 0.0), tol=0.02)
 

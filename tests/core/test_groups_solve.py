@@ -8,11 +8,11 @@ import pytest
 import torch
 from reference import normal
 from sklearn.linear_model import MultiTaskLasso
+from stand_ins import never_form_operators
 from torch.autograd import forward_ad, gradcheck
 from torch.testing import assert_close
 
 import torchl1l2 as tl
-from torchl1l2.core import sensing
 from torchl1l2.core.arguments import grouping_of
 from torchl1l2.core.curvature import Curvature
 from torchl1l2.core.entry import prepare
@@ -67,7 +67,7 @@ def test_the_answer_is_stationary(dtype, matrices, options, implicit, monkeypatc
 
 @pytest.mark.parametrize("kind", ["exact data", "unequal columns", "copied columns", "operator"])
 def test_problems_on_which_gradient_steps_crawl(kind, monkeypatch):
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    never_form_operators(monkeypatch)
     matrix = {"unequal columns": A * normal(40).exp(), "copied columns": A[:, :20].repeat(1, 2)}.get(kind, A)
     data = grouped.problem(20, labels, 3, 6)[2] @ matrix.T
     operator = tl.operators.Dense(matrix.T).H if kind == "operator" else matrix

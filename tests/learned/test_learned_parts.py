@@ -197,3 +197,10 @@ def test_learn_A_trains_a_copy():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_prior_does_not_spoil_signals_that_are_truly_sparse():
+    A, b, x = tl.problems.gaussian(40, 100, 5, noise=1e-3, batch=50)
+    examples = tl.problems.sparse_signals(100, 5, batch=500, seed=9)
+    plain, fitted = tl.LearnedPPGA.pretrained(A), tl.LearnedPPGA.pretrained(A).fit_prior(examples)
+    assert (fitted(b) - x).norm() < 1.5 * (plain(b) - x).norm()

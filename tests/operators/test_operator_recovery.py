@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 import pywt
 import scipy.fft
+from stand_ins import never_form_operators
 
 import torchl1l2 as tl
-from torchl1l2.core import sensing
 from torchl1l2.operators import DCT, FFT, Diagonal, HStack, Identity, Mask, VStack, Wavelet
 
 
 @pytest.fixture(autouse=True, params=["as a matrix", "matrix-free"])
 def _either_form(request, monkeypatch):
     if request.param == "matrix-free":
-        monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+        never_form_operators(monkeypatch)
 
 
 def sparse(n, count, seed=0):

@@ -8,7 +8,7 @@ from torchl1l2.core.groups import Groups
 from torchl1l2.core.system import System
 from torchl1l2.engines.choice import NUMBA, TORCH
 from torchl1l2.operators import as_operator
-from torchl1l2.recovery.policy import Policy
+from torchl1l2.recovery.policy import DEFAULT_POLICY
 from torchl1l2.recovery.problem import Problem
 
 engines = pytest.mark.parametrize("engine", [NUMBA, TORCH], ids=["numba", "torch"])
@@ -19,7 +19,7 @@ def pose(A, b, engine=NUMBA, *, noise=None, nonnegative=False, effort=None):
     length = b.norm(dim=-1, keepdim=True)
     system = System(as_operator(A), b / length)
     variance = None if noise is None else (noise / length) ** 2
-    groups, policy = Groups(system.n, b.is_complex(), nonnegative), Policy()
+    groups, policy = Groups(system.n, b.is_complex(), nonnegative), DEFAULT_POLICY
     rounding = torch.finfo(b.dtype).eps ** policy.rounding_exponent
     return Problem(system, groups, variance, rounding, effort, engine, policy)
 

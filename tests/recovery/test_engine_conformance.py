@@ -8,14 +8,8 @@ from reference import complex_problem, normal, relative_error
 from torch.testing import assert_close
 
 import torchl1l2 as tl
-from torchl1l2.core.groups import Groups
-from torchl1l2.engines.choice import NUMBA, TORCH
 from torchl1l2.engines.fit import Fit
 from torchl1l2.engines.host import search_supports
-from torchl1l2.engines.torch._prior import denoise
-from torchl1l2.engines.vamp import Prior, VampTask
-from torchl1l2.recovery.policy import Policy
-from torchl1l2.recovery.posterior import posterior_mean
 
 kinds = pytest.mark.parametrize("kind", ["real", "complex", "nonnegative"])
 NOTHING = torch.empty(3, 0, dtype=torch.int64)
@@ -76,7 +70,6 @@ def test_a_fit_that_grows_in_blocks(is_single, count, kind):
     found = fit.signal(400) / A.norm(dim=0) * (x @ A.T).norm(dim=-1, keepdim=True)
     assert (relative_error(found, x) < (1e-5 if is_single else 1e-13)).all()
     assert (fit.clearance > 0).all()
-    assert ("_double" in vars(problem.system.sensing)) == (is_single and count > 1)
 
 
 def test_seeds_lead_each_chain_where_growth_alone_does_not():
@@ -102,54 +95,11 @@ def test_each_problem_is_fitted_with_its_own_matrix(engine):
 
 @engines
 def test_noise_seldom_gets_a_column(engine):
-    problem = pose(case("real", 0.0)[0], normal(200, 40, seed=11), engine)
-    assert 0 < fit_from(problem, torch.full((200, 1), -1)).size.count_nonzero() < 40
-
-
-@kinds
-@pytest.mark.parametrize("given", [None, 0.02])
-def test_em_vamp(kind, given):
-    A, b, x = case(kind, 0.02)
-    found = []
-    for engine in (NUMBA, TORCH):
-        problem = pose(A, b, engine, noise=given, nonnegative=kind == "nonnegative")
-        found.append(posterior_mean(problem, problem.system.sensing.unit)[0])
-    assert_close(found[0], found[1], rtol=1e-5, atol=1e-8)
-    length = b.norm(dim=-1, keepdim=True)
-    assert (relative_error(found[0].x * length / A.norm(dim=0), x) < 0.05).all()
-    noise = (found[0].noise_variance.sqrt() * length).mean().item()
-    assert noise == pytest.approx(0.02, rel=1e-9 if given else 0.4)
-
-
-def integrated(observed, uncertainty, counts, variances, kind):
-    """The posterior's mean and variance, by the midpoint rule."""
-    step = 0.04 if kind == "complex" else 2e-4
-    grid = np.arange(0 if kind == "nonnegative" else -10, 10, step) + step / 2
-    half = 0.5
-    if kind == "complex":
-        grid, half = (grid + 1j * grid[:, None]).ravel(), 1.0
-    shapes = [np.exp(-half * abs(grid) ** 2 / variance) for variance in variances]
-    mass = sum(count * shape / shape.sum() for count, shape in zip(counts[1:], shapes, strict=True))
-    grid, mass = np.append(grid, 0), np.append(mass, counts[0])
-    mass = mass * np.exp(-half * abs(grid - observed) ** 2 / uncertainty)
-    mean = np.average(grid, weights=mass)
-    return mean, np.average(abs(grid - mean) ** 2, weights=mass)
-
-
-@kinds
-def test_the_posterior_mean_against_numerical_integration(kind):
-    observed = torch.tensor([[-3.0, -0.7, 0.05, 0.6, 1.2, 4.0]], dtype=torch.float64)
-    if kind == "complex":
-        observed = observed * normal(6, dtype=torch.complex128).sgn()
-    uncertainty, counts, variances = 0.2, [4.0, 0.9, 0.6, 0.3, 0.2], [0.25, 0.5, 1.0, 2.0]
-    groups = Groups(6, kind == "complex", kind == "nonnegative")
-    task = VampTask(None, groups, None, 10.0, None, Policy().tuning)
-    *prior, level = (torch.tensor([v], dtype=torch.float64) for v in (counts, variances, [uncertainty]))
-    shrinkage, spread, _ = denoise(task, Prior(*prior), observed, level)
-    means, spreads = zip(
-        *(integrated(value, uncertainty, counts, variances, kind) for value in observed[0].tolist()),
-        strict=True,
-    )
-    direction = 1 if kind == "nonnegative" else observed.sgn()
-    np.testing.assert_allclose((observed - shrinkage * direction)[0].numpy(), means, atol=1e-6)
-    assert spread.item() == pytest.approx(np.mean(spreads), rel=1e-5)
+    """As often as the best of the columns passes the threshold, by NumPy, or a pair does together."""
+    A, b = unit(case("real", 0.0)[0]), normal(400, 40, seed=11)
+    problem = pose(A, b, engine)
+    explained = ((problem.system.b @ A) ** 2).amax(-1).numpy()
+    passes = np.log(1 - explained) < problem.threshold * np.log(1 - 1 / 40)
+    gets_one = fit_from(problem, torch.full((400, 1), -1)).size[:, 0].numpy() > 0
+    assert gets_one[passes].all()
+    assert 0 < passes.sum() <= gets_one.sum() < 1.5 * passes.sum()

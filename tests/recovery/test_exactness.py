@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+import torch
+from reference import normal
 
 import torchl1l2 as tl
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
+engines = pytest.mark.parametrize("engine", ["numba", "torch"])
+A, B, X = tl.problems.gaussian(100, 200, 8, batch=4)
 
 
 def recovered(entries, amplitudes, count, m, n, sparsity):
@@ -36,3 +40,26 @@ def test_a_unique_solution_is_exact_however_few_its_values():
     assert tl.recover(np.eye(8), x).exact
     steps = np.tril(np.ones((8, 8)))
     assert tl.recover(steps, steps @ x).exact
+
+
+@engines
+def test_a_residual_above_rounding_is_not_exact(engine):
+    assert tl.recover(A, B, engine=engine).exact.all()
+    assert not tl.recover(A, B + 2e-10 * normal(4, 100), engine=engine).exact.any()
+
+
+@engines
+@pytest.mark.parametrize("parts", [1, 2], ids=["a copy", "a sum"])
+def test_only_signals_whose_columns_can_be_exchanged_lose_the_flag(parts, engine):
+    exchangeable = X[0].nonzero()[:parts, 0]
+    wider = torch.cat([A, A[:, exchangeable].sum(-1, keepdim=True)], 1)
+    found, concerned = tl.recover(wider, B, engine=engine, effort=1), (X[:, exchangeable] != 0).all(-1)
+    assert found.residual_norm.max() < 1e-12
+    assert not concerned.all()
+    assert found.exact.equal(~concerned)
+
+
+@engines
+def test_as_many_columns_as_the_rank_are_not_exact(engine):
+    repeated = A[:10].repeat(4, 1)
+    assert not tl.recover(repeated, normal(4, 200, seed=2) @ repeated.T, engine=engine, effort=1).exact.any()

@@ -10,10 +10,10 @@ import torch
 from posed import lstsq
 from reference import normal, total_error
 from scipy.optimize import nnls
+from stand_ins import never_form_operators
 
 import torchl1l2 as tl
 from torchl1l2 import operators
-from torchl1l2.core import sensing
 
 
 def signals(labels, active, sets, channels, dtype=torch.float64):
@@ -136,7 +136,7 @@ def test_groups_of_coherent_columns_do_as_well_as_single_entries():
 
 @pytest.mark.parametrize("own_rows", [False, True])
 def test_a_large_operator(own_rows, monkeypatch):
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    never_form_operators(monkeypatch)
     A, labels = operators.DCT(1024, normal(1024) > 0.6), torch.arange(1024) // 4
     x = signals(labels, 30, 1, 3)[0]
     weights = normal(3, A.shape[0], seed=5) > -1.2 if own_rows else None
@@ -147,7 +147,7 @@ def test_a_large_operator(own_rows, monkeypatch):
 
 
 def test_a_large_operator_with_coherent_columns(monkeypatch):
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    never_form_operators(monkeypatch)
     A = operators.Convolution(600, torch.exp(-(torch.arange(-8.0, 9).double() ** 2) / 8))
     x = signals(torch.arange(600), 12, 1, 3)[0]
     found = tl.recover(A, A(x) + 0.002 * normal(3, 600, seed=3), joint=True)
@@ -155,7 +155,7 @@ def test_a_large_operator_with_coherent_columns(monkeypatch):
 
 
 def test_a_photograph_gets_no_sparse_fit(monkeypatch):
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    never_form_operators(monkeypatch)
     picture = torch.tensor(pywt.data.camera()[::8, ::8] / 255).flatten()
     x, A = torch.stack([picture, picture**2]), operators.Mask(4096, normal(4096) > 0)
     T = operators.Wavelet((64, 64), "db4").H
@@ -201,7 +201,7 @@ def test_noise_that_the_channels_have_in_common(channels, correlation):
 
 @pytest.mark.parametrize("is_given", [False, True])
 def test_channels_of_a_large_operator_keep_their_own_noise_with_their_own_rows(is_given, monkeypatch):
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    never_form_operators(monkeypatch)
     A, x = operators.DCT(1024, normal(1024) > 0.3), signals(torch.arange(1024), 15, 1, 2)[0]
     noise, present = torch.tensor([0.001, 0.1]).double(), normal(2, A.shape[0], seed=5) > -1.5
     b = A(x) + noise[:, None] * normal(*present.shape, seed=3)

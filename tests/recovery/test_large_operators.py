@@ -4,19 +4,17 @@ import numpy as np
 import pytest
 import pywt.data
 import torch
-from posed import pose
 from reference import normal, relative_error
+from stand_ins import never_form_operators
 from torch.testing import assert_close
 
 import torchl1l2 as tl
-from torchl1l2.core import sensing
 from torchl1l2.operators import DCT, FFT, Convolution, Functions, Mask, Wavelet
-from torchl1l2.recovery.shrinkage import suits_message_passing
 
 
 @pytest.fixture(autouse=True)
 def _never_formed(monkeypatch):
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    never_form_operators(monkeypatch)
 
 
 def hidden(A):
@@ -139,8 +137,8 @@ def test_a_photograph_beats_the_lasso_at_its_best_lam(name):
 
 def test_each_problem_of_a_batch_gets_the_estimate_that_suits_it():
     A = hidden(torch.eye(400).double() + 0.5 * torch.eye(400)[normal(400, seed=3).argsort()])
+    # Sizes that fall in order get the cross-validated lasso, and shuffled ones EM-VAMP.
     sizes = (1 + torch.arange(400).double()).rsqrt()
     x = torch.stack([sizes, sizes[normal(400, seed=5).argsort()], sizes.flip(0)])
-    assert suits_message_passing(pose(A, A(x)))[:, 0].tolist() == [False, True, False]
     together = tl.recover(A, A(x), noise=0.01)
     assert_close(together.x, torch.stack([tl.recover(A, one, noise=0.01).x for one in A(x)]))

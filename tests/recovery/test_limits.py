@@ -6,11 +6,11 @@ import torch
 from posed import lstsq
 from reference import complex_problem, normal, relative_error, total_error
 from scipy.optimize import lsq_linear, nnls
+from stand_ins import never_form_operators
 from torch.testing import assert_close
 
 import torchl1l2 as tl
 from torchl1l2 import operators
-from torchl1l2.core import sensing
 
 A = tl.problems.gaussian_matrix(60, 120)
 X = tl.problems.sparse_signals(120, 6, decades=0.5, batch=6, seed=1)
@@ -22,7 +22,7 @@ def as_given(request, monkeypatch):
     """Turns a matrix into the A of the call."""
     if request.param == "matrix":
         return lambda matrix: matrix
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    never_form_operators(monkeypatch)
     return lambda matrix: operators.Functions(lambda x: x @ matrix.T, lambda y: y @ matrix, matrix.shape)
 
 

@@ -3,11 +3,11 @@
 import pytest
 import torch
 from reference import normal, total_error
+from stand_ins import never_form_operators
 from torch.testing import assert_close
 
 import torchl1l2 as tl
 from torchl1l2 import NoiseModel
-from torchl1l2.core import sensing
 
 M, N = 100, 128
 A, ROWS, T = normal(M, N, seed=1) / M**0.5, torch.arange(M).double(), tl.operators.DCT(N)
@@ -45,7 +45,7 @@ priors = pytest.mark.parametrize(("x", "options"), PRIORS.values(), ids=PRIORS)
 @pytest.fixture(autouse=True)
 def _operators_stay(monkeypatch, request):
     if "operator" in request.node.name:
-        monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+        never_form_operators(monkeypatch)
 
 
 def measured(x):

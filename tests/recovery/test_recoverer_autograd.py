@@ -6,15 +6,13 @@ import pytest
 import torch
 from differenced import COMPRESSIBLE, GAINS, NOISY, SHAPED_CASES, SPARSE_CASES, A, limited
 from emulated import DEVICE, emulated_device
+from stand_ins import never_form_operators, set_thresholds, shorten_message_passing
 from torch import nn
 from torch.autograd import forward_ad, grad
 from torch.testing import assert_close
 
 import torchl1l2 as tl
-from torchl1l2.analysis import policy as analysis
-from torchl1l2.core import sensing
 from torchl1l2.operators import Dense, Diagonal, Functions, Sparse
-from torchl1l2.recovery.policy import DEFAULT_POLICY
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
 B = torch.stack([NOISY[0], COMPRESSIBLE[0]])  # one gets a fit, and one the posterior mean
@@ -53,7 +51,7 @@ def test_every_form_of_A_gets_the_matrixs_gradient(build, options):
 
 
 def test_a_large_closure_gets_the_gradient_of_a_large_module(monkeypatch):
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    never_form_operators(monkeypatch)
     gains = leaf(GAINS)
     found, expected = (
         grad(loss(own, B[1]), gains) for own in (FORMS["a closure"](gains), Diagonal(gains) @ A)
@@ -172,11 +170,9 @@ def test_an_empty_batch(options):
 )
 def test_on_a_device(name, monkeypatch):
     """As in tests/core/test_device_support.py. A second turn of a loop brings no new operation."""
-    tuning = DEFAULT_POLICY.tuning._replace(blocks=1, block=2)
-    for key, value in {"tuning": tuning, "smoothing_steps": 2, "longest_path": 1, "solver_steps": 40}.items():
-        monkeypatch.setitem(vars(DEFAULT_POLICY), key, value)
-    for key, value in {"steps": 2, "small": 1, "longest": 1.0, "slowest_pace": 1.0}.items():
-        monkeypatch.setitem(vars(analysis.DEFAULT_POLICY), key, value)
+    shorten_message_passing(monkeypatch, blocks=1)
+    set_thresholds(monkeypatch, smoothing_steps=2, longest_path=1, solver_steps=40)
+    set_thresholds(monkeypatch, of_shapes=True, steps=2, small=1, longest=1.0, slowest_pace=1.0)
     case = (SPARSE_CASES | SHAPED_CASES)[name]
     singles = [
         tensor.cfloat() if tensor.is_complex() else tensor.float() for tensor in (case.weights, case.b)

@@ -15,11 +15,10 @@ from differenced import (
     slopes,
 )
 from reference import normal
+from stand_ins import set_thresholds
 from torch.testing import assert_close
 
 import torchl1l2 as tl
-from torchl1l2.analysis.policy import DEFAULT_POLICY
-from torchl1l2.autodiff import replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
 CASES = SPARSE_CASES | SHAPED_CASES
@@ -27,8 +26,7 @@ CASES = SPARSE_CASES | SHAPED_CASES
 
 @pytest.fixture(autouse=True)
 def _short_cooling(monkeypatch):
-    for name, value in {"steps": 4, "small": 1, "longest": 1.0, "slowest_pace": 0.5}.items():
-        monkeypatch.setitem(vars(DEFAULT_POLICY), name, value)
+    set_thresholds(monkeypatch, of_shapes=True, steps=4, small=1, longest=1.0, slowest_pace=0.5)
 
 
 def some(*names):
@@ -125,7 +123,7 @@ def test_problems_of_different_kinds_get_their_own_gradients_in_any_chunks(monke
         sum(recoverer(row).x @ own for row, own in zip(b, factors, strict=True)), (A, b)
     )
     for entries in (120, 2**16):
-        monkeypatch.setattr(replay, "_CHUNK_ENTRIES", entries)
+        monkeypatch.setattr("torchl1l2.autodiff.replay._CHUNK_ENTRIES", entries)
         assert_close(torch.autograd.grad((recoverer(b).x * factors).sum(), (A, b)), expected)
 
 

@@ -6,11 +6,11 @@ import pywt.data
 import torch
 from posed import lstsq
 from reference import complex_problem, normal, total_error
+from stand_ins import never_form_operators
 from torch.testing import assert_close
 
 import torchl1l2 as tl
 from torchl1l2 import operators
-from torchl1l2.core import sensing
 
 engines = pytest.mark.parametrize("engine", ["numba", "torch"])
 
@@ -40,7 +40,7 @@ def with_outliers(b, count, size=1.0, seed=0):
 
 @pytest.fixture
 def _operators_stay(monkeypatch):
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    never_form_operators(monkeypatch)
 
 
 @engines

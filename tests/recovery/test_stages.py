@@ -4,12 +4,13 @@ import pytest
 import torch
 from posed import engines, finds, pose
 from reference import normal, relative_error
+from stand_ins import set_thresholds
 from torch.testing import assert_close
 
 import torchl1l2 as tl
 from torchl1l2.core.batching import take
 from torchl1l2.engines.choice import TORCH
-from torchl1l2.recovery.policy import Policy
+from torchl1l2.recovery.evidence import noise_share_likelihood
 from torchl1l2.recovery.stages import (
     STAGES,
     em_vamp,
@@ -106,7 +107,7 @@ def test_the_greedy_fit_leaves_noisy_spikes_among_coherent_columns_open():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64, torch.complex128])
-def test_the_torch_engine_settles_only_exact_data_at_once(dtype):
+def test_the_torch_engine_settles_only_exact_data_at_once(dtype, monkeypatch):
     A, _, x = spikes(80, 160, 10, 1)
     A = A + A.roll(1, 0)  # rows that are not independent, but for the whitening
     A = (A + 1j * A.roll(7, 1).flip(0) if dtype.is_complex else A)[:-1].to(dtype)
@@ -114,7 +115,8 @@ def test_the_torch_engine_settles_only_exact_data_at_once(dtype):
     b[8:] += 0.02 * normal(4, 79, seed=3).to(dtype)
     problem = pose(A, b, TORCH)
     assert not greedy_fit(problem, None)[1].any()  # too little work to repay the try
-    best, settled = greedy_fit(problem._replace(policy=Policy(least_thresholded_work=0)), None)
+    set_thresholds(monkeypatch, least_thresholded_work=0)
+    best, settled = greedy_fit(problem, None)
     assert finds(best.fit, x).tolist() == settled[:, 0].tolist() == [True] * 8 + [False] * 4
     assert best.exact.equal(settled)
 
@@ -127,12 +129,30 @@ def test_the_torch_engine_fits_an_operator_greedily():
     assert settled.all()
 
 
+@pytest.mark.parametrize(("effort", "is_searched"), [(0, False), (5, True)])
+def test_a_noisy_tail_goes_on_to_the_searches_as_far_as_effort_says(effort, is_searched):
+    A = tl.problems.gaussian_matrix(100, 200)
+    b = (normal(4, 200, seed=1).sign() / torch.arange(1, 201)) @ A.T + 0.02 * normal(4, 100, seed=3)
+    assert (em_vamp(pose(A, b, effort=effort), None)[1] != is_searched).all()
+
+
 @engines
-def test_em_vamp_shrinks_a_dense_signal_about_as_well_as_the_wiener_filter(engine):
-    A, x = tl.problems.gaussian_matrix(100, 130), normal(4, 130, seed=2)
-    b = x @ A.T + 0.3 * normal(4, 100, seed=3)
-    wiener = torch.linalg.solve(A @ A.T + 0.09 * torch.eye(100), b.T).T @ A
-    best, _ = em_vamp(pose(A, b, engine), None)
-    found = best.estimate.x * b.norm(dim=-1, keepdim=True) / A.norm(dim=0)
-    assert (best.method == tl.Method.POSTERIOR_MEAN).all()
-    assert relative_error(found, x).mean() < 1.15 * relative_error(wiener, x).mean()
+@pytest.mark.parametrize(("m", "n", "sparsity", "allowed"), [(64, 256, 8, 3), (250, 500, 25, 0)])
+@pytest.mark.parametrize("noise", [0.01, 0.05])
+def test_noisy_sparse_batches_stay_out_of_the_searches(m, n, sparsity, allowed, noise, engine):
+    """With few rows, a residual of noise now and then looks like signal, which earns it a short trial."""
+    problem = pose(*tl.problems.gaussian(m, n, sparsity, noise=noise, batch=32)[:2], engine)
+    best, settled = greedy_fit(problem, None)
+    assert (~settled & ~em_vamp(problem, best)[1]).sum() <= allowed
+
+
+def test_the_likelihood_of_a_noise_share_is_the_gaussian_one():
+    A, b, _ = tl.problems.gaussian(100, 200, 8, noise=0.4)
+    problem = pose(A, b)
+    shares, likelihood = noise_share_likelihood(problem, problem.system.b)
+    columns, data, expected = A / A.norm(dim=0), problem.system.b[0], []
+    for share in shares:
+        shape = share * torch.eye(100).double() + (1 - share) * columns @ columns.T / 2
+        covariance = shape * (data @ torch.linalg.solve(shape, data)) / 100  # at its likeliest scale
+        expected.append(torch.distributions.MultivariateNormal(0 * data, covariance).log_prob(data))
+    assert_close(likelihood[0].diff(), torch.stack(expected).diff())

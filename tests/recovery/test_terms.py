@@ -8,17 +8,11 @@ import pytest
 import scipy.optimize
 import torch
 from emulated import DEVICE, emulated_device
-from posed import pose
+from stand_ins import never_form_operators, use_chunks_of
 
 import torchl1l2 as tl
 from torchl1l2 import operators
-from torchl1l2.core import sensing
 from torchl1l2.engines.numba import _gram_rows, _runtime
-from torchl1l2.recovery.problem import Method
-from torchl1l2.recovery.terms import driver
-from torchl1l2.recovery.terms.kinds import kind_of
-from torchl1l2.recovery.terms.policy import TERMS_POLICY
-from torchl1l2.recovery.terms.suspicion import dense_residual
 
 fields = pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=["real", "complex"])
 
@@ -55,7 +49,7 @@ def assert_least_squares(A, b, found, k, tol=1e-9):
         assert float((A @ x.to(A.dtype) - one).norm()) == best
         assert float(reported) == best
     assert found.converged.all()
-    assert (found.method == Method.LEAST_SQUARES).all()
+    assert (found.method == tl.Method.LEAST_SQUARES).all()
 
 
 def monomials(points, degree):
@@ -75,17 +69,20 @@ def overcomplete_dct():
 
 @pytest.fixture
 def _matrix_free(monkeypatch):
-    monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
+    never_form_operators(monkeypatch)
 
 
 @pytest.fixture
-def staged(monkeypatch):
-    """How many problems each call of the stages got."""
-    counts, run = [], driver.run
-    monkeypatch.setattr(
-        driver, "run", lambda problem, *rest: counts.append(len(problem.system)) or run(problem, *rest)
-    )
-    return counts
+def steps():
+    """Those of EM-VAMP, which only the stages without a limit take."""
+    seen = []
+
+    def hook(module, inputs, x):
+        if isinstance(module, tl.PPGAStep):
+            seen.append(len(x))
+
+    with torch.nn.modules.module.register_module_forward_hook(hook):
+        yield seen
 
 
 @fields
@@ -220,8 +217,7 @@ def test_problems_do_not_affect_one_another(nonnegative, monkeypatch):
     alone = torch.stack([tl.recover(*pair, **options).x for pair in zip(A, b, strict=True)])
     assert torch.allclose(tl.recover(A, b, **options).x, alone, atol=1e-8)
     shared = tl.recover(A[0], b, **options).x
-    monkeypatch.setattr("torchl1l2.core.system._CHUNK_ENTRIES", 64)
-    monkeypatch.setattr(driver, "_CHUNKS_PER_PART", 4)
+    use_chunks_of(monkeypatch, 64)
     assert torch.allclose(tl.recover(A[0], b, **options).x, shared, atol=1e-8)
     assert torch.allclose(shared[0], alone[0], atol=1e-8)
 
@@ -254,36 +250,6 @@ def test_the_kernel_can_be_stopped(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("A", "kind"),
-    [
-        (overcomplete_dct(), None),
-        (normal(200, 50), None),
-        (normal(64, 256), "is_random"),
-        (normal(64, 256, dtype=torch.complex128), "is_random"),
-        (tl.problems.dct_matrix(64, 1024, oversampling=10), "is_grid"),
-        (operators.Convolution(100, torch.tensor([1.0, 3, 4, 3, 1]).double()).to_dense(), "is_grid"),
-        (monomials(normal(300, 3), 5), "is_library"),
-    ],
-)
-def test_kinds_of_matrix(A, kind):
-    found = kind_of(pose(A, A[:, 0]).system.sensing, TERMS_POLICY)
-    assert [name for name, holds in found._asdict().items() if holds] == [kind] * bool(kind)
-
-
-@pytest.mark.parametrize(
-    ("dtype", "nonnegative"), [(torch.float64, False), (torch.float64, True), (torch.complex128, False)]
-)
-@pytest.mark.parametrize(("m", "n", "k"), [(48, 150, 10), (90, 700, 30)])
-def test_what_a_dense_signal_leaves(dtype, nonnegative, m, n, k):
-    A, b = normal(m, n, dtype=dtype), normal(200, m, seed=1, dtype=dtype)
-    found = tl.recover(A, b, max_nonzeros=k, nonnegative=nonnegative, effort=0)
-    left = 2 * (found.residual_norm / b.norm(dim=-1)).log()
-    mean, spread = dense_residual(pose(A, b, nonnegative=nonnegative), k)
-    assert abs(left.mean() - mean) < spread
-    assert 0.6 < left.std() / spread < 1.3
-
-
-@pytest.mark.parametrize(
     ("problem", "k"),
     [
         (tl.problems.gaussian(64, 256, 22, batch=20), 22),
@@ -291,7 +257,7 @@ def test_what_a_dense_signal_leaves(dtype, nonnegative, m, n, k):
     ],
     ids=["random", "coherent"],
 )
-def test_sparse_signals_beyond_greedy_growth(problem, k, staged):
+def test_sparse_signals_beyond_greedy_growth(problem, k, steps):
     A, b, x = problem
 
     def successes(**options):
@@ -300,28 +266,28 @@ def test_sparse_signals_beyond_greedy_growth(problem, k, staged):
         return found.exact.sum()
 
     assert successes(effort=0) <= 16
-    assert not staged
+    assert not steps
     assert successes() >= 19
     assert successes(noise=0.0) == 20
 
 
-def test_patches_and_dense_signals_skip_the_stages(staged):
+def test_patches_and_dense_signals_skip_the_stages(steps):
     smooth = normal(200, 8, 8).cumsum(-1).cumsum(-2).flatten(1)
     tl.recover(overcomplete_dct(), smooth + 100, max_nonzeros=16)
     tl.recover(normal(64, 256), smooth, max_nonzeros=16)
-    assert not staged
+    assert not steps
     tl.recover(overcomplete_dct(), smooth[:2], max_nonzeros=16, effort=1)
-    assert staged == [2]
+    assert steps[0] == 2
 
 
 @pytest.mark.usefixtures("_matrix_free")
 @pytest.mark.parametrize("nonnegative", [False, True])
-def test_an_orthonormal_operator_gives_the_largest_coefficients(nonnegative, staged):
+def test_an_orthonormal_operator_gives_the_largest_coefficients(nonnegative, steps):
     A, x = operators.DCT(4096), normal(2, 4096)
     kept = (x if nonnegative else x.abs()).topk(300).indices
     found = tl.recover(A, A(x), max_nonzeros=300, nonnegative=nonnegative)
     assert torch.allclose(found.x, torch.zeros_like(x).scatter(-1, kept, x.gather(-1, kept)), atol=1e-12)
-    assert not staged
+    assert not steps
 
 
 @pytest.mark.usefixtures("_matrix_free")

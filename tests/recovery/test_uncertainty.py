@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 import torch
 from reference import normal
+from stand_ins import never_form_operators
 from torch.testing import assert_close
 
 import torchl1l2 as tl
-from torchl1l2.core import sensing
 from torchl1l2.engines.numba import sample_supports
 from torchl1l2.engines.sampling import SamplingTask
-from torchl1l2.recovery.sampling import posing
 
 A = tl.problems.gaussian_matrix(60, 120)
 X = tl.problems.sparse_signals(120, 5, decades=0.5, batch=3, seed=1)
@@ -65,8 +64,8 @@ def test_the_chain_visits_each_support_as_often_as_its_code_length_says(dtype):
 def test_a_clear_fit_has_the_standard_errors_of_least_squares(options, is_large, monkeypatch):
     operator = A
     if is_large:
-        monkeypatch.setattr(sensing, "SMALL_OPERATOR", 0)
-        monkeypatch.setattr(posing, "WORKING_COLUMNS", 60)
+        never_form_operators(monkeypatch)
+        monkeypatch.setattr("torchl1l2.recovery.sampling.posing.WORKING_COLUMNS", 60)
         operator = tl.operators.Functions(lambda x: x @ A.T, lambda y: y @ A, A.shape)
     found = tl.recover(operator, B[0], uncertainty=True, **options)
     assert_close(found.x, tl.recover(operator, B[0], **options).x)

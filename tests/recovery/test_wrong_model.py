@@ -67,10 +67,12 @@ def test_a_cautious_answer_is_named_and_leaves_the_rest_of_the_batch_alone(engin
     assert np.allclose(found.residual_norm, norm(found.x.numpy() @ blur(2.0) - b, axis=1))
 
 
-def test_a_cautious_answer_keeps_the_sign_constraint():
-    found = tl.recover(blur(2.0), blur(2.2) @ abs(SPIKES) + white(1e-4), nonnegative=True, effort=0)
+def test_a_wrong_kernel_under_a_sign_constraint_does_as_well_as_nnls():
+    A, x = blur(2.0), abs(SPIKES)
+    b = blur(2.2) @ x + white(1e-4)
+    found = tl.recover(A, b, nonnegative=True, effort=0)
     assert found.x.min() >= 0
-    assert error(found, abs(SPIKES)) < 1
+    assert error(found, x) < 1.1 * norm(nnls(A, b)[0] - x) / norm(x)
 
 
 def test_exact_data_is_fitted_however_strange():
@@ -108,6 +110,11 @@ def test_a_dense_tail_that_spreads_over_the_spectrum_is_signal():
 def test_hum_is_not_imitated_along_directions_that_are_barely_seen():
     A, b, x, noise = instance("hum", "graded spectrum", 501)
     assert error(tl.recover(A, b, noise=noise), x) < 1.5 * lasso_error(A, b, x)
+
+
+def test_spikes_that_set_their_own_noise_level_stay_in_the_answer():
+    A, b, x, noise = instance("off the grid", "slight blur", 5007)
+    assert error(tl.recover(A, b, noise=noise), x) < lasso_error(A, b, x)
 
 
 def test_sources_are_not_smeared_over_their_neighbours():
@@ -164,7 +171,7 @@ def test_a_crowd_of_entries_that_imitates_a_narrower_wavelet_gives_way():
     x = np.zeros(160)
     x[[20, 45, 71, 100, 133]] = [1.0, -1.6, 1.3, 2.0, -1.2]
     for width in (2.2, 2.6, 3.0, 3.4):
-        assert error(tl.recover(ricker(1.12 * width), ricker(width) @ x + white(2e-4, size=160)), x) < 0.7
+        assert error(tl.recover(ricker(1.12 * width), ricker(width) @ x + white(2e-4, size=160)), x) < 0.25
 
 
 @pytest.mark.parametrize("copies", [2, 4])

@@ -24,7 +24,7 @@ from .implicit import constant, lasso_solution
 
 
 def tracked(engine: Engine, few_steps: int) -> Engine:
-    """Its lassos and its EM-VAMP have a graph.
+    """Its lassos have a graph.
 
     A lasso of `few_steps` ends far from its solution, so the steps themselves are differentiated.
     """
@@ -36,7 +36,7 @@ def tracked(engine: Engine, few_steps: int) -> Engine:
             outcome = engine.solve(task._replace(system=constant(task.system)), start.detach())
         return outcome._replace(x=lasso_solution(task.system, task.model, outcome.x))
 
-    return replace(engine, solve=solve, vamp=TORCH.vamp)
+    return replace(engine, solve=solve)
 
 
 def _unrolled(task: Task, start: Tensor) -> Outcome:

@@ -10,10 +10,9 @@ from ..common.checks import check_choice
 from ..core.sensing import Sensing
 from ..core.system import System
 from .fit import Fit, FitTask
-from .numba import fit_with_numba, scale_with_numba, solve_with_numba, vamp_with_numba
+from .numba import fit_with_numba, scale_with_numba, solve_with_numba
 from .task import Outcome, Task
-from .torch import fit_with_torch, solve_with_torch, vamp_with_torch
-from .vamp import VampState, VampTask
+from .torch import fit_with_torch, solve_with_torch
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,6 @@ class Engine:
         solve: A stationary point of the model, from a start `(count, n)`.
         fit: A sparse fit for each problem, from seed columns `(count, width)` padded with -1, and a
             patience.
-        vamp: EM-VAMP, until each problem comes to rest.
         pivots: Whether it moves one column at a time cheaply. Tensor operations pay dozens of launches for
             each such move.
     """
@@ -33,7 +31,6 @@ class Engine:
     scale: Callable[[Sensing], Tensor]
     solve: Callable[[Task, Tensor], Outcome]
     fit: Callable[[FitTask, Tensor, float], Fit]
-    vamp: Callable[[VampTask, VampState], VampState]
     pivots: bool
 
 
@@ -42,14 +39,8 @@ def _fit_once(task: FitTask, seeds: Tensor, patience: float) -> Fit:
 
 
 ENGINES = ("auto", "torch", "numba")
-NUMBA = Engine(scale_with_numba, solve_with_numba, _fit_once, vamp_with_numba, pivots=True)
-TORCH = Engine(
-    attrgetter("column_scale"),
-    solve_with_torch,
-    fit_with_torch,
-    vamp_with_torch,
-    pivots=False,
-)
+NUMBA = Engine(scale_with_numba, solve_with_numba, _fit_once, pivots=True)
+TORCH = Engine(attrgetter("column_scale"), solve_with_torch, fit_with_torch, pivots=False)
 
 
 def choose_engine(name: str, system: System) -> Engine:

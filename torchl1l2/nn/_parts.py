@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..common.checks import check_finite
-from ..common.tensors import as_tensor, in_precision
+from ..common.tensors import as_tensor, in_precision, squared
 from ..operators import Operator
 from ._exchanges import Exchanges
 from ._fallback import Fallback
@@ -51,7 +51,7 @@ def fit_prior(network: Any, signals: Any) -> None:
 def _error_at(network: Any, x: Tensor, trust: tuple[float, ...]) -> float:
     network.prior.trust[:] = network.prior.trust.new_tensor(trust)
     found = network(network.A(x).unsqueeze(-2))[:, 0]  # with an axis for the channels of a joint network
-    return float((found - (x if network.basis is None else network.basis(x))).norm())
+    return float(squared(found - (x if network.basis is None else network.basis(x))).sum())
 
 
 def adopt_parts(network: Any, state: dict[str, Any]) -> None:

@@ -6,7 +6,7 @@ stages; give it `--set name=value` to see what a threshold does to the same work
 
 from dataclasses import dataclass
 
-from ..engines.vamp import Tuning
+from ..vamp import Tuning
 
 
 @dataclass(frozen=True)

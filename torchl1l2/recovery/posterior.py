@@ -6,7 +6,7 @@ from torch import Tensor
 from ..common.tensors import norm, squared
 from ..core.sensing import Sensing
 from ..core.system import System
-from ..engines.vamp import VampState, VampTask
+from ..vamp import VampState, VampTask, iterate
 from .evidence import noise_share_likelihood
 from .problem import Estimate, Problem
 
@@ -28,7 +28,7 @@ def posterior_mean(problem: Problem, sensing: Sensing) -> tuple[Estimate, Tensor
         least_noise_variance if problem.noise_variance is None else None,
         tuning,
     )
-    state = problem.engine.vamp(task, _first_state(problem, task, least_noise_variance))
+    state = iterate(task, _first_state(problem, task, least_noise_variance))
 
     x = state.x * (problem.groups.pooled(squared(state.x) - policy.negligible**2 * state.spread) > 0)
     x = problem.onto_exact_data(sensing, _towards_data(problem, task, x, state))

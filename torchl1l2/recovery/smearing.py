@@ -21,7 +21,9 @@ def unsmeared(problem: Problem, x: Tensor) -> Tensor:
         distinct = contrast(problem, problem.task(with_rank=True), problem.noise_variance)
         is_blurred = is_open & (distinct < problem.policy.least_contrast)
         x, is_open = for_some(is_blurred, x, _thinned, problem, x), is_open & ~is_blurred
-    return x if problem.groups.nonnegative else for_some(is_open & problem.may_err, x, _gathered, problem, x)
+    if not problem.groups.nonnegative:
+        x = for_some(is_open & problem.may_err, x, _gathered, problem, x)
+    return x
 
 
 def _thinned(problem: Problem, x: Tensor) -> Tensor:

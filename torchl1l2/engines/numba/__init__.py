@@ -5,7 +5,6 @@ from ._published import published_with_numba
 from ._sampling import sample_supports
 from ._solve import solve_with_numba
 from ._terms import terms_with_numba
-from ._vamp import vamp_with_numba
 
 __all__ = [
     "fit_with_numba",
@@ -14,5 +13,4 @@ __all__ = [
     "scale_with_numba",
     "solve_with_numba",
     "terms_with_numba",
-    "vamp_with_numba",
 ]

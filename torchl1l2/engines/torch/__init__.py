@@ -4,7 +4,6 @@ from ._fit import fit_with_torch
 from ._pursuit import pursue_terms
 from ._solve import nonzero_start, solve_with_torch
 from ._thresholding import fit_if_exact
-from ._vamp import vamp_steps, vamp_with_torch
 from ._working_set import fit_by_working_set
 
 __all__ = [
@@ -14,6 +13,4 @@ __all__ = [
     "nonzero_start",
     "pursue_terms",
     "solve_with_torch",
-    "vamp_steps",
-    "vamp_with_torch",
 ]

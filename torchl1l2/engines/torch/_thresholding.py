@@ -17,8 +17,8 @@ from ...core.groups import Groups
 from ...core.linalg import Padded, solve_triangular
 from ...core.system import System
 from ...operators import Dense
+from ...vamp import MOST_SLOPE
 from ..fit import Fit, FitTask, capacity
-from ..vamp import MOST_SLOPE
 from ._clearance import with_clearance
 
 # The squared t-statistic that an entry must pass. At 3 it takes half as many steps again, and at 8 it misses

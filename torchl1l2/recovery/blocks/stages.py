@@ -9,7 +9,6 @@ from ...common.tensors import squared
 from ...core.batching import choose, concatenate, for_some, take
 from ...core.box import Box
 from ...core.driver import Stage, run, silent
-from ...engines.choice import TORCH
 from ...engines.fit import Fit, work
 from ..evidence import is_natural, is_smeared
 from ..modelling import best_model
@@ -96,7 +95,7 @@ def _estimate(problem: Problem) -> tuple[Estimate, Tensor]:
     """With each entry's energy over its uncertainty."""
     suits = passes_messages(problem)[:, 0]
     if suits.all():
-        return posterior_mean(problem._replace(engine=TORCH), problem.system.sensing.unit)
+        return posterior_mean(problem, problem.system.sensing.unit)
     if suits.any():
         some, others = suits.nonzero()[:, 0], (~suits).nonzero()[:, 0]
         parts = zip(*(_estimate(take(problem, which)) for which in (some, others)), strict=True)

@@ -24,13 +24,13 @@ def best_model(problem: Problem, draft: Draft) -> Answer:
 
 def _of_inexact(problem: Problem, draft: Draft) -> Answer:
     system, fit = problem.system, draft.fit
-    signal = fit.signal(system.n)
+    signal, drafted = fit.signal(system.n), draft.x
     residual = problem.residual(signal)
     fault, evidence = pattern_in(problem, residual, fit.size, draft.clear)
-    if system.matrix is not None:
-        x = for_some(draft.method == Method.POSTERIOR_MEAN, draft.x, unsmeared, problem, draft.x)
-        draft = draft._replace(x=x)
-    else:
+    has_estimates = bool(draft.method.any())
+    if system.matrix is not None and has_estimates:
+        draft = draft._replace(x=for_some(draft.method.bool(), draft.x, unsmeared, problem, draft.x))
+    if system.matrix is None:
         draft = draft._replace(x=with_exact_data_fitted(problem, draft.x))
         if fault.any():  # what a sparse fit leaves of a natural signal gathers in a few rows
             fault = fault * ((draft.method == Method.LEAST_SQUARES) | ~is_natural(problem.policy, draft.x))
@@ -39,7 +39,7 @@ def _of_inexact(problem: Problem, draft: Draft) -> Answer:
         draft, is_ambiguous = or_exact_solution(problem, draft)
         fault = torch.where(is_ambiguous, Fault.AMBIGUOUS.value, fault)
 
-    left = norm(residual if draft.x.equal(signal) else problem.residual(draft.x))
+    left = norm(problem.residual(draft.x) if has_estimates or draft.x is not drafted else residual)
     if problem.noise_variance is not None:
         fault = fault | noise_level_fault(problem, left, fit.energy, fit.size)
     answer = Answer.of_fit(draft.x, left, draft.noise_variance.sqrt())._replace(

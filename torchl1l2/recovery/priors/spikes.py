@@ -6,7 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from ...autodiff.replay import Recipe
-from ...common.tensors import divide
+from ...common.tensors import divide, norm
 from ...core import sensing
 from ...core.driver import Progress, run
 from ...core.groups import Groups
@@ -64,6 +64,6 @@ class Spikes(Prior):
 def _refitted(problem: Problem, sizes: Tensor) -> Answer:
     """Least squares on the support that the search for the noise has chosen."""
     task = problem.task(with_rank=False)
-    fit = fit_on(problem, task, sizes)
+    fit = fit_on(problem, task, sizes - problem.rounding * norm(sizes))  # a basis leaves rounding errors
     noise = task.residual_variance(fit.energy, fit.size).sqrt()
     return Answer.of_fit(fit.signal(problem.system.n), fit.energy.sqrt(), noise)

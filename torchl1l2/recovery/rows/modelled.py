@@ -38,7 +38,7 @@ def with_noise_modelled(data: Data, options: Options, found: Found) -> Found:
     prior, named = prior_of(data.A, data.b, options), found.answer.noise_model
     # Taking free columns out mixes the rows, which misleads a search.
     if prior.finds_noise(data.A) and not options.free:
-        return _refitted(data, options, found, named.any(-1), _Kinds(named, named, goes_on=True))
+        return _asked_again(data, options, found, named.any(-1), _Kinds(named, named, goes_on=True))
     with torch.no_grad():
         b = data.b - found.intercept.unsqueeze(-1)
         hints = hints_of(data.A, b, b - found.residual, data.weights, prior, found.answer, options)
@@ -70,9 +70,9 @@ def _tried(data: Data, options: Options, found: Found, hints: Hints, prior: Prio
 def _refitted(data: Data, options: Options, found: Found, is_open: Tensor, kinds: _Kinds) -> Found:
     """Fit the model and the signal in turn, for the sets that are open."""
     for _ in range(_ROUNDS):
-        if not is_open.any():
-            break
         before, found = found, _asked_again(data, options, found, is_open, kinds)
+        if found is before:
+            break
         is_open = is_open & (found.answer.x != before.answer.x).flatten(1).any(-1) & _may_refit(data, found)
     return found
 
@@ -86,6 +86,8 @@ def _may_refit(data: Data, found: Found) -> Tensor:
 def _asked_again(data: Data, options: Options, found: Found, is_open: Tensor, kinds: _Kinds) -> Found:
     """One round, for the open sets that a new model would gain on."""
     which = is_open.nonzero()[:, 0]
+    if len(which) == 0:
+        return found
     some, before = data.take(which), take(found, which)
     with torch.no_grad():
         model, saving = best_whitening(some, options, before, kinds.owed[which], kinds.allowed[which])

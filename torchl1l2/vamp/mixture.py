@@ -8,20 +8,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...common.tensors import squared
-from ..vamp import Prior, VampTask
+from ..common.tensors import squared
+from .state import Mixture, VampTask
 
 Posterior = Callable[[Tensor], Tensor]  # from logits to each component's chance
 
 _DEEPEST = -10.0  # a standard score whose Gaussian tail, 1e-23, is still far from underflow in 32 bits
 
 
-def spread_out(task: VampTask, prior: Prior, observed: Tensor, uncertainty: Tensor) -> Prior:
+def spread_out(task: VampTask, prior: Mixture, observed: Tensor, uncertainty: Tensor) -> Mixture:
     """The prior's non-zeros under a power law: a component's share falls with its standard deviation."""
     variances = _ladder(task, squared(observed), uncertainty)
     zeros, shares = prior.counts[:, :1], variances.rsqrt()
     counts = (task.groups.count - zeros) * shares / shares.sum(-1, keepdim=True)
-    return Prior(torch.cat([zeros, counts], -1), variances)
+    return Mixture(torch.cat([zeros, counts], -1), variances)
 
 
 def _ladder(task: VampTask, energy: Tensor, uncertainty: Tensor) -> Tensor:
@@ -34,8 +34,8 @@ def _ladder(task: VampTask, energy: Tensor, uncertainty: Tensor) -> Tensor:
 
 
 def denoise(
-    task: VampTask, prior: Prior, observed: Tensor, uncertainty: Tensor
-) -> tuple[Tensor, Tensor, Prior]:
+    task: VampTask, prior: Mixture, observed: Tensor, uncertainty: Tensor
+) -> tuple[Tensor, Tensor, Mixture]:
     """Each entry's posterior mean, for `observed` as the signal plus white noise of variance `uncertainty`.
 
     Returns by how much that lies below `observed` in magnitude, the mean posterior variance, and the prior
@@ -61,7 +61,7 @@ def denoise(
     counts = shares.sum(-1) + extra
     seen = (shares[:, 1:] @ energy.unsqueeze(-1))[..., 0]
     seen = seen + extra * (_ladder(task, energy, uncertainty) + uncertainty)
-    return shrinkage, variance, Prior(counts, seen / counts[:, 1:] - uncertainty)
+    return shrinkage, variance, Mixture(counts, seen / counts[:, 1:] - uncertainty)
 
 
 def _gaussian_moments(

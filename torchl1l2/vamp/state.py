@@ -1,13 +1,4 @@
-"""EM-VAMP: what an engine is asked for, and the state that it carries.
-
-Each step is a `PPGAStep` whose preconditioner and L1 weights are learned on the way. The residual is whitened
-for the present error and noise, and the step size makes the gradient step an unbiased view of the signal. The
-weights are those with which the prox lands on the posterior mean under a prior fitted to that view. The next
-step starts from the Onsager extrapolation. So set, the iteration is vector approximate message passing
-(Rangan, Schniter and Fletcher, 2019), with the prior and the noise fitted by expectation maximisation.
-
-The ratio's term is off. Its job is to undo the L1 norm's shrinkage, which these weights already get right.
-"""
+"""What the iteration is given, and the state that it carries."""
 
 from typing import NamedTuple
 
@@ -49,7 +40,7 @@ class VampTask(NamedTuple):
     tuning: Tuning
 
 
-class Prior(NamedTuple):
+class Mixture(NamedTuple):
     """Each entry is 0, or Gaussian with one of a few variances; half-Gaussian for a non-negative signal."""
 
     counts: Tensor  # (count, 1 + components): the entries expected to be 0, then those of each variance
@@ -63,7 +54,7 @@ class VampState(NamedTuple):
     latest: Tensor
     start: Tensor  # of the next step
     residual: Tensor  # at the start
-    prior: Prior
+    prior: Mixture
     variance: Tensor  # of each entry's error at the start,
     uncertainty: Tensor  # after the gradient step,
     spread: Tensor  # and after the prox
@@ -81,7 +72,7 @@ class VampState(NamedTuple):
             latest=x,
             start=x,
             residual=-task.system.b,
-            prior=Prior(counts, variance.expand(-1, components)),
+            prior=Mixture(counts, variance.expand(-1, components)),
             variance=variance,
             uncertainty=variance,
             spread=variance,

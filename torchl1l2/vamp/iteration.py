@@ -1,35 +1,30 @@
-"""EM-VAMP in tensor operations."""
+"""The steps, in blocks between two looks from the host."""
 
 import torch
 
-from ...common.tensors import dot, norm
-from ...core.autograd import checkpointed
-from ...core.batching import RUNNING, run_fresh_blocks
-from ...step import PPGAStep
-from ..vamp import LEAST_SLOPE, LEAST_UNCERTAINTY, MOST_SLOPE, VampState, VampTask
-from ._prior import denoise, spread_out
+from ..common.tensors import dot, norm
+from ..core.autograd import checkpointed
+from ..core.batching import RUNNING, run_fresh_blocks
+from ..step import PPGAStep
+from .mixture import denoise, spread_out
+from .state import LEAST_SLOPE, LEAST_UNCERTAINTY, MOST_SLOPE, VampState, VampTask
 
 
-def vamp_with_torch(task: VampTask, state: VampState) -> VampState:
+def iterate(task: VampTask, state: VampState) -> VampState:
+    """Until each problem comes to rest."""
     return run_fresh_blocks(task, state, checkpointed(_block, task.system.b), task.tuning.blocks)
 
 
 def _block(task: VampTask, state: VampState, block: int, width: int) -> VampState:
-    tuning, before = task.tuning, state.x
-    state = vamp_steps(task, state, range(block * tuning.block, (block + 1) * tuning.block))
+    tuning, before, step = task.tuning, state.x, PPGAStep(task.system.sensing.spectrum.A)
+    for number in range(block * tuning.block, (block + 1) * tuning.block):
+        state = _advance(task, step, state, number)
     moving = norm(state.x - before).square() > tuning.tolerance * state.uncertainty
     unresolved = task.system.n * state.uncertainty > tuning.resolved
     goes_on = moving & unresolved
     if task.groups.channels > 1:  # they stop together
         goes_on = task.groups.mean_over_channels(goes_on.float()) > 0
     return state._replace(status=torch.where(goes_on, RUNNING, 0))
-
-
-def vamp_steps(task: VampTask, state: VampState, numbers: range) -> VampState:
-    step = PPGAStep(task.system.sensing.spectrum.A)
-    for number in numbers:
-        state = _advance(task, step, state, number)
-    return state
 
 
 def _advance(task: VampTask, step: PPGAStep, state: VampState, number: int) -> VampState:
