@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 import torchl1l2 as tl
-from torchl1l2.analysis import driver, exact
+from torchl1l2.analysis import exact, stages
 from torchl1l2.analysis.policy import DEFAULT_POLICY, Policy
 from torchl1l2.cli._demo import ecg_problem
 
@@ -157,7 +157,7 @@ def ratio(plan: Plan) -> str:
         for picture in PHOTOGRAPHS[: 1 if plan.quick else None]:
             x = photograph(picture, plan.size)
             (A, b), options = workload.measure(x, plan.seed), {"shape": shape, "bounds": (0, 1), "noise": 0.0}
-            with patch.object(driver, "search", last_iterate):
+            with patch.object(stages, "search", last_iterate):
                 found = [
                     plan.recover(A, b, PENALTIES[key], effort=6, **options) for key in list(PENALTIES)[:2]
                 ]

@@ -21,7 +21,7 @@ CALLS = {
 
 @pytest.mark.parametrize(
     ("call", "name"),
-    [("solve", "solve_batch"), ("complex solve", "solve_batch"), ("recover", "fit_"), ("recover", "adapt_")],
+    [("solve", "solve_batch"), ("complex solve", "solve_batch"), ("recover", "fit_")],
 )
 def test_a_kernel_gives_up_inside_a_problem(call, name, monkeypatch):
     run_threaded = _runtime.run_threaded

@@ -66,7 +66,8 @@ def hints_of(
     is_all_noise = is_fit & prior.is_complete
     # A fit that is cut short leaves signal by design, and there a kind must earn its fee before any trial.
     bar = policy.hint_evidence + policy.fault_evidence * (is_fit & ~is_all_noise)
-    shown = _shown_by(noises, residual, fitted, bar) * is_noisy
+    is_telling = is_noisy & (is_fit | (left.square() > policy.nearly_exact))  # or it is an estimate's own
+    shown = _shown_by(noises, residual, fitted, bar) * is_telling
     may_imitate = is_noisy & (~is_fit | (is_all_noise & (left.square() > policy.residuals_at_ease[1])))
     in_b = _shown_by(noises, b, 0 * b, bar) * may_imitate if may_imitate.any() else none
     if not (shown | in_b).any():
