@@ -248,11 +248,9 @@ def test_the_plot_shows_the_weighted_residual(figures):
     np.testing.assert_allclose(figures[0].axes[2].lines[1].get_ydata(), weights * (b - A @ np.load("x.npy")))
 
 
-@pytest.mark.parametrize(("fault", "flag"), [(0.1, "pass --intercept"), (0.5 * WILD[1], "pass --robust")])
-def test_a_warning_names_the_flag_that_mends_it(fault, flag):
-    np.save("b.npy", B[1] + 0.001 * NOISE[1] + fault)
-    assert flag in recover("--noise-model white", 3)
-    assert "Warning" not in recover(flag.removeprefix("pass "))
+def test_a_warning_names_the_flag_that_mends_it():
+    np.save("b.npy", B[1] + 0.01 * NOISE[1])
+    assert "raise --noise" in recover("--noise 1e-9 --nonnegative --noise-model white", 3)
 
 
 def test_no_remedy_keeps_a_python_keyword():

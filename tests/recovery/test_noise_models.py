@@ -79,6 +79,15 @@ def test_hum_may_outweigh_the_signal_unless_the_columns_are_tones():
     assert relative_error(tones[rows] @ tl.recover(tones[rows], b[rows], effort=0).x, b[rows]) < 0.05
 
 
+@pytest.mark.parametrize("frequency", [0.3, 0.67, 2.15])
+def test_the_leakage_around_a_tone_is_no_noise(frequency):
+    tones, rows = tl.operators.DCT(M).to_dense().double().T, normal(M).argsort()[:100].sort().values
+    signal = (frequency * torch.arange(M).double()).sin()
+    b = signal[rows] + 0.001 * normal(100)
+    found, white = tl.recover(tones[rows], b), tl.recover(tones[rows], b, noise_model="white")
+    assert relative_error(tones @ found.x, signal) < 1.1 * relative_error(tones @ white.x, signal)
+
+
 def test_white_noise_is_called_white():
     A, b, _ = tl.problems.gaussian(64, 128, 5, noise=0.02, batch=300, seed=5)
     assert (tl.recover(A, b).noise_model == NoiseModel.WHITE).all()

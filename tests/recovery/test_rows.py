@@ -295,18 +295,6 @@ def test_the_hint_for_gaps_leads_to_the_signal(kind):
     torch.testing.assert_close(tl.recover(A, b, row_weights=is_known).x, x)
 
 
-def test_warnings_name_the_option_that_mends_them():
-    A, b, x = tl.problems.gaussian(100, 200, 5, noise=0.01)
-    for data, option in ((b + 0.5, "intercept"), (with_outliers(b, 3)[0], "robust")):
-        with pytest.warns(tl.ConvergenceWarning, match=f"{option}=True") as caught:
-            tl.recover(A, data, noise_model="white")
-        assert caught[0].filename == __file__
-        assert total_error(tl.recover(A, data, **{option: True}).x, x) < 0.03
-    with pytest.warns(tl.ConvergenceWarning, match="a drift") as caught:
-        tl.recover(A, b + torch.linspace(0, 1, 100), intercept=True, noise_model="white")
-    assert "intercept" not in str(caught[0].message)
-
-
 def test_robust_ignores_rows_of_padding():
     A, b, x = tl.problems.gaussian(60, 120, 4, noise=0.01, batch=4)
     b, _ = with_outliers(b, 3)

@@ -1,4 +1,4 @@
-"""Data that contradicts the model gets a warning that names the cause, and the remedy works."""
+"""Data that contradicts the model is mended, or else gets a warning that names the cause."""
 
 import pytest
 import torch
@@ -24,9 +24,6 @@ def error(x, truth):
 def test_outliers(rows, size, noise):
     b = B.clone()
     b[rows] += size * torch.tensor([1, -1.3, 1.5, 1, -1, 1.2])[: len(rows)]
-    if len(rows) == 1:  # A's columns can imitate several, which only a noise model then shows
-        with pytest.warns(tl.ConvergenceWarning, match="outliers in b: set robust=True"):
-            assert tl.recover(A, b, noise=noise, effort=0, noise_model="white").status == tl.Status.POOR_FIT
     for options in ({"robust": True, "noise_model": "white"}, {"robust": True}, {}):
         assert error(tl.recover(A, b, noise=noise, **options).x, X) < 0.05
 
@@ -35,8 +32,6 @@ def test_outliers(rows, size, noise):
 @pytest.mark.parametrize("offset", [0.02, -5.0, 0.05j])
 def test_an_offset(offset, noise):
     b = B + offset + 0.01j * normal(80) if isinstance(offset, complex) else B + offset
-    with pytest.warns(tl.ConvergenceWarning, match="offset in b.* set intercept=True"):
-        assert tl.recover(A, b, noise=noise, effort=0, noise_model="white").status == tl.Status.POOR_FIT
     for options in ({"intercept": True, "noise_model": "white"}, {"intercept": True}, {}):
         assert error(tl.recover(A, b, noise=noise, **options).x, X) < 0.05
 
@@ -59,14 +54,30 @@ def test_outliers_and_drift_that_columns_can_imitate_are_set_aside(own_matrices,
     assert_close(found.residual_norm, (found.x @ decays.T - b).norm(dim=-1))
 
 
+@pytest.mark.parametrize("fault", ["offset", "drift", "outlier"])
+def test_a_compressible_signal_loses_little_to_a_fault(fault):
+    A, times = normal(100, 256) / 10, torch.linspace(-1, 1, 100, dtype=torch.float64)
+    x = normal(4, 256, seed=1).sign() * (1 + normal(4, 256, seed=2).argsort()).double() ** -1.0
+    b = x @ A.T + 0.003 * normal(4, 100, seed=3)
+    added = {"offset": 5.0, "drift": 3 * times**2 + times, "outlier": 20.0 * (torch.arange(100) == 31)}[fault]
+    clean, found = tl.recover(A, b), tl.recover(A, b + added)
+    assert found.converged.all()
+    assert error(found.x, x).mean() < 1.2 * error(clean.x, x).mean()
+
+
+def test_an_estimate_is_judged_by_its_own_residual():
+    A, b, _ = tl.problems.gaussian(100, 200, 70, noise=0.01, batch=4)
+    found = tl.recover(A, b, noise=0.01)
+    assert found.converged.all()
+    assert_close(found.residual_norm, (found.x @ A.T - b).norm(dim=-1))
+
+
 def test_outliers_under_an_operator_too_large_for_a_matrix():
     kept = torch.randperm(4096, generator=torch.Generator().manual_seed(0))[:1100]
     A, x = tl.operators.DCT(4096, kept), torch.zeros(4096, dtype=torch.float64)
     x[::400] = 1
     b = A(x) + 1e-3 * normal(1100)
     b[[5, 700]] += 0.1
-    with pytest.warns(tl.ConvergenceWarning, match="outliers"):
-        tl.recover(A, b, noise_model="white")
     found = tl.recover(A, b)
     assert found.noise_model == tl.NoiseModel.OUTLIERS
     assert found.noise == pytest.approx(1e-3, rel=0.1)

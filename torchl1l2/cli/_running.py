@@ -11,8 +11,6 @@ from ..solution import ConvergenceWarning
 
 _AS_FLAGS = {
     r"\b(raise|lower|give|set) noise": r"\1 --noise",
-    r"\bset (\w+)=True": r"pass --\1",
-    r"\brow_weights\b": "--row-weights",
     r"\bmax_nonzeros\b": "--max-nonzeros",
     r", and use mode='valid'.*": "",  # `image deblur` always does
 }

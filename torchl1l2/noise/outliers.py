@@ -12,8 +12,7 @@ from .whitening import ROWS_PER_FAULT, Whitening
 
 def fit(whitening: Whitening, residual: Tensor, fitted: Tensor, code: Code) -> Whitening:
     """The largest entries of the residual, for as long as each saves more than it costs to name."""
-    unfiltered = whitening._replace(reflections=torch.zeros_like(whitening.reflections))
-    energies, rows = squared(unfiltered.whiten(residual)).sort()
+    energies, rows = squared(whitening.unfiltered().whiten(residual)).sort()
     most = residual.shape[-1] // ROWS_PER_FAULT
     left = energies.cumsum(-1)[..., -most - 1 : -1].flip(-1)
     counts = torch.arange(1, most + 1, device=residual.device)

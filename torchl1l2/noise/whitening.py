@@ -103,10 +103,13 @@ class Whitening(NamedTuple):
         basis = self.filtered(polynomials(terms, self.weights.shape[-1], self.reflections))
         return anywhere(torch.linalg.qr, basis.mT).Q.mT
 
+    def unfiltered(self) -> "Whitening":
+        return self._replace(reflections=torch.zeros_like(self.reflections))
+
     def only_dropping(self, known_weights: Tensor | None = None) -> "Whitening":
         """What leaves out the wild rows and the baseline, and changes no units."""
         weights = torch.ones_like(self.weights) if known_weights is None else known_weights
-        return self._replace(weights=weights, reflections=torch.zeros_like(self.reflections))
+        return self.unfiltered()._replace(weights=weights)
 
     def log_volume(self) -> Tensor:
         """The log determinant of the weights and the filter."""

@@ -171,11 +171,6 @@ class Policy:
     poor_fit: float = 3.0
     unexplained_share: float = 0.05
     """The given noise is wrong beyond a factor of 3, plus the 5% of b that shrinkage may leave."""
-    most_outliers: float = 0.15
-    quantile_efficiency: float = 0.6
-    """Outliers are measured against this quantile, which is worth that share of the rows."""
-    native_likeness: float = 2.5
-    """In thresholds, which is what the best of n random columns seldom reaches. The rest is a margin."""
     refinements: int = 3
     """Projections through the spectrum lose twice the digits that a solve would; repeats win them back."""
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...common.tensors import norm
 from ...core.batching import take
-from ..diagnosis import Fault, noise_level_fault, pattern_in
+from ..diagnosis import Fault, noise_level_fault
 from ..exactness import is_exact
 from ..problem import Answer, Draft, Problem
 from ..stages.greedy import fit_from_largest
@@ -17,7 +17,6 @@ def verdict(is_limited: bool, problem: Problem, draft: Draft) -> Answer:
     fit, residual_norm, fault = draft.fit, norm(problem.residual(draft.x)), torch.zeros_like(draft.method)
     spare, exact = spare_rows(problem, fit.value), _is_exact(problem, draft)
     if not is_limited:
-        fault, _ = pattern_in(problem, problem.residual(fit.value), fit.size, draft.clear)
         if problem.noise_variance is not None:
             fault |= noise_level_fault(problem, residual_norm, fit.energy, fit.size)
         fault = fault.masked_fill((spare <= 0) & (fit.size > 0), int(Fault.TOO_FEW_ROWS))

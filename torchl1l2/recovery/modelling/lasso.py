@@ -61,7 +61,7 @@ def _or_nearer(answer: Answer, problem: Problem, strong: Fit) -> Answer:
     lasso = Answer.of_fit(x, norm(problem.residual(x)), noise)
     # If the strong columns leave no more than the noise, the answer was poor but A may be right.
     fault = (noise > policy.poor_fit * answer.noise) * int(Fault.WRONG_MODEL)
-    lasso = lasso._replace(method=lasso.method + Method.LASSO, fault=fault)
+    lasso = lasso._replace(method=lasso.method + Method.LASSO, fault=fault | answer.fault & int(Fault.HINTED))
     return choose(strays & ~leans_on_short_columns(problem, x, answer.x), lasso, answer)
 
 

@@ -5,7 +5,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ...common.tensors import divide, norm, squared
+from ...common.tensors import divide, norm, seeded_normal, squared
 from ...core.batching import choose, for_some
 from ...noise.whitening import MOST_TERMS, ROWS_PER_FAULT, Whitening
 from ..evidence import likelihood_at
@@ -32,7 +32,7 @@ def _or_found(answer: Answer, problem: Problem, fit: Tensor, found: Found) -> An
         return modelled
     points = found.white.point, found.modelled.point, Point.at(problem, fit)
     wins = length < reduce(torch.minimum, (_white_length(problem, point) for point in points))
-    wins &= _leaves_a_signal(problem, found.modelled)
+    wins &= _leaves_a_signal(problem, found.modelled) & _is_independent(problem, found.modelled)
     wins &= whitening.is_wild.sum(-1, keepdim=True) < problem.system.m // ROWS_PER_FAULT  # or they are no few
     if problem.groups.nonnegative:  # such columns can have imitated only the upper half of the noise
         wins &= left.square() < 2 * answer.residual_norm.square()
@@ -54,6 +54,19 @@ def _leaves_a_signal(problem: Problem, modelled: Candidate) -> Tensor:
     likeness = squared(problem.system.sensing.unit.A.adjoint(divide(residual, norm(residual))))
     is_foreign = problem.system.m * likeness.amax(-1, keepdim=True) < problem.threshold
     return outweighs(whitening.only_dropping()) | (outweighs(whitening) & is_foreign & ~problem.is_coherent)
+
+
+def _is_independent(problem: Problem, modelled: Candidate) -> Tensor:
+    """Noise does not know where the signal is, so its filter harms x about as much as a shuffled x.
+
+    A filter that leaves under half of that has been fitted to more of the signal, such as the leakage around
+    a tone that lies between two columns.
+    """
+    (x, _, _), whitening, _ = modelled
+    order = seeded_normal((problem.policy.probes, x.shape[-1]), 0, x.real.dtype, x.device).argsort()
+    measured = problem.system.sensing.unit.A(torch.cat([x[None], x[:, order].movedim(1, 0)])).movedim(0, 1)
+    kept = divide(norm(whitening.apply(measured)), norm(whitening.unfiltered().apply(measured)))
+    return 2 * kept[:, 0] >= kept[:, 1:].mean(1)
 
 
 def _white_length(problem: Problem, point: Point) -> Tensor:

@@ -5,6 +5,7 @@ only if the measurements of such signal would not look like it.
 """
 
 from functools import reduce
+from itertools import cycle
 from operator import or_
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from ...core.units import length_of
 from ...noise import Noises
 from ...noise.whitening import ROWS_PER_FAULT
 from ...operators import Operator
+from ..diagnosis import Fault
 from ..options import Options
 from ..priors import Call, Prior
 from ..problem import Answer, Method
@@ -33,7 +35,7 @@ class Hints(NamedTuple):
 def is_white(call: Call, prior: Prior, answer: Answer) -> bool:
     """Whether an answer to the data as it stands is final."""
     if prior.finds_noise(call.A):
-        return not answer.noise_model.any()
+        return not (answer.noise_model | answer.fault & int(Fault.HINTED)).any()
     with torch.no_grad(), full_precision(call.b.device):
         x = in_precision(answer.x, torch.promote_types(answer.x.dtype, torch.float32))
         return not hints_of(call.A, call.b, call.A(x), 1.0, prior, answer, call.options).shown.any()
@@ -63,23 +65,32 @@ def hints_of(
         return nothing._replace(shown=is_noisy * int(next(iter(noises))))
 
     is_fit = answer.method == Method.LEAST_SQUARES
-    is_all_noise = is_fit & prior.is_complete
+    is_searched = (answer.fault & int(Fault.HINTED)).bool()  # so the residual has had its say
+    is_all_noise = is_fit & prior.is_complete & ~is_searched
     # A fit that is cut short leaves signal by design, and there a kind must earn its fee before any trial.
-    bar = policy.hint_evidence + policy.fault_evidence * (is_fit & ~is_all_noise)
+    bar = policy.hint_evidence + policy.fault_evidence * (is_fit & (not prior.is_complete))
     is_telling = is_noisy & (is_fit | (left.square() > policy.nearly_exact))  # or it is an estimate's own
-    shown = _shown_by(noises, residual, fitted, bar) * is_telling
-    may_imitate = is_noisy & (~is_fit | (is_all_noise & (left.square() > policy.residuals_at_ease[1])))
+    shown = _shown_by(noises, residual, fitted, bar) * (is_telling & ~is_searched)
+    may_imitate = is_noisy & (~is_fit | (prior.is_complete & (left.square() > policy.residuals_at_ease[1])))
     in_b = _shown_by(noises, b, 0 * b, bar) * may_imitate if may_imitate.any() else none
     if not (shown | in_b).any():
         return nothing
     some = ... if A.batch_shape or options.joint else (shown | in_b).bool()
 
+    def shown_by_signal(x: Tensor, fit: Tensor) -> Tensor:
+        alike = A(x) * scale.expand(b.shape)[some]
+        return _shown_by(noises, alike / length_of(alike), fit[some], policy.hint_evidence)
+
     def foreign(vector: Tensor, fit: Tensor) -> Tensor:
         """To signal like x, and to signal that would explain the vector, each cut loose from its source."""
-        signs, kinds = seeded_normal((A.shape[1],), 0, left.dtype, left.device).sign(), none + sum(noises)
-        for x in (in_precision(answer.x[some].flip(-1), left.dtype), A.adjoint(vector[some]) * signs):
-            alike = A(x) * scale.expand(b.shape)[some]
-            kinds[some] &= ~_shown_by(noises, alike / length_of(alike), fit[some], policy.hint_evidence)
+        x, once = in_precision(answer.x[some], left.dtype), 0 * none[some]
+        draws = seeded_normal((policy.probes, A.shape[1]), 0, left.dtype, left.device).sign()
+        native = shown_by_signal(x.flip(-1), fit)
+        for source, signs in zip(cycle([x, A.adjoint(vector[some])]), draws):
+            shown = shown_by_signal(source * signs, fit)
+            native, once = native | once & shown, once | shown  # one draw may show a kind by chance
+        kinds = none + sum(noises)
+        kinds[some] &= ~native
         return kinds
 
     possible = torch.where(is_all_noise, sum(noises), foreign(residual, fitted))

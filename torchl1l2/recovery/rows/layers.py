@@ -2,12 +2,9 @@
 
 from functools import partial
 
-import torch
-
 from ..options import Options
 from .clipping import with_clipped_rows
 from .data import Data, Found
-from .faults import faults_of
 from .free import with_total_left_to_a_free_entry
 from .modelled import with_noise_modelled
 from .parts import Shared, answer_on_rows
@@ -21,9 +18,7 @@ def answer_data(data: Data, options: Options, shared: Shared | None, first: Foun
 
     def modelled(some: Data) -> Found:
         own = None if some.A.batch_shape and len(some.b) < len(data.b) else shared
-        found = with_noise_modelled(some, options, first or answer_on_rows(some, options, own))
-        with torch.no_grad():
-            return found._replace(answer=found.answer._replace(fault=faults_of(some, options, found)))
+        return with_noise_modelled(some, options, first or answer_on_rows(some, options, own))
 
     def trusted(some: Data) -> Found:
         widened = shared and shared.widened if len(some.b) == len(data.b) else None

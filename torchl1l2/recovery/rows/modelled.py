@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...core.batching import put, take
 from ...noise import NoiseModel
+from ..diagnosis import Fault
 from ..options import Options
 from ..priors import Prior, prior_of
 from ..problem import Method
@@ -36,14 +37,25 @@ def with_noise_modelled(data: Data, options: Options, found: Found) -> Found:
     if len(data.b) == 0 or not options.noises:
         return found
     prior, named = prior_of(data.A, data.b, options), found.answer.noise_model
+    is_open = torch.ones_like(named[:, 0], dtype=torch.bool)
     # Taking free columns out mixes the rows, which misleads a search.
     if prior.finds_noise(data.A) and not options.free:
-        return _asked_again(data, options, found, named.any(-1), _Kinds(named, named, goes_on=True))
+        is_open, named = (found.answer.fault & int(Fault.HINTED)).any(-1), 0 * named
+        kinds = _Kinds(found.answer.noise_model, found.answer.noise_model, goes_on=True)
+        found = _asked_again(data, options, found, kinds.owed.any(-1), kinds)
+    if is_open.any():
+        found = _by_hints(data, options, found, prior, is_open, named)
+    return found._replace(answer=found.answer._replace(fault=found.answer.fault & ~int(Fault.HINTED)))
+
+
+def _by_hints(
+    data: Data, options: Options, found: Found, prior: Prior, is_open: Tensor, named: Tensor
+) -> Found:
     with torch.no_grad():
         b = data.b - found.intercept.unsqueeze(-1)
         hints = hints_of(data.A, b, b - found.residual, data.weights, prior, found.answer, options)
     hints = hints._replace(shown=hints.shown | named, possible=hints.possible | named)
-    is_shown = hints.shown.any(-1)
+    is_shown = hints.shown.any(-1) & is_open
     if options.noise_model != "auto":
         return _refitted(data, options, found, is_shown, _Kinds(hints.shown, hints.shown))
     which = is_shown.nonzero()[:, 0]

@@ -4,11 +4,13 @@ An outlier is a row that the others contradict. So each round answers on the row
 judges every row anew by its residual, until the verdicts stand.
 """
 
+import math
+from statistics import NormalDist
+
 import torch
 from torch import Tensor
 
 from ...common.tensors import median_of, seeded_normal, squared
-from ..diagnosis import noise_quantile
 from ..options import Options
 from ..problem import Method
 from .data import Data, Found
@@ -77,8 +79,8 @@ def _stand_out(data: Data, energy: Tensor, least_variance: Tensor, spare: Tensor
     """By Benjamini and Hochberg's rule: the more outliers there are, the less each has to stand out."""
     present, freedom = data.weights > 0, 2 if data.b.is_complex() else 1
     is_telling = present & (data.b != 0)  # empty counts would pass for noise of size 0
-    variance = median_of(energy, is_telling) / noise_quantile(0.5, freedom)
-    is_bulk = is_telling & (energy <= noise_quantile(_BULK_TAIL, freedom) * variance)
+    variance = median_of(energy, is_telling) / _quantile(0.5, freedom)
+    is_bulk = is_telling & (energy <= _quantile(_BULK_TAIL, freedom) * variance)
     variance = torch.where(is_bulk, energy, 0).sum(-1, keepdim=True) / is_bulk.sum(-1, keepdim=True)
     ordered = (energy * present).sort(descending=True).values
     # The logarithm turns Student's tail into nearly that of a known variance.
@@ -87,3 +89,8 @@ def _stand_out(data: Data, energy: Tensor, least_variance: Tensor, spare: Tensor
     share = torch.arange(1, energy.shape[-1] + 1, device=energy.device) / present.sum(-1, keepdim=True)
     passes = (chance < _FALSE_SHARE * share) & (share < 0.5)
     return present & (energy >= torch.where(passes, ordered, torch.inf).amin(-1, keepdim=True))
+
+
+def _quantile(share: float, freedom: int) -> float:
+    """The energy that this share of the entries of unit white noise exceeds."""
+    return -math.log(share) if freedom == 2 else NormalDist().inv_cdf(share / 2) ** 2
