@@ -85,8 +85,10 @@ def hints_of(
         """To signal like x, and to signal that would explain the vector, each cut loose from its source."""
         x, once = in_precision(answer.x[some], left.dtype), 0 * none[some]
         draws = seeded_normal((policy.probes, A.shape[1]), 0, left.dtype, left.device).sign()
-        native = shown_by_signal(x.flip(-1), fit)
-        for source, signs in zip(cycle([x, A.adjoint(vector[some])]), draws):
+        native, back = shown_by_signal(x.flip(-1), fit), A.adjoint(vector[some])
+        # A fit's few columns may have been chosen for their likeness to the noise.
+        sources = back, torch.where(is_fit[some].unsqueeze(-1), back, x)
+        for source, signs in zip(cycle(sources), draws):
             shown = shown_by_signal(source * signs, fit)
             native, once = native | once & shown, once | shown  # one draw may show a kind by chance
         kinds = none + sum(noises)
