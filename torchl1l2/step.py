@@ -27,7 +27,7 @@ class PPGAStep(nn.Module):
     values inside tensor arguments are not checked. It supports double backward, `torch.func` and
     `torch.compile(fullgraph=True)`.
 
-    The torch engine and `LearnedPPGA` call this module, so a forward hook sees each of their steps.
+    The torch engine, `recover` and `LearnedPPGA` call this module, so a forward hook sees their steps.
 
     Args:
         A: A matrix `(m, n)` or `(..., m, n)`, or anything else that `operators.as_operator` takes.
@@ -61,6 +61,7 @@ class PPGAStep(nn.Module):
         residual: Tensor | None = None,
         gradient: Tensor | None = None,
         C: Scalar | None = None,
+        prox: Callable[[Tensor], Tensor] | None = None,
     ) -> Tensor:
         """Take one step. A real `x` stays real, even where `A` and `b` are complex.
 
@@ -84,6 +85,8 @@ class PPGAStep(nn.Module):
             residual: `Ax - b`, `(..., m)`, if it is known. It saves the product with A.
             gradient: `grad h(x)`, `(..., n)`, if it is known. It saves the product with A's adjoint.
             C: A value to use in place of `damping Q(x)`, a number or `(...)`.
+            prox: A function `y -> x` on `(..., n)` in place of the model's prox, such as a denoiser. Only the
+                arguments that concern h then play a part.
 
         Returns:
             The next iterate, `(..., n)`.
@@ -111,15 +114,13 @@ class PPGAStep(nn.Module):
             _check_vectors(residual, (*signal_shape, m), "residual")
         if gradient is not None:
             _check_vectors(gradient, (*signal_shape, n), "gradient")
-        if preconditioner is not None and not callable(preconditioner):
-            raise TypeError(
-                f"preconditioner must be a function r -> P r, got {type(preconditioner).__name__}"
-            )
+        for name, function in (("preconditioner", preconditioner), ("prox", prox)):
+            if function is not None and not callable(function):
+                raise TypeError(f"{name} must be a function of one tensor, got {type(function).__name__}")
         if nonnegative and x.is_complex():
             raise ValueError(f"x must be real when nonnegative=True, got {x.dtype}")
 
-        is_lasso = C is None and _is_number(damping, 0)
-        needs_ratio = C is None and not is_lasso
+        needs_ratio = C is None and prox is None and not _is_number(damping, 0)
         model = Model(
             lam=per_problem(lam, x),
             eps=None if _is_number(eps, 0) else per_problem(eps, x),
@@ -139,6 +140,8 @@ class PPGAStep(nn.Module):
 
         size, gradient = per_problem(step_size, x), join_channels(gradient, channels)
         y = torch.addcmul(point, size, gradient if x.is_complex() else gradient.real, value=-1)
+        if prox is not None:
+            return prox(split_channels(y, channels))
         threshold = size * model.penalty()
         if parameter is None:
             return split_channels(model.shrink(y, threshold), channels)

@@ -77,6 +77,7 @@ def test_bad_input():
         ({"gradient": 1.0}, TypeError, "gradient must be a tensor"),
         ({"C": -1.0}, ValueError, "C must be non-negative"),
         ({"preconditioner": torch.eye(6)}, TypeError, "preconditioner must be a function"),
+        ({"prox": 1.0}, TypeError, "prox must be a function"),
         ({"preconditioner": lambda r: r[:, :1]}, ValueError, "preconditioner's result must have shape"),
     ],
 )
@@ -98,6 +99,11 @@ def test_a_preconditioner_has_finite_gradients_at_a_perfect_fit():
     step = tl.PPGAStep(A)
     result = step(point, step.A(x), 0.1, 0.5, preconditioner=lambda r: 2 * r)
     assert torch.autograd.grad(result.sum(), point)[0].isfinite().all()
+
+
+def test_a_given_prox_takes_the_gradient_step():
+    found = tl.PPGAStep(A)(x, b, 0.2, 0.5, prox=torch.tanh)
+    torch.testing.assert_close(found, (x - 0.2 * (x @ A.T - b) @ A).tanh())
 
 
 def test_known_values_replace_the_steps_own():

@@ -225,10 +225,10 @@ def test_problems_do_not_affect_one_another(nonnegative, monkeypatch):
 @fields
 def test_rows_of_the_gram_matrix_may_come_in_any_way(dtype, monkeypatch):
     A, b = normal(41, 200, dtype=dtype), normal(40, 41, seed=1, dtype=dtype)
-    expected = tl.recover(A, b, max_nonzeros=10).x[:3]
+    expected = tl.recover(A, b, max_nonzeros=10, effort=0).x[:3]
     monkeypatch.setattr(_gram_rows, "_CACHED_MATRIX", 0)
     monkeypatch.setattr(_gram_rows, "_KEPT_ENTRIES", 11 * 200)
-    assert torch.allclose(tl.Recoverer(A, max_nonzeros=10)(b[:3]).x, expected)
+    assert torch.allclose(tl.Recoverer(A, max_nonzeros=10, effort=0)(b[:3]).x, expected)
 
 
 def test_threads_change_nothing(monkeypatch):
@@ -271,10 +271,9 @@ def test_sparse_signals_beyond_greedy_growth(problem, k, steps):
     assert successes(noise=0.0) == 20
 
 
-def test_patches_and_dense_signals_skip_the_stages(steps):
+def test_patches_skip_the_stages(steps):
     smooth = normal(200, 8, 8).cumsum(-1).cumsum(-2).flatten(1)
     tl.recover(overcomplete_dct(), smooth + 100, max_nonzeros=16)
-    tl.recover(normal(64, 256), smooth, max_nonzeros=16)
     assert not steps
     tl.recover(overcomplete_dct(), smooth[:2], max_nonzeros=16, effort=1)
     assert steps[0] == 2

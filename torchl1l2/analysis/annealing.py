@@ -17,8 +17,8 @@ from ..core.autograd import checkpointed
 from ..core.batching import choose, take
 from ..core.driver import Progress
 from ..core.system import System
-from .data_step import DataStep
 from .frames import long_axes
+from .iteration import ShapedStep
 from .problem import Estimate, Problem, mean_square
 from .schedule import Schedule
 
@@ -69,7 +69,7 @@ class _State(NamedTuple):
     """Signals are those of the problems and of their twins."""
 
     prior: Prior
-    towards_data: DataStep
+    step: ShapedStep
     x: Tensor
     previous: Tensor
     mean: Tensor
@@ -90,7 +90,7 @@ def anneal(
     twins, x, done = _Twins(problem, start), start.repeat(2, 1), torch.zeros_like(problem.gain)
     noise = torch.minimum(twins.most_noise, schedule.hottest**2 * problem.gain)
     found, told = Estimate(start, noise, noise, done.bool(), done.bool()), 0.0
-    steps = prior_for(twins.problem), DataStep(twins.problem)
+    steps = prior_for(twins.problem), ShapedStep(twins.problem)
     state = _State(*steps, x, x, x, torch.zeros_like(x), noise, noise, done, found)
     del steps, x  # or they would outlive the first round
     cooled = checkpointed(_cooled, problem.system.b)
@@ -104,8 +104,8 @@ def anneal(
 
 def _cooled(problem: Problem, twins: _Twins, schedule: Schedule, state: _State) -> _State:
     """One round of two steps."""
-    prior, towards_data, x, previous, before, removed, noise, cautious, done, found = state
-    prior, towards_data = copy(prior), copy(towards_data)  # they carry state, and a round may be repeated
+    prior, step, x, previous, before, removed, noise, cautious, done, found = state
+    prior, step = copy(prior), copy(step)  # they carry state, and a round may be repeated
     policy, count = problem.policy, len(done)
     reach = (1 + schedule.momentum).repeat(2, 1).to(x.dtype)
     coldest = schedule.hottest * (schedule.coldest / schedule.hottest) ** done
@@ -114,10 +114,8 @@ def _cooled(problem: Problem, twins: _Twins, schedule: Schedule, state: _State) 
     warmth = (temperature / _temperature(problem, schedule.coldest, variance)) ** policy.continuation
     weight, both = (variance * warmth / temperature**2).repeat(2, 1), temperature.repeat(2, 1)
     for _ in range(2):  # once with each of two frames
-        ahead = torch.lerp(previous, x, reach).sub_(removed, alpha=policy.memory)
-        y = towards_data(ahead, weight).add_(removed, alpha=policy.memory)
-        previous, x = x, prior(y, both)
-        removed = y.sub_(x)
+        ahead, previous = torch.lerp(previous, x, reach), x
+        x, removed = step(ahead, policy.memory * removed, weight, lambda y: prior(y, both))
     mean = (x + previous) / 2
     noise, cautious, risk = twins.judge(mean)
     found = choose(done < 1, found._replace(x=mean[:count], noise_variance=noise, risk=risk), found)
@@ -126,19 +124,19 @@ def _cooled(problem: Problem, twins: _Twins, schedule: Schedule, state: _State) 
     speed = mean_square(mean[:count] - before[:count]).sqrt() / temperature
     pace = (policy.settled_speed / speed).nan_to_num(1.0).clamp(policy.slowest_pace, 1)
     done = (done + pace * (2 / schedule.steps)).clamp(max=1)
-    return _State(prior, towards_data, x, previous, mean, removed, noise, cautious, done, found)
+    return _State(prior, step, x, previous, mean, removed, noise, cautious, done, found)
 
 
 def _back_to_data(problem: Problem, found: Estimate, coldest: Tensor) -> Tensor:
     """Restore what the last shrinkage took from the measured part, as far as that is not noise."""
-    policy, given, towards_data = problem.policy, problem.noise_variance, DataStep(problem)
+    policy, given, step = problem.policy, problem.noise_variance, ShapedStep(problem)
     variance = _in_use(problem, found.noise_variance, found.noise_variance)
     weight = policy.last_caution * variance / _temperature(problem, coldest, variance) ** 2
-    x = problem.box.project(towards_data(found.x, weight, is_last=True))
+    x = problem.box.project(found.x + step.move_from(found.x, weight, is_last=True))
     if given is None or given.all():
         return x
     for _ in range(policy.exact_projections):
-        x = torch.where(given == 0, problem.box.project(towards_data(x, weight, is_last=True)), x)
+        x = torch.where(given == 0, problem.box.project(x + step.move_from(x, weight, is_last=True)), x)
     return x
 
 

@@ -1,6 +1,7 @@
 """The search for a signal whose coefficients are exactly sparse, and the check of what it finds."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..common.tensors import in_precision, norm, seeded_normal, squared
 from ..core.batching import put, take
 from ..core.linalg import conjugate_gradients
 from ..operators import Dense, Diagonal, Gradient, Mask, Operator
-from .data_step import DataStep
+from .iteration import ShapedStep
 from .problem import Estimate, Problem
 from .transform_prior import EdgePrior
 
@@ -44,13 +45,11 @@ def search(problem: Problem, T: Operator, start: Estimate, rounds: Tensor) -> Es
 
 def sparsest(problem: Problem, T: Operator, start: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """x and its sparse coefficients after each round of Douglas and Rachford's splitting, on `Ax = b`."""
-    policy, towards_data, prior = problem.policy, DataStep(problem), EdgePrior(problem, T, start)
+    policy, step, prior = problem.policy, ShapedStep(problem), EdgePrior(problem, T, start)
     x, removed, no_weight = start, torch.zeros_like(start), torch.zeros_like(problem.gain)
     for number in count():
         for _ in range(policy.round_steps):
-            y = towards_data(x - removed, no_weight).add_(removed)
-            x = prior(y, is_convex=number == 0)
-            removed = y.sub_(x)
+            x, removed = step(x, removed, no_weight, partial(prior, is_convex=number == 0))
         yield x, prior.coefficients
 
 

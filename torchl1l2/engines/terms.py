@@ -35,7 +35,6 @@ class TermsTask(NamedTuple):
     fitting: FitTask
     terms: int  # at most m and n
     least_gain: Tensor  # a term must lower `||r||^2` by more than this
-    rounds: Tensor  # how many of the moves each problem gets
     # A round grows the fit by so many columns and prunes it back. If negative, it replaces so many at random.
     moves: tuple[int, ...] = ()
 

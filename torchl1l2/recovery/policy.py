@@ -280,5 +280,22 @@ class Policy:
     """These only make the moves diverse: clusters from wide to tight; mostly shifts, which lose a few columns
     so that spikes can merge; otherwise removals, which also drop up to this share of the other columns."""
 
+    # At most k terms
+    decisive_gap: float = 1000.0
+    """Between the weakest term and the next column. Among cosines oversampled 20 times, neighbours of the
+    true columns imitate them to a gap of 200."""
+    weak_gap: float = 4.0
+    """A term is weak if it is not twice the size of the next column's. A failed fit has more of those than
+    greedy growth is sure to find, `m / threshold`."""
+    least_median_likeness: float = 0.1
+    """Of m times a squared cosine: 0.45 for random columns, and near 0 for a DCT of patches."""
+    term_rounds: int = 16
+    """Each replaces half of the terms. With 20 non-zeros at 64 x 256, none recover 78% of signals, four 85%
+    and sixteen 97%."""
+    excursions: tuple[int, int] = (3, 6)
+    longest_excursion: int = 64
+    """A fit also grows by 3 k columns and is pruned back, and then by 6 k. On monomials of positive
+    variables, growing by k leaves up to three quarters of the fits wrong, and by 3 k under a tenth."""
+
 
 DEFAULT_POLICY = Policy()

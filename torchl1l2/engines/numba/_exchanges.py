@@ -261,7 +261,7 @@ def terms_batch(
     variances: Array,
     scalars: Array,
 ) -> None:
-    """Fit the problems `first` to `last`. A row of `goals` holds a noise energy, a least gain and the rounds.
+    """Fit the problems `first` to `last`. A row of `goals` holds a noise energy and a least gain.
 
     The last four arrays receive the fields of `Terms`, with all that is one number in a row of `scalars`.
     """
@@ -283,7 +283,7 @@ def terms_batch(
             gram.place[j] = -1
         for i in range(len(gram.rows) if len(matrices) > 1 else 0):
             gram.owner[i] = -1
-        size = _search(table, gram, posed, work, seeds[row], terms, exchanges, moves[: int(goals[row, 2])])
+        size = _search(table, gram, posed, work, seeds[row], terms, exchanges, moves)
         while True:  # only refined values show which terms of an exact fit are needless
             energy, most_variance = table.totals[ENERGY], 1.0
             for i in range(size):

@@ -36,7 +36,7 @@ def terms_with_numba(task: TermsTask, seeds: Tensor) -> Terms:
         work = Scratch(best, banned, np.empty((task.terms, m), dtype), np.empty(m, dtype), value, gradient)
         return new_tableau(n, width, dtype, watch), new_gram_rows(m, n, gram, dtype, watch), work
 
-    goals = to_columns(count, fitting.noise_energy, task.least_gain, task.rounds)
+    goals = to_columns(count, fitting.noise_energy, task.least_gain)
     shape, planted = (count, max(1, task.terms)), np.ascontiguousarray(seeds.numpy())
     fields = [np.full(shape, -1), np.zeros(shape, dtype), np.zeros(shape), np.zeros((count, 4))]
     exchanges = task.exchanges(seeds.shape[-1] == 0), task.exchanges(False)

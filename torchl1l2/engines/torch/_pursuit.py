@@ -31,7 +31,7 @@ class _State(NamedTuple):
 
 def pursue_terms(task: TermsTask, seeds: Tensor) -> Terms:
     fitting, system = task.fitting, task.fitting.system
-    offered = torch.full_like(task.rounds, 2 * _stride(task))
+    offered = torch.full_like(task.least_gain, 2 * _stride(task), dtype=torch.int64)
     state = _State(system.zeros(), system.b, offered, torch.full_like(offered, RUNNING))
     if seeds.shape[-1]:
         state = _refit(task, state, Padded(seeds.clamp(min=0), seeds >= 0), _FINAL_STEPS)
