@@ -3,16 +3,20 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 DEVICE ?= cuda
 OUTPUT ?= results/gpu
 
-.PHONY: demo test lint docs api extras gpu
+.PHONY: demo test test-slow lint docs api extras gpu
 
 demo: $(VENV)/.library
 	$(BIN)/torchl1l2 demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -36,7 +36,7 @@ class Plan(NamedTuple):
 class Trial(NamedTuple):
     error: float
     ratio: float  # to the lasso's
-    is_cautious: bool
+    is_lasso: bool
     is_poor_fit: bool
     is_ambiguous: bool
 
@@ -47,9 +47,9 @@ def trials(plan: Plan, instance: Instance) -> Iterator[Trial]:
     lasso = tl.solve(A, b, LASSO_LAM * abs(A.conj().T @ b).max(), damping=0).x.numpy()
     for found in (plan.recover(A, b), plan.recover(A, b, noise)):
         miss = norm(found.x.numpy() - x)
-        is_cautious = bool(found.method == tl.Method.LASSO)
+        is_lasso = bool(found.method == tl.Method.LASSO)
         statuses = (bool(found.status == status) for status in (tl.Status.POOR_FIT, tl.Status.AMBIGUOUS))
-        yield Trial(miss / norm(x), miss / norm(lasso - x), is_cautious, *statuses)
+        yield Trial(miss / norm(x), miss / norm(lasso - x), is_lasso, *statuses)
 
 
 def summary(name: str, runs: list[Trial]) -> list[object]:
@@ -77,7 +77,7 @@ def comparison(plan: Plan, heading: str, kinds: dict[str, tuple[str, ...]], make
         f"{len(plan.seeds)} problems for each kind of matrix, each with and without `noise`. The lasso's lam "
         f"is {LASSO_LAM} of `max |A^H b|`. In brackets are the worst ratio and the worst relative error."
     )
-    header += ["cautious answers", "`POOR_FIT`", "`AMBIGUOUS`"]
+    header += ["`LASSO`", "`POOR_FIT`", "`AMBIGUOUS`"]
     return table(header, (summary(*row) for row in runs.items()), note)
 
 

@@ -6,8 +6,10 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from benchmarks import ablation, accuracy, images, mismatch, noisy, operators, terms, uncertainty
+from benchmarks import ablation, accuracy, engines, images, mismatch, noisy, operators, terms, uncertainty
 from benchmarks.paper import settings
+
+pytestmark = pytest.mark.slow
 
 
 def test_accuracy(tmp_path, monkeypatch):
@@ -51,6 +53,12 @@ def test_terms(tmp_path):
     rows = [line.split(" | ") for line in (tmp_path / "terms.md").read_text().splitlines()[2:-2]]
     assert len(rows) == len(terms.WORKLOADS)
     assert max(float(row[2]) for row in rows) < 1.001
+
+
+@pytest.mark.usefixtures("_threads_restored")
+def test_engines(tmp_path):
+    CliRunner().invoke(engines.main, ["--quick", "--output", tmp_path], catch_exceptions=False)
+    assert (tmp_path / "engines.md").read_text().count("x** |") == 5
 
 
 @pytest.mark.usefixtures("_threads_restored")

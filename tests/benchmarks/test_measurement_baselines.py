@@ -135,6 +135,7 @@ def test_resolving_takes_the_two_highest_peaks_one_at_each_source(peaks, expecte
 @pytest.mark.parametrize(
     ("name", "needs", "count"), [("rows", "skglm", 7), ("groups", "celer", 3), ("arrival", "scipy", 0)]
 )
+@pytest.mark.slow
 def test_the_benchmark_runs(name, needs, count, tmp_path, request, monkeypatch):
     pytest.importorskip(needs)
     request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))

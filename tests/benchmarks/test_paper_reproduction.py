@@ -20,6 +20,8 @@ from benchmarks.paper.methods import METHODS
 from benchmarks.paper.store import Store
 from benchmarks.paper.trial import Trial
 
+pytestmark = pytest.mark.slow
+
 QUICK = MODES["quick"]
 PAGE = Path(__file__).parents[2] / "docs" / "paper.md"
 

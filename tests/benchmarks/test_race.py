@@ -12,6 +12,8 @@ from benchmarks.speed.measure import Score
 from benchmarks.speed.peers import Peer, Setting
 from benchmarks.speed.tuning import fastest_setting
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def tables(tmp_path_factory):

@@ -18,6 +18,7 @@ from torchl1l2 import operators
 from torchl1l2.engines.torch import _solve as torch_engine
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning"),
     pytest.mark.skipif(torch.__version__ < "2.13", reason="the list of complex operations is that of 2.13"),
 ]

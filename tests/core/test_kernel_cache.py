@@ -8,6 +8,8 @@ import pytest
 
 from torchl1l2.engines.numba import _compiling, _runtime
 
+pytestmark = pytest.mark.slow
+
 KERNEL = """
 from ._runtime import kernel
 from .helpers import answer

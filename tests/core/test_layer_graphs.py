@@ -20,7 +20,7 @@ from torchl1l2.solvers.call import lay_out, with_rows
 from torchl1l2.solvers.description import describe, described_call
 
 # Raised inside the compiler, the last two by torch 2.6.
-pytestmark = pytest.mark.filterwarnings(
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings(]
     "ignore:The .grad attribute of a Tensor",
     "ignore:Attempted to insert a get_attr",
     "ignore:Node .* does not reference",

@@ -51,6 +51,7 @@ def test_torch_func():
 
 @pytest.mark.filterwarnings("ignore:Skipping serialization")  # raised inside torch 2.6
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+@pytest.mark.slow
 def test_compiles_to_one_graph(backend):
     step, results = tl.PPGAStep(A), []
     for function in (step, torch.compile(step, fullgraph=True, backend=backend)):

@@ -99,6 +99,7 @@ def test_a_network_pickled_without_a_step_gains_one(plain):
         (_published, "_block", {"x0": x, "method": "ppga-nl", "lam": lambda k: 0.1 / (k + 1)}),
     ],
 )
+@pytest.mark.slow
 def test_each_block_compiles_to_one_graph(home, name, options, monkeypatch):
     block, calls = getattr(home, name), []
     monkeypatch.setattr(torch_engine, "_BLOCK", 5)  # tracing takes time in proportion

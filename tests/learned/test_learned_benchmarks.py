@@ -15,6 +15,8 @@ from benchmarks.learned import ablate, compare, end_to_end, own_signals, ship_sc
 from benchmarks.learned.baselines import ALISTA, LISTA, LearnedVAMP, analytic_weights, fista
 from benchmarks.learned.layerwise import grow
 
+pytestmark = pytest.mark.slow
+
 
 def test_fista_solves_the_lasso():
     A, b, _ = tl.problems.gaussian(20, 40, 3, noise=0.05, batch=1)

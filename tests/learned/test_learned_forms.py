@@ -100,6 +100,7 @@ def test_an_edit_of_A_is_followed(form):
     assert_close(network(b), FORMS[form](A.flip(0))(b))
 
 
+@pytest.mark.slow
 def test_transforms_graphs_and_other_devices(form):
     network, b = FORMS[form](A), measurements(A)
     expected, steps = network(b), []

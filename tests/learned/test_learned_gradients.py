@@ -80,6 +80,7 @@ def test_a_learned_matrix_is_whitened_anew():
 
 
 @pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.slow
 def test_compiles_as_one_graph(plain):
     model, b = steered(A, 2, plain=plain), B.clone().requires_grad_()
     compiled, eager = torch.compile(model, fullgraph=True, backend="aot_eager")(b), model(b)

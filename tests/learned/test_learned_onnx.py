@@ -8,6 +8,8 @@ from forms import FORMS, A, measurements
 
 import torchl1l2 as tl
 
+pytestmark = pytest.mark.slow
+
 
 def session_of(network, b, path):
     torch.onnx.export(

@@ -158,6 +158,7 @@ def test_filters_move_to_another_size_but_not_to_other_axes(tmp_path):
 
 
 @pytest.mark.parametrize("kind", [tl.operators.Mask, tl.operators.FFT, tl.operators.Gradient])
+@pytest.mark.slow
 def test_filters_on_an_operator_export_for_any_batch_size(kind):
     operator = kind((6, 6)) if kind is tl.operators.Gradient else kind((6, 6), normal(6, 6) > 0)
     network, b = tl.LearnedPPGA(operator, 1, shape=(6, 6), real=True), operator(normal(4, 36).float())

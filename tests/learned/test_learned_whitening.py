@@ -122,6 +122,7 @@ def test_a_trace_follows_b_and_shows_a_changed_A(without, tmp_path):
     assert traced(b).isnan().all()
 
 
+@pytest.mark.slow
 def test_a_compiled_network_is_right_or_raises():
     model = network(A.clone(), layers=1)
     compiled = torch.compile(model, fullgraph=True, backend="eager")

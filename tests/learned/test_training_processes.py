@@ -16,6 +16,8 @@ from torchl1l2.train import LearnedPPGAModule, load_data, main, recover_in_shard
 
 import torchl1l2 as tl
 
+pytestmark = pytest.mark.slow
+
 TRAINING = """
 import os, sys, torch
 from torchl1l2.train import _module, main

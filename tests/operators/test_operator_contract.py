@@ -195,6 +195,7 @@ def test_needs_neither_float64_nor_the_host(A):
 
 
 @pytest.mark.parametrize("kind", IN_TORCH)
+@pytest.mark.slow
 def test_compiles_to_one_graph(kind):
     A = KINDS[kind]()
     x = normal(2, A.shape[1])

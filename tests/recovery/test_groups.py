@@ -154,6 +154,7 @@ def test_a_large_operator_with_coherent_columns(monkeypatch):
     assert total_error(found.x, x) < 0.01
 
 
+@pytest.mark.slow
 def test_a_photograph_gets_no_sparse_fit(monkeypatch):
     never_form_operators(monkeypatch)
     picture = torch.tensor(pywt.data.camera()[::8, ::8] / 255).flatten()

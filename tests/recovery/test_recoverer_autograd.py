@@ -168,6 +168,7 @@ def test_an_empty_batch(options):
         "image, blur",
     ],
 )
+@pytest.mark.slow
 def test_on_a_device(name, monkeypatch):
     """As in tests/core/test_device_support.py. A second turn of a loop brings no new operation."""
     shorten_message_passing(monkeypatch, blocks=1)

@@ -189,6 +189,7 @@ def test_missing_pixels_are_inpainted_within_their_own_bounds():
 
 @pytest.mark.parametrize("kind", ["pixels", "slight blur", "Fourier"])
 @pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
+@pytest.mark.slow
 def test_outliers_in_an_image(kind):
     x, options = photograph(), {"shape": (64, 64), "real": True}
     near = torch.fft.fftfreq(64).abs() < 0.15

@@ -320,6 +320,7 @@ def test_an_operator_without_a_matrix(dtype):
         (torch.complex64, True, 0.1, {"effort": 0}),
     ],
 )
+@pytest.mark.slow
 def test_on_a_device(dtype, is_operator, noise, options, monkeypatch):
     A, x = (
         normal(20, 32, dtype=dtype),

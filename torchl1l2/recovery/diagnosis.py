@@ -32,12 +32,12 @@ _REMEDIES = {
         "that you put on x, such as its sign"
     ),
     Fault.WRONG_MODEL: (
-        "could be fitted closely only by entries that cancel, and got a cautious answer: check A, whiten "
-        "coloured noise, or set noise to 0 to fit b closely anyway"
+        "could be fitted closely only by entries that cancel, and got the lasso's answer: check A, or "
+        "set noise to 0 to fit b closely anyway"
     ),
     Fault.TOO_FEW_ROWS: "had too few measurements for the shared support: leave those channels out",
     Fault.RINGING: (
-        "could be fitted closely only with strong ringing, and got a cautious answer: check the blur's "
+        "could be fitted closely only with strong ringing, and got a smoother answer: check the blur's "
         "width, and use mode='valid' if the surroundings are unknown"
     ),
     Fault.OUT_OF_BOUNDS: "had a mean level outside the bounds: widen them, or check the units",

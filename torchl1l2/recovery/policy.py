@@ -174,7 +174,7 @@ class Policy:
     refinements: int = 3
     """Projections through the spectrum lose twice the digits that a solve would; repeats win them back."""
 
-    # The cautious answer. `python -m benchmarks.mismatch` measures these, and takes `--set` too.
+    # An error in A. `python -m benchmarks.mismatch` measures these, and takes `--set` too.
     harmless_overlap: float = 3.0
     neighbourly_overlap: float = 0.25
     """A clear fit is trusted if its median column's variance is below 3 times a lone column's, or below a
@@ -183,7 +183,7 @@ class Policy:
     """Or if its weakest column explains this many times the whole residual. An imitation fades into the
     noise; at 10 some pass, and at 100 a right fit among very coherent columns can be overruled."""
     sharp_edge: float = 100.0
-    """The same margin for an operator's fit of exact data, where neither rank nor review backs it up."""
+    """The same margin for an operator's fit of exact data, where no rank backs it up."""
     longest_answer: float = 2.0
     largest_core: float = 0.15
     """Neither holds for a crowd: a fit that is twice as long as b, on more than this share of the rows."""

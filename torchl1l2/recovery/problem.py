@@ -28,8 +28,7 @@ class Method(IntEnum):
     POSTERIOR_MEAN = 1
     """A shrinkage estimate under a prior learned from b. It aims at the least error, not at sparsity."""
     LASSO = 2
-    """A cautious answer where the model seems a little wrong: the lasso at a large `lam`, averaged with the
-    fit on the strongest columns if the two disagree."""
+    """The lasso at a large `lam`, where A seems a little wrong."""
     SHRINKAGE = 3
     """With `shape` or `transform`: the coefficients are shrunk as far as the data's noise calls for."""
 

@@ -289,7 +289,7 @@ def terms_batch(
             for i in range(size):
                 most_variance = max(most_variance, table.rows[i, n + 1 + i].real)
             if most_variance > _STRAINED or energy < _RESOLVED_ENERGY:
-                energy = _refine(table, posed, size, REFINEMENTS * (most_variance > _STRAINED), work)
+                energy = _refine(table, posed, size, REFINEMENTS if most_variance > _STRAINED else 1, work)
             before, size = size, _prune(table, posed, size, terms)
             if size == before:
                 break
