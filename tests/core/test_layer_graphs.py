@@ -20,11 +20,14 @@ from torchl1l2.solvers.call import lay_out, with_rows
 from torchl1l2.solvers.description import describe, described_call
 
 # Raised inside the compiler, the last two by torch 2.6.
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings(]
-    "ignore:The .grad attribute of a Tensor",
-    "ignore:Attempted to insert a get_attr",
-    "ignore:Node .* does not reference",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore:The .grad attribute of a Tensor",
+        "ignore:Attempted to insert a get_attr",
+        "ignore:Node .* does not reference",
+    ),
+]
 compiled = partial(torch.compile, fullgraph=True, backend="aot_eager")
 BATCH = [{0: torch.export.Dim("batch")}]
 
