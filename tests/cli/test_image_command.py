@@ -19,6 +19,8 @@ from torchl1l2.io.images import read_image
 from torchl1l2.io.source import Source
 from torchl1l2.recovery import recover
 
+pytestmark = pytest.mark.slow
+
 SCENE = pywt.data.camera().reshape(64, 8, 64, 8).mean((1, 3))
 GREY = SCENE[8:47, 10:54].round()  # 39 x 44, so that swapped axes and odd shifts show
 COLOUR = np.dstack([GREY, 0.7 * GREY + 30, 255 - GREY]).round()
@@ -156,7 +158,6 @@ def test_a_volume():
 
 
 @pytest.mark.parametrize("name", ["k.png", "k.npy", "k.csv"])
-@pytest.mark.slow
 def test_deblurring_a_crop_of_a_wider_scene(name):
     kernel = np.zeros((8, 9))  # lopsided, and even in one direction, so that a flip or a shift shows
     kernel[3, 2:7], kernel[4:7, 6] = 250, 120
@@ -178,7 +179,6 @@ def test_keep_gain():
     assert psnr(np.load("out.npy")) > 50
 
 
-@pytest.mark.slow
 def test_a_gaussian_blur_of_colours_with_a_transparent_hole():
     blurred = scipy.ndimage.gaussian_filter(COLOUR, (1, 1, 0))
     alpha = np.full(GREY.shape, 255)
@@ -232,7 +232,6 @@ def test_a_flat_spectrum_needs_its_layout_stated():
 
 
 @pytest.mark.parametrize(("name", "quality"), [("camera", 75), ("astronaut", 90)])
-@pytest.mark.slow
 def test_deblurring_a_jpeg_allows_for_its_compression(name, quality):
     truth = getattr(skimage.data, name)()[100:148, 200:248].astype(float)
     save("in.jpg", scipy.ndimage.gaussian_filter(truth, 1, axes=(0, 1)), quality=quality)
@@ -248,7 +247,6 @@ def test_a_noisy_jpeg_keeps_its_estimated_noise():
     assert "estimated" in run("deblur in.jpg --gaussian 1.5 -o out.png")
 
 
-@pytest.mark.slow
 def test_the_warning_of_ringing_names_no_argument_that_the_command_lacks():
     np.save("in.npy", scipy.ndimage.gaussian_filter(SCENE, 1).round())
     output = run("deblur in.npy --gaussian 1.6 -o out.npy", 3)

@@ -17,6 +17,8 @@ from torchl1l2.train._network import configured_network, described
 
 import torchl1l2 as tl
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["experiment=quick", "model.layers=2", "trainer.accelerator=cpu", "trainer.progress=false"]
 DIGITS = load_digits().data[:400]
 LEARN_A = [*QUICK, "data.signals=digits.npy", "data.m=8", "model.learn_A=true", "data.snr_db=30"]

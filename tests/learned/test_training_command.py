@@ -14,6 +14,8 @@ from torchl1l2.train import main
 
 import torchl1l2 as tl
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["experiment=quick", "model.layers=2", "trainer.accelerator=cpu"]
 
 
@@ -111,7 +113,6 @@ def test_loggers_are_chosen_but_a_run_folder_cannot_have_one_imported(monkeypatc
     assert len(list(Path("run").rglob("metrics.csv"))) == 2
 
 
-@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_model():
     settings = [*QUICK, "trainer.steps=45", "trainer.progress=false"]
     with subprocess.Popen([sys.executable, "-m", "torchl1l2.train", *settings, "output=killed"]) as process:

@@ -16,6 +16,8 @@ from torchl1l2.train import _module, _run, _sources, load_data, main
 
 import torchl1l2 as tl
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["experiment=quick", "model.layers=2", "trainer.accelerator=cpu", "trainer.progress=false"]
 DIGITS = load_digits().images[:400]
 A = tl.problems.gaussian_matrix(24, 64).numpy()

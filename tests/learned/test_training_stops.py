@@ -14,7 +14,7 @@ from torchl1l2.train import _module, _run, main
 
 import torchl1l2 as tl
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")]
 
 TINY = [
     "experiment=quick", "model.layers=1", "data.matrices=1", "trainer.accelerator=cpu",

@@ -56,9 +56,9 @@ def test_the_error_stays_near_a_lassos_and_below_that_of_zero(name, noise):
 
 @engines
 @pytest.mark.parametrize("phase", [1, 1j])
-def test_a_cautious_answer_is_named_and_leaves_the_rest_of_the_batch_alone(engine, phase):
+def test_the_lasso_is_named_and_leaves_the_rest_of_the_batch_alone(engine, phase):
     b = phase * np.stack([CLEAN + white(1e-4), MEASUREMENTS["narrower kernel"]])
-    with pytest.warns(tl.ConvergenceWarning, match="1 of 2 .* cautious answer: check A") as caught:
+    with pytest.warns(tl.ConvergenceWarning, match="1 of 2 .* lasso answer: check A") as caught:
         found = tl.recover(blur(2.0), b, engine=engine, effort=0)
     assert list(caught[0].message.problems.values()) == [[1]]
     assert found.method.tolist() == [tl.Method.LEAST_SQUARES, tl.Method.LASSO]
@@ -155,7 +155,7 @@ def test_a_smooth_signal_in_wavelets_is_no_baseline():
     assert (found.x - signal).norm() < (b - signal).norm()
 
 
-def test_a_regression_on_correlated_variables_gets_no_cautious_answer():
+def test_a_regression_on_correlated_variables_gets_no_lasso():
     random, lags = np.random.default_rng(0), abs(np.arange(20) - np.arange(20)[:, None])
     A = random.normal(size=(40, 200, 20)) @ np.linalg.cholesky(0.9**lags).T
     x = np.pad(random.uniform(1, 2, (40, 4)), [(0, 0), (0, 16)])

@@ -15,10 +15,11 @@ from ..common.precision import full_precision
 from ..common.transforms import has_tangent, is_batched
 from ..core.autograd import first_order_only
 from ..core.entry import requires_grad
+from ..core.preparation import Fingerprint
 from ..operators import Operator
 from .operator_state import tensors_of, twin
 from .replay import Replay
-from .witness import Witness
+from .witness import check_unchanged
 
 # From the inputs, and the gradients of x and of the residual's norm, to those of the inputs.
 Pullback = Callable[[Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor | None]]
@@ -29,9 +30,9 @@ def attach_replay(
 ) -> tuple[Tensor, Tensor]:
     """`found` is a flat x and its residual's norm, in the caller's units. Their values stay as they are."""
     A, b = twin(A), b.clone()
-    witnesses = [Witness.of(A, replay.form.dtype, b.device)]
+    witnesses = [Fingerprint.of(A, replay.form.dtype, b.device)]
     if (T := replay.recipe.transform) is not None:
-        witnesses.append(Witness.of(T, b.dtype, b.device))
+        witnesses.append(Fingerprint.of(T, b.dtype, b.device))
     if len(b) and requires_grad(twin(A, Tensor.detach), b.detach(), replay.form.dtype):
         # A reaches tensors that are not its own, and only a graph that is built now leads to those.
         with full_precision(b.device):
@@ -45,7 +46,11 @@ def attach_replay(
 class _Attached(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, found: tuple[Tensor, Tensor], witnesses: list[Witness], pullback: Pullback, *inputs: Tensor
+        ctx: Any,
+        found: tuple[Tensor, Tensor],
+        witnesses: list[Fingerprint],
+        pullback: Pullback,
+        *inputs: Tensor,
     ) -> tuple[Tensor, Tensor]:
         ctx.witnesses, ctx.pullback = witnesses, pullback
         ctx.save_for_backward(*inputs)
@@ -60,7 +65,7 @@ class _Attached(torch.autograd.Function):
             )
         inputs = ctx.saved_tensors  # raises if a tensor of A was changed in place
         for witness in ctx.witnesses:
-            witness.check()
+            check_unchanged(witness)
         with torch.no_grad(), full_precision(grads[0].device):
             found = ctx.pullback(inputs, grads)
         tied = (None if grad is None else first_order_only(grad, *inputs, *grads) for grad in found)

@@ -15,12 +15,13 @@ from ..core.batching import take
 from ..core.curvature import Curvature
 from ..core.joint import system_of
 from ..core.model import Model
+from ..core.preparation import Fingerprint
 from ..core.system import System
 from ..engines.task import Task
 from ..operators import Dense
 from .opaque import one_by_one, opaque
 from .operator_state import pinned, tensors_of
-from .witness import Witness, tolerance
+from .witness import check_unchanged, tolerance
 
 _BLOCK = 2  # iterations between looks from the host: for a real matrix the preconditioner is nearly exact
 # Without rounding, conjugate gradients end within the number of real unknowns, at most 2 per entry. Allow
@@ -49,7 +50,7 @@ def attach_gradients(task: Task, x: Tensor, usable: Tensor, lasso: Tensor) -> Te
     imbalance, swell = imbalance_in_ball(partial(_imbalance, task), task.model, point)
     with torch.no_grad(), without_tangents():
         step = partial(
-            _step, task.system, task.model, Witness.of(task.system.A, task.system.b.dtype, x.device)
+            _step, task.system, task.model, Fingerprint.of(task.system.A, task.system.b.dtype, x.device)
         )
     return x + swell + NewtonCorrection.apply(step, imbalance, point, *tensors_of(task.system.A))
 
@@ -76,11 +77,11 @@ def _imbalance(task: Task, x: Tensor) -> Tensor:
 
 
 def _step(
-    system: System, model: Model, witness: Witness | None, right: Tensor, x: Tensor, *_: Tensor
+    system: System, model: Model, witness: Fingerprint | None, right: Tensor, x: Tensor, *_: Tensor
 ) -> Tensor:
     def step(right: Tensor) -> tuple[Tensor]:
         if witness is not None:
-            witness.check()
+            check_unchanged(witness)
         with full_precision(x.device):
             return (newton_step(system, model, x, right),)
 

@@ -1,12 +1,10 @@
 """The check that A is still what the forward pass saw, when a backward pass runs."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from ..common.precision import full_precision
-from ..common.tensors import norm, seeded_normal
+from ..common.tensors import norm
+from ..core.preparation import Fingerprint
 from ..operators import Operator
 from .operator_state import twin
 
@@ -22,22 +20,8 @@ def tolerance(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** _TOL_POWER
 
 
-class Witness(NamedTuple):
-    """A product with a random x. It shows the edits that autograd misses: by NumPy, `.data` or a closure."""
-
-    A: Operator
-    probe: Tensor
-    image: Tensor
-
-    @staticmethod
-    def of(A: Operator, dtype: torch.dtype, device: torch.device) -> "Witness":
-        probe = seeded_normal((1, A.shape[1]), 0, dtype, device)
-        with torch.no_grad(), full_precision(device):
-            return Witness(A, probe, A(probe).clone())
-
-    def check(self) -> None:
-        with torch.no_grad(), full_precision(self.probe.device):
-            check_repeated(self.A(self.probe), self.image, tolerance(self.image.dtype), MODIFIED)
+def check_unchanged(witness: Fingerprint) -> None:
+    check_repeated(witness.present_image(), witness.image, tolerance(witness.image.dtype), MODIFIED)
 
 
 def check_repeated(product: Tensor, expected: Tensor, tol: float, complaint: str) -> None:
@@ -48,7 +32,7 @@ def check_repeated(product: Tensor, expected: Tensor, tol: float, complaint: str
 
 def watch(A: Operator, dtype: torch.dtype, *results: Tensor) -> None:
     """Check that A is still the same whenever a gradient reaches one of the results."""
-    witness = Witness.of(twin(A), dtype, results[0].device)
+    witness = Fingerprint.of(twin(A), dtype, results[0].device)
     for result in results:
         if result.requires_grad:
-            result.register_hook(lambda grad: witness.check())
+            result.register_hook(lambda grad: check_unchanged(witness))

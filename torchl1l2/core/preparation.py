@@ -1,12 +1,12 @@
 """A `Sensing` that is kept between calls, and the check that A has not changed since."""
 
 from collections.abc import Callable
-from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..common.precision import full_precision
 from ..common.tensors import seeded_normal
 from ..operators import Operator
 from .entry import Form, prepare_operator
@@ -17,19 +17,25 @@ from .sensing import Sensing
 class Fingerprint(NamedTuple):
     """Version counters miss edits through NumPy, `.data` and closures. A product with a random x does not."""
 
-    sources: tuple[Operator | Tensor, ...]
+    A: Operator
+    tensors: tuple[Tensor, ...]
     probe: Tensor
     image: Tensor
 
     @staticmethod
-    def of(A: Operator, form: Form) -> "Fingerprint":
-        probe = seeded_normal((1, A.shape[1]), 0, form.dtype, form.device)
-        return Fingerprint(_sources(A), probe, A(probe).clone())
+    def of(A: Operator, dtype: torch.dtype, device: torch.device) -> "Fingerprint":
+        probe = seeded_normal((1, A.shape[1]), 0, dtype, device)
+        with torch.no_grad(), full_precision(device):
+            return Fingerprint(A, _tensors(A), probe, A(probe).clone())
+
+    def present_image(self) -> Tensor:
+        with torch.no_grad(), full_precision(self.probe.device):
+            return self.A(self.probe)
 
     def matches(self, A: Operator) -> bool:
         # The kept Sensing reads these very tensors, so equal copies of them will not do.
-        is_same = list(map(id, _sources(A))) == list(map(id, self.sources))
-        return is_same and is_repeated(A(self.probe), self.image)
+        is_same = A is self.A and list(map(id, _tensors(A))) == list(map(id, self.tensors))
+        return is_same and is_repeated(self.present_image(), self.image)
 
 
 def is_repeated(product: Tensor, earlier: Tensor) -> bool:
@@ -38,8 +44,8 @@ def is_repeated(product: Tensor, earlier: Tensor) -> bool:
     return product.shape == earlier.shape and bool(((product - earlier).abs() <= rounding).all())
 
 
-def _sources(A: Operator) -> tuple[Operator | Tensor, ...]:
-    return (A, *chain(A.parameters(), A.buffers()))
+def _tensors(A: Operator) -> tuple[Tensor, ...]:
+    return (*A.parameters(), *A.buffers())
 
 
 class Preparation(NamedTuple):
@@ -65,4 +71,4 @@ def prepare_sensing(
         return kept
     like = torch.empty(0, dtype=form.dtype, device=form.device)
     sensing = explicit(Sensing.of(prepare_operator(A, form), like.real if form.splits else like))
-    return Preparation(sensing, form, Fingerprint.of(A, form) if keep else None)
+    return Preparation(sensing, form, Fingerprint.of(A, form.dtype, form.device) if keep else None)

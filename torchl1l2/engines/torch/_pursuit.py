@@ -11,7 +11,7 @@ from ...core.batching import RUNNING, choose, run_blocks, take
 from ...core.linalg import Padded
 from ..fit import Fit, capacity
 from ..terms import Terms, TermsTask
-from ._stagewise import measure, measure_clearance, values_on
+from ._stagewise import measure, measure_clearance, refitted
 
 _GROWTH_STAGES = 8  # each lets in twice its share of the k columns, and keeps the better half
 _MOST_STAGES = 40
@@ -77,11 +77,8 @@ def _first(support: Padded, count: Tensor | int) -> Padded:
 
 
 def _refit(task: TermsTask, state: _State, support: Padded, steps: int, tol: float = 0.0) -> _State:
-    """Restrict x to the support and move it towards the least-squares fit there."""
-    fitting, b, value = task.fitting, task.fitting.system.b, support.gather(state.x)
-    value = value + values_on(fitting, support, b - measure(fitting, support, value), steps, tol)
-    x = support.scatter(value, fitting.system.n)
-    return state._replace(x=x, residual=b - measure(fitting, support, value))
+    x, residual = refitted(task.fitting, state.x, support, steps, tol)
+    return state._replace(x=x, residual=residual)
 
 
 def _stage(task: TermsTask, state: _State, number: int, width: int) -> _State:

@@ -202,7 +202,12 @@ def _stage(
 
 
 def _refit(task: FitTask, state: _State, support: Padded, steps: int, tol: float = 0.0) -> _State:
-    """Restrict x to the support and move it towards the least-squares fit there."""
-    b, value = task.system.b, support.gather(state.x)
+    x, residual = refitted(task, state.x, support, steps, tol)
+    return state._replace(x=x, residual=residual)
+
+
+def refitted(task: FitTask, x: Tensor, support: Padded, steps: int, tol: float) -> tuple[Tensor, Tensor]:
+    """x, restricted to the support and moved towards the least-squares fit there, and its residual."""
+    b, value = task.system.b, support.gather(x)
     value = value + values_on(task, support, b - measure(task, support, value), steps, tol)
-    return state._replace(x=support.scatter(value, task.system.n), residual=b - measure(task, support, value))
+    return support.scatter(value, task.system.n), b - measure(task, support, value)
