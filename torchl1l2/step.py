@@ -141,7 +141,9 @@ class PPGAStep(nn.Module):
         size, gradient = per_problem(step_size, x), join_channels(gradient, channels)
         y = torch.addcmul(point, size, gradient if x.is_complex() else gradient.real, value=-1)
         if prox is not None:
-            return prox(split_channels(y, channels))
+            moved = prox(split_channels(y, channels))
+            _check_vectors(moved, (*signal_shape, n), "the prox's result")
+            return moved
         threshold = size * model.penalty()
         if parameter is None:
             return split_channels(model.shrink(y, threshold), channels)

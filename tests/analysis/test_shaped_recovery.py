@@ -227,7 +227,7 @@ def test_a_wrong_blur_is_reported_and_does_not_ring(width, mode):
 
 def test_bounds_in_other_units_are_reported():
     A, b = HALF.measure(255 * ASCENT, 0)
-    with pytest.warns(tl.ConvergenceWarning, match="outside the bounds"):
+    with pytest.warns(tl.ConvergenceWarning, match="within the bounds"):
         assert tl.recover(A, b, shape=SHAPE, bounds=np.array([0, 1])).status == tl.Status.POOR_FIT
 
 

@@ -79,6 +79,7 @@ def test_bad_input():
         ({"C": -1.0}, ValueError, "C must be non-negative"),
         ({"preconditioner": torch.eye(6)}, TypeError, "preconditioner must be a function"),
         ({"prox": 1.0}, TypeError, "prox must be a function"),
+        ({"prox": torch.sum}, ValueError, "the prox's result must have shape"),
         ({"preconditioner": lambda r: r[:, :1]}, ValueError, "preconditioner's result must have shape"),
     ],
 )

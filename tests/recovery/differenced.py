@@ -150,7 +150,7 @@ SPARSE_CASES = {
     "total": Case(FIT, A, NOISY, {"total": SPARSE.sum(-1)}),
     "total, estimate": Case(MEAN, A, COMPRESSIBLE, {"total": DENSE.sum(-1)}, tol=0.05),
     "total, sampled": Case(
-        MEAN, blur(3.0), measured(blur(3.0), SPIKES.abs(), 0.4), {"total": 5.9, "nonnegative": True}
+        MEAN, blur(3.0), measured(blur(3.0), SPIKES.abs(), 0.5), {"total": 5.9, "nonnegative": True}
     ),
     "free": Case(FIT, A, NOISY, {"free": [0, 5], "intercept": True}),
     "free, operator": Case(

@@ -35,6 +35,11 @@ def test_discrete_problems(entries, amplitudes):
     assert exact.mean() >= 0.9
 
 
+def test_signs_that_cancel_in_all_rows_but_one():
+    exact, is_right = recovered([-1, 1], [-1, 1], 300, 8, 20, 2)
+    assert is_right[exact].all()
+
+
 def test_a_unique_solution_is_exact_however_few_its_values():
     x = np.array([1.0, 0, 0, 1, 0, 0, 0, 0])
     assert tl.recover(np.eye(8), x).exact

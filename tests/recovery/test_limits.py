@@ -44,6 +44,24 @@ def test_bounds_recover_more_than_sparsity_can(options):
     assert total_error(tl.recover(matrix, x @ matrix.T, bounds=(0, 1), effort=0, **options).x, x) < 1e-6
 
 
+def test_of_many_exact_fits_in_the_bounds_the_sparsest_is_taken():
+    random = np.random.default_rng(2)
+    matrix, x = random.normal(size=(110, 200)), (random.permutation(200) < 70).astype(float)
+    assert np.allclose(tl.recover(matrix, matrix @ x, bounds=(0, 1), effort=0).x, x, atol=1e-6)
+
+
+def test_a_total_in_other_units_gets_a_warning():
+    with pytest.warns(tl.ConvergenceWarning, match="within the bounds or the total"):
+        assert tl.recover(A, A @ X[0] + NOISE[0], total=100).status == tl.Status.POOR_FIT
+
+
+@pytest.mark.parametrize("length", [0.01, 0.0])
+def test_a_total_shows_an_entry_that_b_barely_sees(length):
+    matrix, x = A.clone(), X[:2].abs()
+    matrix[:, 0], x[:, 0] = length * A[:, 0], 2
+    assert total_error(tl.recover(matrix, x @ matrix.T + NOISE[:2], total=x.sum(-1)).x, x) < 0.03
+
+
 def test_bounds_that_exclude_zero_and_differ_between_entries():
     low = 2 + normal(120).abs()
     x = low + X.abs()
@@ -157,6 +175,19 @@ def test_clipped_measurements_say_only_that_the_truth_lies_beyond(as_given, dtyp
     assert total_error(tl.solve(matrix, b, 0.01).x, x) > 0.05
 
 
+def test_clipped_rows_cost_no_signal_that_the_others_show():
+    random, x = np.random.default_rng(0), np.zeros(90)
+    matrix, x[[3, 20, 41, 70]] = random.normal(size=(50, 90)), [1, 0.5, 0.8, 0.3]
+    b = (matrix @ x + 0.02 * random.normal(size=50)).clip(-1, 1)
+    assert np.allclose(tl.recover(matrix, b, clipped=(-1, 1)).x, x, atol=0.05)
+
+
+def test_clipped_data_that_was_stored_in_32_bits():
+    b = (X @ A.T + NOISE).clamp(-1.3, 1.3)
+    widened = tl.recover(A, b.float().double(), clipped=(-1.3, 1.3))
+    assert_close(widened.x, tl.recover(A, b, clipped=(-1.3, 1.3)).x, atol=1e-5, rtol=0)
+
+
 def test_a_clipped_row_counts_where_the_fit_would_fall_short_of_it():
     """Only the clipped rows see the second entry."""
     matrix = torch.block_diag(normal(30, 1), torch.ones(10, 1).double())
@@ -179,6 +210,7 @@ def test_a_clipped_row_counts_where_the_fit_would_fall_short_of_it():
         ({"free": range(120)}, ValueError, "free must leave a column"),
         ({"free": range(60)}, ValueError, "needs 61 measurements"),
         ({"free": [0], "shape": 120}, ValueError, "free cannot be combined with shape"),
+        ({"free": np.arange(120) // 119}, TypeError, "mask of 0 and 1"),
         ({"clipped": 1.0}, TypeError, "clipped must be a pair"),
         ({"clipped": (np.zeros(7), None)}, ValueError, "clipped must broadcast to b"),
         ({"clipped": (0, 1), "b": NOISE * 1j}, TypeError, "clipped needs real measurements"),

@@ -88,6 +88,13 @@ def test_the_leakage_around_a_tone_is_no_noise(frequency):
     assert relative_error(tones @ found.x, signal) < 1.1 * relative_error(tones @ white.x, signal)
 
 
+def test_faint_peaks_under_a_blur_are_no_noise():
+    blur = (-(torch.arange(128.0).double()[:, None] - torch.arange(128)).square() / 4).exp()
+    b = (1 + normal(12, 128).argsort()).double() ** -1.2 @ blur.T
+    found = tl.recover(blur, b + 0.02 * b.std() * normal(12, 128, seed=1))
+    assert (found.noise_model == NoiseModel.WHITE).all()
+
+
 def test_white_noise_is_called_white():
     A, b, _ = tl.problems.gaussian(64, 128, 5, noise=0.02, batch=300, seed=5)
     assert (tl.recover(A, b).noise_model == NoiseModel.WHITE).all()

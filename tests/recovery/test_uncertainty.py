@@ -110,6 +110,20 @@ def test_two_copies_of_a_column_share_its_inclusion():
     assert found.std[column] > 0.3 * X[0, column].abs()
 
 
+@pytest.mark.parametrize("share", [0.9, 0.5])
+def test_an_entry_that_a_bound_holds_back_is_surely_in(share):
+    high = share * float(X[0].abs().max())
+    found = tl.recover(A, B[0], bounds=(-high, high), uncertainty=True)
+    assert found.inclusion[X[0].abs().argmax()] > 0.99
+
+
+@pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
+def test_a_blank_frame_with_a_total():
+    found = tl.recover(A, 0 * B[0], total=1, bounds=(0, 1), uncertainty=True)
+    assert found.inclusion.sum() >= 1
+    assert (found.std <= 1 + 1e-9).all()
+
+
 def test_an_exact_answer_has_no_spread():
     found = tl.Recoverer(A.float(), uncertainty=True)((X @ A.T).float().view(3, 1, 60))
     assert (found.std.shape, found.std.dtype) == ((3, 1, 120), torch.float32)

@@ -58,7 +58,7 @@ def test_the_error_stays_near_a_lassos_and_below_that_of_zero(name, noise):
 @pytest.mark.parametrize("phase", [1, 1j])
 def test_the_lasso_is_named_and_leaves_the_rest_of_the_batch_alone(engine, phase):
     b = phase * np.stack([CLEAN + white(1e-4), MEASUREMENTS["narrower kernel"]])
-    with pytest.warns(tl.ConvergenceWarning, match="1 of 2 .* lasso answer: check A") as caught:
+    with pytest.warns(tl.ConvergenceWarning, match="1 of 2 .* lasso's answer: check A") as caught:
         found = tl.recover(blur(2.0), b, engine=engine, effort=0)
     assert list(caught[0].message.problems.values()) == [[1]]
     assert found.method.tolist() == [tl.Method.LEAST_SQUARES, tl.Method.LASSO]

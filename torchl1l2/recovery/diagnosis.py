@@ -40,7 +40,7 @@ _REMEDIES = {
         "could be fitted closely only with strong ringing, and got a smoother answer: check the blur's "
         "width, and use mode='valid' if the surroundings are unknown"
     ),
-    Fault.OUT_OF_BOUNDS: "had a mean level outside the bounds: widen them, or check the units",
+    Fault.OUT_OF_BOUNDS: "cannot be fitted within the bounds or the total: check those, and their units",
     Fault.AMBIGUOUS: (
         "could be signal or noise, which the data cannot tell apart: give noise, as 0 if b is exact"
     ),

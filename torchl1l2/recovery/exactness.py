@@ -11,6 +11,7 @@ import math
 
 from torch import Tensor
 
+from ..common.tensors import seeded_normal
 from ..engines.fit import Fit
 from .problem import Problem
 
@@ -32,7 +33,12 @@ def _may_be_coincidence(problem: Problem, fit: Fit) -> Tensor:
     tolerance = problem.rounding / system.m**0.5
     sizes = system.b[:, :: max(1, system.m // _GLANCED_ROWS)].abs().sort().values
     is_short = ((sizes.diff() <= tolerance) & (sizes[:, 1:] > tolerance)).any(-1, keepdim=True)
-    if not is_short.any():  # values from a continuum never repeat, but for the zeros of a sparse A
+    is_zero = system.b.abs() <= tolerance
+    if is_zero.any():  # those of a sparse A say nothing, but those of columns that cancel do
+        x = fit.signal(system.n)
+        others = system.sensing.unit.A(x * seeded_normal((system.n,), 0, x.dtype, x.device))
+        is_short |= (is_zero & (others.abs() > tolerance**0.5)).any(-1, keepdim=True)
+    if not is_short.any():  # values from a continuum never repeat
         return is_short
     sample = system.b[:, :: math.ceil(system.m / _SAMPLED_ROWS)]
     occurrences = ((sample.unsqueeze(-1) - sample.unsqueeze(-2)).abs() <= tolerance).to(sizes.dtype).mean(-1)

@@ -23,6 +23,7 @@ from .problem import Answer, Method
 from .sampling import WORKING_COLUMNS, Chains, mean_of_fits, sample
 
 _CONDITION = 100  # roundings by which an exact fit's values may err
+_FAINT_PULL = 1e-3  # of the lam at which the lasso is 0; only the support is used
 
 
 class Limited(NamedTuple):
@@ -47,11 +48,17 @@ def answer_inside(problem: Limited, first: Answer) -> Answer:
     system, box = problem.system, problem.box
     is_outside = (box.clamp(first.x) != first.x).any(-1, keepdim=True) | (box.total is not None)
     found = for_some(problem.by_set(is_outside) > 0, first, _refitted, problem, first)
+    is_off = found.residual_norm > norm(system.b)  # limits may cost much of a fit, but not more than all
     if problem.has_single_entries and system.matrix is not None and system.n <= WORKING_COLUMNS:
         is_open = ~found.exact & (found.residual_norm > problem.rounding)
         found = for_some(is_open & _is_coherent(problem), found, _resampled, problem, found)
+        if box.total is not None:  # it may show an entry that b barely sees
+            is_open &= ~_is_coherent(problem) & (first.method == Method.LEAST_SQUARES)
+            has_lost = _risk(problem, found) > problem.policy.largest_excess * _risk(problem, first)
+            found = for_some(is_open & has_lost, found, _resampled, problem, found)
     if problem.noise_variance is None:
-        return found
+        is_off &= is_too_low(problem.policy, system.m * first.noise.square(), found.residual_norm)
+        return found._replace(fault=found.fault | is_off * int(Fault.OUT_OF_BOUNDS))
     is_low = is_too_low(problem.policy, system.m * problem.noise_variance, found.residual_norm)
     fault = found.fault & ~int(Fault.NOISE_TOO_LOW) | is_low * int(Fault.NOISE_TOO_LOW)
     return found._replace(fault=torch.where(found.residual_norm == first.residual_norm, first.fault, fault))
@@ -89,6 +96,8 @@ def _or_on_all_columns(problem: Limited, refit: Answer, risk: Tensor) -> Answer:
     system, box, no_ridge = problem.system, problem.box, torch.zeros_like(risk)
     with torch.no_grad():
         x = best_inside(system, box, refit.x.detach(), no_ridge)
+        x = for_some(_spare_rows(problem, x) <= 0, x, _sparser, problem, x)
+        x = x * (x.abs() > _CONDITION * problem.rounding * x.abs().amax(-1, keepdim=True))
     x = best_inside(system, box.restricted(problem.allowed(x), x), x, no_ridge)
     is_short, was_short = ~_has_total(box, x), ~_has_total(box, refit.x)
     if (is_short & was_short).any():
@@ -97,6 +106,16 @@ def _or_on_all_columns(problem: Limited, refit: Answer, risk: Tensor) -> Answer:
     own_risk = _risk(problem, other).masked_fill(is_short, torch.inf)
     wins = (problem.by_set(own_risk) < problem.by_set(risk)) | (problem.by_set(was_short) > 0)
     return choose(wins, other, refit)
+
+
+def _sparser(problem: Limited, x: Tensor) -> Tensor:
+    """Of the many points that fit b, about the one with the least L1 norm: a ridge from afar is linear."""
+    (low, high), system = problem.box.bounds(x), problem.system
+    far = x.abs().amax(-1, keepdim=True) / _FAINT_PULL
+    ridge = _FAINT_PULL * system.A.adjoint(system.b).abs().amax(-1, keepdim=True) / far
+    return best_inside(
+        system, problem.box, x - far * ((low == 0).to(x.dtype) - (high == 0).to(x.dtype)), ridge
+    )
 
 
 def _resampled(problem: Limited, found: Answer) -> Answer:

@@ -164,6 +164,8 @@ def _as_free(free: Any, n: int) -> tuple[int, ...]:
             f"free must be a list of indices or of booleans, got {marks.dtype} of shape {marks.shape}"
         )
     places = (np.flatnonzero(marks) if marks.dtype == bool else marks).tolist()
+    if marks.dtype != bool and len(places) == n > 2 and set(places) <= {0, 1}:
+        raise TypeError("free looks like a mask of 0 and 1: pass booleans, or a list of indices")
     if outside := [place for place in places if not -n <= place < n]:
         raise ValueError(f"free must hold indices of x's {n} entries, got {outside[0]}")
     if len(distinct := {place % n for place in places}) == n:

@@ -220,11 +220,11 @@ def sample_batch(
             for c in range(channels if is_bounded else 0):
                 table, channel = _tableau(tables, c), _channel(task, number, c)
                 now = _overshoot(table, channel, work, c, size, integer(0), integer(0))
-                per_misfit = half * channel.rows / max(table.totals[ENERGY], 1e-15 * channel.energy)
+                misfit = max(table.totals[ENERGY], 1e-15 * channel.energy)
                 for block in range(blocks):
                     if odds[block] > _NEGLIGIBLE or now > 0 or place[edges[block]] >= 0:
                         then = _overshoot(table, channel, work, c, size, edges[block], edges[block + 1])
-                        rates[block] += per_misfit * (then - now)
+                        rates[block] += half * channel.rows * math.log((misfit + then) / (misfit + now))
 
             highest = -math.inf
             for block in range(blocks):

@@ -32,6 +32,9 @@ def _or_found(answer: Answer, problem: Problem, fit: Tensor, found: Found) -> An
         return modelled
     points = found.white.point, found.modelled.point, Point.at(problem, fit)
     wins = length < reduce(torch.minimum, (_white_length(problem, point) for point in points))
+    # Faint entries of one sign have a mean too, which costs a column. A baseline is the same to many an A.
+    centred = _white_length(problem, _less_their_mean(problem, found.modelled.point))
+    wins &= (length < centred + problem.groups.freedom / 2 * problem.threshold) | (whitening.terms > 0)
     wins &= _leaves_a_signal(problem, found.modelled) & _is_independent(problem, found.modelled)
     wins &= whitening.is_wild.sum(-1, keepdim=True) < problem.system.m // ROWS_PER_FAULT  # or they are no few
     if problem.groups.nonnegative:  # such columns can have imitated only the upper half of the noise
@@ -67,6 +70,12 @@ def _is_independent(problem: Problem, modelled: Candidate) -> Tensor:
     measured = problem.system.sensing.unit.A(torch.cat([x[None], x[:, order].movedim(1, 0)])).movedim(0, 1)
     kept = divide(norm(whitening.apply(measured)), norm(whitening.unfiltered().apply(measured)))
     return 2 * kept[:, 0] >= kept[:, 1:].mean(1)
+
+
+def _less_their_mean(problem: Problem, point: Point) -> Point:
+    flat = problem.system.sensing.unit.A(torch.ones_like(point.x))
+    share = divide((flat.conj() * point.residual).sum(-1, keepdim=True), norm(flat).square())
+    return point._replace(residual=point.residual - share * flat)
 
 
 def _white_length(problem: Problem, point: Point) -> Tensor:

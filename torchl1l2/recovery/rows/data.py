@@ -120,7 +120,7 @@ def _checked_weights(row_weights: Any, A: Operator, b: Tensor) -> Tensor:
 
 
 def _at_limits(A: Operator, b: Tensor, limits: Box, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """The limits are rounded as b is, so that a measurement that was clipped in its type meets them."""
+    """A measurement meets its limit if it was clipped in its own type, or stored in 32 bits since."""
     if b.is_complex() or A.is_complex:
         raise TypeError("clipped needs real measurements, but A or b is complex")
     for limit in limits[:2]:
@@ -129,7 +129,8 @@ def _at_limits(A: Operator, b: Tensor, limits: Box, shape: tuple[int, ...]) -> t
     limits = limits.map(lambda limit: limit.to(b.dtype).to(b.device))
     b = limits.clamp(b.expand(shape))
     low, high = limits.bounds(b)
-    return b, ((b == high).long() - (b == low).long()).reshape(-1, shape[-1])
+    slack = torch.finfo(torch.float32).eps * b.abs()
+    return b, ((b >= high - slack).long() - (b <= low + slack).long()).reshape(-1, shape[-1])
 
 
 def _check_enough_rows(weights: Tensor, options: Options) -> None:

@@ -27,9 +27,11 @@ def without_outliers(data: Data, options: Options, solve: Solve, widened: Shared
     with torch.no_grad():
         data = data if options.intercept else data.without(_is_padding(data))
         suspects = first_suspects(data, options, widened)
-    found, outliers = until_verdicts_stand(
-        data, solve, suspects, lambda *last: _stand_out(data, *_residual_energies(data, options, *last))
-    )
+
+    def judge(found: Found, left_out: Tensor) -> Tensor:
+        return _stand_out(data, *_residual_energies(data, options, found, left_out))
+
+    found, outliers = until_verdicts_stand(data, solve, solve(data.without(suspects)), suspects, judge)
     exact = found.answer.exact
     if not options.is_shaped and exact.any():
         with torch.no_grad():

@@ -67,7 +67,7 @@ def _of_part(data: Data, options: Options, whitening: Whitening) -> _Spread:
         prepare(A, b, real=options.is_real)[0].explicit_if_small(),
         box.clamp(torch.zeros_like(x.real)),
     )
-    unit = length_of(system.b)
+    unit = length_of(system.b).maximum(length_of(system.A(box.project(torch.zeros_like(x.real)).to(x.dtype))))
     level = noise_unit(unit, options.is_real and b.is_complex())
     system, x = System(system.sensing, -system.residual(base.to(x.dtype)) / unit), (x - base) / unit
     chains = _chains(
@@ -78,6 +78,8 @@ def _of_part(data: Data, options: Options, whitening: Whitening) -> _Spread:
     is_fit = (answer.method == Method.LEAST_SQUARES) & (T is None)
     is_in = torch.where(is_fit, x != 0, gains > Groups(n).chance_level(0)) | is_free
     variance, inclusion = _moments(chains, x, is_in)
+    low, high = chains.box.bounds(x.real)
+    variance = variance.minimum(torch.maximum(x.real - low, high - x.real).square())  # a chain can overshoot
     is_surely_in = (x.abs() > options.rounding(0.0) * x.abs().amax(-1, keepdim=True)) | is_free
     variance, inclusion = variance * ~answer.exact, torch.where(answer.exact, is_surely_in, inclusion)
     variance = variance if T is None else _of_samples(T, variance)

@@ -14,10 +14,9 @@ _ROUNDS = 5  # at most; one or two settle most problems, and a row near a thresh
 
 
 def until_verdicts_stand(
-    data: Data, solve: Solve, left_out: Tensor, judge: Callable[[Found, Tensor], Tensor]
+    data: Data, solve: Solve, found: Found, left_out: Tensor, judge: Callable[[Found, Tensor], Tensor]
 ) -> tuple[Found, Tensor]:
-    """The answer, and the rows that it leaves out. `judge` says which those should be, given both."""
-    found = solve(data.without(left_out))
+    """An answer, and the rows that it leaves out. `judge` says which those should be, given both."""
     for _ in range(_ROUNDS - 1):
         with torch.no_grad():
             before, left_out = left_out, judge(found, left_out)
