@@ -116,7 +116,7 @@ def terms(seeds: range, count: int) -> str:
         *residuals, ours, theirs = zip(*(single(workload, k, seed) for seed in seeds), strict=True)
         ratios = (f"{mean(residuals[0]) / mean(peer):.3f}" for peer in residuals[1:])
         batched = (
-            f"**{median(batch(workload, k, count, seed) for seed in seeds):.1f}x**" if is_batched else ""
+            f"**{median(batch(workload, k, count, seed) for seed in seeds[:3]):.1f}x**" if is_batched else ""
         )
         rows.append([name, k, *ratios, duration(median(ours)), duration(median(theirs)), batched])
     header = [
@@ -130,7 +130,7 @@ def terms(seeds: range, count: int) -> str:
     ]
     note = (
         f"Ratios of mean residuals and median times for {len(seeds)} single problems; then the median of "
-        f"as many batches of {count:,}. Patches are 8 x 8, on an overcomplete DCT. Dictionaries are 64 x 256."
+        f"up to three batches of {count:,}. Patches are 8 x 8, on an overcomplete DCT. Dictionaries are 64 x 256."
     )
     return table(header, rows, note)
 
