@@ -130,7 +130,8 @@ def terms(seeds: range, count: int) -> str:
     ]
     note = (
         f"Ratios of mean residuals and median times for {len(seeds)} single problems; then the median of "
-        f"up to three batches of {count:,}. Patches are 8 x 8, on an overcomplete DCT. Dictionaries are 64 x 256."
+        f"up to three batches of {count:,}. Patches are 8 x 8, on an overcomplete DCT. Dictionaries are "
+        "64 x 256."
     )
     return table(header, rows, note)
 

@@ -164,6 +164,17 @@ def test_a_photograph_gets_no_sparse_fit(monkeypatch):
     assert total_error(found, x) < 1.01 * total_error(alone, x)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_source_at_broadside_is_no_offset(seed):
+    angles = torch.arange(-89.0, 90).double().deg2rad()
+    A = (1j * torch.pi * torch.arange(16)[:, None] * angles.sin()).exp()
+    b = normal(30, 2, seed=seed, dtype=A.dtype) @ A[:, [74, 89]].T + 0.03 * normal(
+        30, 16, seed=9, dtype=A.dtype
+    )
+    found = tl.recover(A, b, joint=True)
+    assert found.x.any(0).nonzero()[:, 0].tolist() == [74, 89]
+
+
 def test_each_channel_has_its_own_matrix_rows_offset_and_outliers():
     A, x = normal(5, 50, 100, seed=4) / 7, signals(torch.arange(100), 10, 2, 5)
     present, wild = normal(2, 5, 50, seed=5) > -1, normal(2, 5, 50, seed=6) > 1.8

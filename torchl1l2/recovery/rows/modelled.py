@@ -70,10 +70,12 @@ def _tried(data: Data, options: Options, found: Found, hints: Hints, prior: Prio
     kinds = _Kinds(torch.zeros_like(hints.shown), hints.possible)
     with torch.no_grad():
         earns_its_fee = best_whitening(data, options, trial, kinds.owed, kinds.allowed)[0].model.any(1)[:, 0]
-        # What a fit that is cut short leaves is mostly signal, unless the model takes much of it away.
-        is_cut_short = (found.answer.method == Method.LEAST_SQUARES).all(-1) & (not prior.is_complete)
+        # It must also beat a first fit, or it could just stand in for one of that fit's columns.
+        bar = options.policy.fault_evidence * trial.answer.noise_model.count_nonzero(-1)
+        if not prior.is_complete:  # such a fit leaves mostly signal, unless the model takes much of it away
+            bar = torch.full_like(bar, data.A.shape[0] / 4)
         saving = code_length(data, options, found) - code_length(data, options, trial)
-        earns_its_fee &= ~is_cut_short | (saving > data.A.shape[0] / 4)
+        earns_its_fee &= (saving > bar) | (found.answer.method != Method.LEAST_SQUARES).any(-1)
     stays = (earns_its_fee | found.answer.noise_model.any(-1)) & trial.whitening.model.any(1)[:, 0]
     found = put(found, stays.nonzero()[:, 0], take(trial, stays))
     return _refitted(data, options, found, stays & _may_refit(data, found), kinds)

@@ -51,10 +51,11 @@ def _descent(limit: int, problem: Problem, _: None) -> tuple[_Best, Tensor]:
     is_final = _is_final(problem, found)
     if is_final.all() or problem.effort is not None or problem.noise_variance is not None:
         return _Best(found), is_final
-    # Among incoherent columns, growth fails only on many terms of like size.
+    # Among incoherent columns, growth fails only on many terms of like size, and still explains most of b.
     is_weak = squared(found.fit.value) < found.fit.variance * (problem.policy.weak_gap * found.next_gain)
-    is_sure = ~problem.is_coherent & (is_weak.sum(-1, keepdim=True) < system.m / problem.threshold)
-    return _Best(found), is_final | is_sure | _is_for_coding(problem)
+    may_have_failed = is_weak.sum(-1, keepdim=True) >= system.m / problem.threshold
+    may_have_failed &= found.fit.energy < problem.policy.largest_residual
+    return _Best(found), is_final | ~(may_have_failed | problem.is_coherent) | _is_for_coding(problem)
 
 
 def _rounds(limit: int, problem: Problem, best: _Best) -> tuple[_Best, Tensor]:
