@@ -44,12 +44,6 @@ def test_bounds_recover_more_than_sparsity_can(options):
     assert total_error(tl.recover(matrix, x @ matrix.T, bounds=(0, 1), effort=0, **options).x, x) < 1e-6
 
 
-def test_of_many_exact_fits_in_the_bounds_the_sparsest_is_taken():
-    random = np.random.default_rng(2)
-    matrix, x = random.normal(size=(110, 200)), (random.permutation(200) < 70).astype(float)
-    assert np.allclose(tl.recover(matrix, matrix @ x, bounds=(0, 1), effort=0).x, x, atol=1e-6)
-
-
 def test_a_total_in_other_units_gets_a_warning():
     with pytest.warns(tl.ConvergenceWarning, match="within the bounds or the total"):
         assert tl.recover(A, A @ X[0] + NOISE[0], total=100).status == tl.Status.POOR_FIT

@@ -23,7 +23,6 @@ from .problem import Answer, Method
 from .sampling import WORKING_COLUMNS, Chains, mean_of_fits, sample
 
 _CONDITION = 100  # roundings by which an exact fit's values may err
-_FAINT_PULL = 1e-3  # of the lam at which the lasso is 0; only the support is used
 
 
 class Limited(NamedTuple):
@@ -96,7 +95,6 @@ def _or_on_all_columns(problem: Limited, refit: Answer, risk: Tensor) -> Answer:
     system, box, no_ridge = problem.system, problem.box, torch.zeros_like(risk)
     with torch.no_grad():
         x = best_inside(system, box, refit.x.detach(), no_ridge)
-        x = for_some(_spare_rows(problem, x) <= 0, x, _sparser, problem, x)
         x = x * (x.abs() > _CONDITION * problem.rounding * x.abs().amax(-1, keepdim=True))
     x = best_inside(system, box.restricted(problem.allowed(x), x), x, no_ridge)
     is_short, was_short = ~_has_total(box, x), ~_has_total(box, refit.x)
@@ -106,16 +104,6 @@ def _or_on_all_columns(problem: Limited, refit: Answer, risk: Tensor) -> Answer:
     own_risk = _risk(problem, other).masked_fill(is_short, torch.inf)
     wins = (problem.by_set(own_risk) < problem.by_set(risk)) | (problem.by_set(was_short) > 0)
     return choose(wins, other, refit)
-
-
-def _sparser(problem: Limited, x: Tensor) -> Tensor:
-    """Of the many points that fit b, about the one with the least L1 norm: a ridge from afar is linear."""
-    (low, high), system = problem.box.bounds(x), problem.system
-    far = x.abs().amax(-1, keepdim=True) / _FAINT_PULL
-    ridge = _FAINT_PULL * system.A.adjoint(system.b).abs().amax(-1, keepdim=True) / far
-    return best_inside(
-        system, problem.box, x - far * ((low == 0).to(x.dtype) - (high == 0).to(x.dtype)), ridge
-    )
 
 
 def _resampled(problem: Limited, found: Answer) -> Answer:
