@@ -1,7 +1,7 @@
 """Everything that depends on A alone, computed when first needed and then kept."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property, reduce
 from typing import Any
 
@@ -172,6 +172,7 @@ class MatrixSensing(Sensing):
         super().__init__(A, A.matrix)
         self.matrix = A.matrix
         self._covariances: dict[float, Covariance | None] = {}
+        self.plans: dict[Hashable, Any] = {}  # what an engine has derived from A, by its own keys
 
     def take(self, problems: Tensor | slice) -> Sensing:
         if self.is_shared:
@@ -221,9 +222,19 @@ class MatrixSensing(Sensing):
 
     @cached_property
     def coherence(self) -> Tensor:
-        index = self._sample(_SAMPLED_COLUMNS)
-        cosines = self.cosines(index).scatter_(-1, index.unsqueeze(-1), 0.0)
-        return cosines.masked_fill_(cosines >= math.sqrt(_COPY), 0.0).amax((-1, -2)).unsqueeze(-1).square()
+        return self._likeness[:, :1]
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """About the variance of the eigenvalues of `A A^H` over their squared mean, for unit columns."""
+        return self._likeness[:, 1:] * (self.m / self.n) - 1
+
+    @cached_property
+    def _likeness(self) -> Tensor:
+        """The coherence, and the mean over the sample of a column's squared cosines with all."""
+        cosines = self.cosines(self._sample(_SAMPLED_COLUMNS)).square_()
+        total = cosines.sum(-1).mean(-1)
+        return torch.stack([cosines.masked_fill_(cosines >= _COPY, 0.0).amax((-1, -2)), total], -1)
 
     def columns(self, index: Tensor) -> Tensor:
         if not self.is_shared:

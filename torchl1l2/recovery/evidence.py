@@ -132,14 +132,21 @@ def _margins(task: FitTask, fit: Fit, size: Tensor) -> Tensor:
     return (squared(fit.value) / bar).nan_to_num(0.0)
 
 
+def odds_of_margins(policy: Policy) -> tuple[float, float]:
+    """What a weak column, and a strong one, adds to the log odds of a tail."""
+    with_tail, without = policy.weak_shares
+    return math.log(with_tail / without), math.log((1 - with_tail) / (1 - without))
+
+
 def odds_of_a_tail(policy: Policy, task: FitTask, fit: Fit, size: Tensor) -> Tensor:
     """The log odds that many entries hide below the noise, by whichever of two signs is the stronger."""
     margins = _margins(task, fit, size)
     # Many of the columns barely clear the noise.
-    strong, (with_tail, without) = (margins > policy.weak_margin).sum(-1, keepdim=True), policy.weak_shares
-    by_count = (
-        math.log(with_tail / without) * (size - strong) + math.log((1 - with_tail) / (1 - without)) * strong
+    strong, (of_weak, of_strong) = (
+        (margins > policy.weak_margin).sum(-1, keepdim=True),
+        odds_of_margins(policy),
     )
+    by_count = of_weak * (size - strong) + of_strong * strong
     # The values follow a power law, under which log margins are exponential, and not one Gaussian.
     mean_log = margins.clamp(min=1).log().sum(-1, keepdim=True) / size
     log_mean = (margins.sum(-1, keepdim=True) / size).log()

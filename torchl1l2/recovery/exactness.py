@@ -13,9 +13,10 @@ from torch import Tensor
 
 from ..common.tensors import seeded_normal
 from ..engines.fit import Fit
+from ..engines.settling import GLANCED_ROWS
+from .policy import Policy
 from .problem import Problem
 
-_GLANCED_ROWS = 16  # values with up to 3 nats each almost surely repeat among so many
 _SAMPLED_ROWS = 64  # a b with more distinct values than these can show has nats to spare
 
 
@@ -31,7 +32,7 @@ def _may_be_coincidence(problem: Problem, fit: Fit) -> Tensor:
     """
     system, size = problem.system, fit.size
     tolerance = problem.rounding / system.m**0.5
-    sizes = system.b[:, :: max(1, system.m // _GLANCED_ROWS)].abs().sort().values
+    sizes = system.b[:, :: max(1, system.m // GLANCED_ROWS)].abs().sort().values
     is_short = ((sizes.diff() <= tolerance) & (sizes[:, 1:] > tolerance)).any(-1, keepdim=True)
     is_zero = system.b.abs() <= tolerance
     if is_zero.any():  # those of a sparse A say nothing, but those of columns that cancel do
@@ -53,13 +54,19 @@ def _may_be_coincidence(problem: Problem, fit: Fit) -> Tensor:
     return is_short
 
 
+def least_clearance(policy: Policy, rounding: float) -> float:
+    return min(max(policy.least_clearance, (policy.clearance_per_rounding * rounding) ** 2), 1.0)
+
+
+def least_spare(policy: Policy, rounding: float, threshold: float) -> float:
+    """By chance, greedy growth leaves a squared residual of about `spare^threshold`."""
+    return (policy.chance_margin * rounding**2) ** (1 / threshold)
+
+
 def _is_isolated(problem: Problem, fit: Fit) -> Tensor:
     policy, rounding = problem.policy, problem.rounding
-    clearance = min(max(policy.least_clearance, (policy.clearance_per_rounding * rounding) ** 2), 1.0)
-    # By chance, greedy growth leaves a squared residual of about spare^threshold.
-    spare = (policy.chance_margin * rounding**2) ** (1 / problem.threshold)
-    is_unique = fit.clearance > clearance
-    exact = is_unique & (fit.spare > spare)
+    is_unique = fit.clearance > least_clearance(policy, rounding)
+    exact = is_unique & (fit.spare > least_spare(policy, rounding, problem.threshold))
     if exact.equal(is_unique):
         return exact
     # Coherent columns also leave little to spare. A's rank tells that case from chance.

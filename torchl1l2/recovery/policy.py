@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ..vamp import Tuning
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Policy:
     # Exactness
     rounding_exponent: float = 0.8
@@ -62,6 +62,9 @@ class Policy:
     """Under 10 dB, shrinkage beats least squares even on the right columns."""
     fullest: float = 0.6
     """A fit with more columns than this share of the rank leaves too little residual to judge it by."""
+    widest_spectrum: float = 2.0
+    """Times a random matrix's spread of eigenvalues. Beyond it a few dominate, as for entries of 0 and 1, and
+    the kernel's test of a residual would see only those."""
     coherent: float = 0.5
     """Beyond this squared cosine, one column can draw a greedy choice away from its neighbour."""
 

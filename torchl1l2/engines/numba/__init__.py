@@ -1,6 +1,6 @@
 """The engine of compiled kernels, for matrices on the CPU. Numba itself is imported on first use."""
 
-from ._fit import fit_with_numba, scale_with_numba
+from ._fit import fit_with_numba, scale_with_numba, settle_with_numba
 from ._published import published_with_numba
 from ._sampling import sample_supports
 from ._solve import solve_with_numba
@@ -11,6 +11,7 @@ __all__ = [
     "published_with_numba",
     "sample_supports",
     "scale_with_numba",
+    "settle_with_numba",
     "solve_with_numba",
     "terms_with_numba",
 ]

@@ -6,13 +6,13 @@ from typing import NamedTuple
 from ..terms import CLEAR_GAP, DESCENTS, EXCHANGE_MARGIN, PLANTED, REFINEMENTS, RETURNS
 from ._gram_rows import GramRows, compute_rows
 from ._polling import poll
+from ._pricing import best_column
 from ._runtime import Array, helper, inlined, integer, kernel
 from ._tableau import (
     ENERGY,
     STRAIN,
     Tableau,
     append,
-    best_column,
     drop,
     drop_negative,
     has_rival,
@@ -20,7 +20,7 @@ from ._tableau import (
     stays_positive,
     weakest_term,
 )
-from ._vectors import assign, energy_of, gather, project, residual, squared
+from ._vectors import Number, assign, energy_of, gather, project, residual, squared
 
 _STRAINED = 1e3  # pivots this small have cost three digits, which a fresh tableau or refinement wins back
 _RESOLVED_ENERGY = 1e-6  # an updated ||r||^2 is off by some 1e-15, so above this it has nine digits
@@ -58,10 +58,15 @@ def _enter(
     return append(table, resolved, size, column, gram.rows[gram.place[column]], leniency * posed.least_pivot)
 
 
+@inlined
+def _best_after(table: Tableau, posed: Posed, row: Array, shift: Number, weight: float) -> tuple[int, float]:
+    return best_column(table.correlation, table.novelty, row, shift, weight, -1.0 * posed.nonnegative)
+
+
 # The column that would gain most, and its gain
 @helper
 def _next_column(table: Tableau, posed: Posed) -> tuple[int, float]:
-    return best_column(table, table.rows[0], 0 * posed.b[0], 0.0, posed.nonnegative)
+    return _best_after(table, posed, table.rows[0], 0 * posed.b[0], 0.0)
 
 
 # A fresh tableau for `columns`, but for -1 and those that depend on earlier ones. They may be its own.
@@ -120,7 +125,7 @@ def _exchange(table: Tableau, gram: GramRows, posed: Posed, size: int, most: int
         weight = 1 / row[n + 1 + place].real
         shift, loss = row[n].conjugate() * weight, squared(row[n]) * weight * (1 + EXCHANGE_MARGIN)
         if has_rival(table, row, shift, weight, loss):
-            column, gain = best_column(table, row, shift, weight, posed.nonnegative)
+            column, gain = _best_after(table, posed, row, shift, weight)
             is_better = gain > loss and column != table.column[place]
             if is_better and (not posed.nonnegative or stays_positive(table, size, place, column)):
                 old, rest = table.column[place], drop(table, size, place)

@@ -1,19 +1,25 @@
 """Sparse fits on the CPU: hands a batch to the stepwise kernel."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.precision import full_precision
+from ...common.tensors import norm
 from ...core.sensing import MatrixSensing, Sensing
+from ...core.system import System
+from ...noise.whitening import MOST_TERMS, ROWS_PER_FAULT, polynomials
 from ..fit import Fit, FitTask, capacity, probes, smallness, work
+from ..settling import Answers, Limits, SettlingTask
 
 _LARGEST_STEPWISE = 2**26  # work beyond which columns enter in blocks, even from seeds
 _ROWS_PER_BLOCK_COLUMN = 8  # so about five passes over A fill a fit
 _LARGEST_GRAM = 2**22  # entries, of it and of each copy of A that goes with it: 32 MB
 _COLUMNS_PER_FIT = 64  # a fit takes some 12 passes over A, and the Gram matrix as long as one for 5 columns
+_NO_LIMITS = Limits(*[0.0] * len(Limits._fields))
 
 
 def scale_with_numba(sensing: Sensing) -> Tensor:
@@ -31,41 +37,97 @@ def _column_scale(sensing: MatrixSensing, least: float, most: float) -> Tensor |
     return torch.from_numpy(scales.astype(matrices.real.dtype, copy=False))
 
 
+class _Plan:
+    """How the kernel works on one A, with all that it reads of it. `Sensing` keeps it."""
+
+    def __init__(
+        self, sensing: MatrixSensing, block: int, uses_gram: bool, rounding: float, width: int
+    ) -> None:
+        from ._least_squares import Fits, Given, workspace
+        from ._runtime import to_array
+
+        scale_with_numba(sensing)  # which checks A
+        if uses_gram or block == 1:  # these need 64 bits; otherwise a large matrix is read as it is
+            sensing = sensing.double
+        m, n, rows = sensing.m, sensing.n, None
+        matrices, scales = sensing.contiguous.numpy().reshape(-1, m, n), to_array(scale_with_numba(sensing))
+        directions = overlaps = to_array(probes(m, sensing.dtype, rounding, sensing.device))
+        gram, dtype = directions[:0], directions.dtype
+        if uses_gram:
+            assert isinstance(sensing.unit, MatrixSensing)
+            gram, rows = to_array(sensing.unit.gram), to_array(sensing.unit.transposed)
+            overlaps = to_array(sensing.unit.A.adjoint(torch.from_numpy(directions)))
+        self.given = Given(matrices, scales, gram, directions, overlaps, _unit_polynomials(m, dtype))
+        self.workspace = partial(workspace, m, n, width, block, len(directions), rows, dtype)
+        self.width, self.dtype = width, dtype
+        self.no_fits, self.no_answers = Fits(*self.new_fits(0)), self.new_answers(0)
+
+    @staticmethod
+    def of(system: System, rounding: float, is_seeded: bool, comes_back: bool) -> "_Plan":
+        sensing, m, n = system.sensing, system.m, system.n
+        assert isinstance(sensing, MatrixSensing)
+        is_stepwise = smallness(system) == 1 or (is_seeded and work(system) <= _LARGEST_STEPWISE)
+        is_repaid = (is_stepwise and comes_back) or len(system) * _COLUMNS_PER_FIT >= n
+        uses_gram = is_repaid and sensing.is_shared and max(m, n) * n <= _LARGEST_GRAM
+        key = 1 if is_stepwise else max(2, m // _ROWS_PER_BLOCK_COLUMN), uses_gram, rounding
+        if key not in sensing.plans:
+            with torch.no_grad(), full_precision(sensing.device):
+                sensing.plans[key] = _Plan(sensing, *key, capacity(system))
+        return sensing.plans[key]
+
+    def new_fits(self, count: int) -> tuple[np.ndarray, ...]:
+        shape = count, self.width
+        return (
+            np.empty(shape, np.int64),
+            np.empty(shape, self.dtype),
+            np.empty(shape),
+            *np.zeros((3, count, 1)),
+        )
+
+    def new_answers(self, count: int) -> Answers:
+        noise, *scalars = np.empty((4, count, 1))
+        return Answers(noise, np.empty((count, self.given.scales.shape[1]), self.dtype), *scalars)
+
+
+@lru_cache(maxsize=16)
+def _unit_polynomials(m: int, dtype: np.dtype) -> np.ndarray:
+    """None if so few rows get no noise model."""
+    basis = polynomials(min(MOST_TERMS, m) * (m >= ROWS_PER_FAULT), m, torch.from_numpy(np.empty(0, dtype)))
+    return (basis / norm(basis)).numpy()
+
+
 def fit_with_numba(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> Fit:
-    from ._least_squares import workspace
+    from ._least_squares import Fits
     from ._runtime import run_threaded, to_array, to_columns
     from ._stepwise import fit_batch
 
     system, count, chains, planted = task.system, seeds.shape[0], len(patience), seeds.shape[-1]
-    sensing, m, n, width, b = system.sensing, system.m, system.n, capacity(system), to_array(system.b)
-    assert isinstance(sensing, MatrixSensing)
-    is_stepwise = smallness(system) == 1 or (planted > 0 and work(system) <= _LARGEST_STEPWISE)
-    block = 1 if is_stepwise else max(2, m // _ROWS_PER_BLOCK_COLUMN)
-    # A search, which has several chains, comes back many times.
-    is_repaid = (is_stepwise and chains > 1) or count * _COLUMNS_PER_FIT >= n
-    uses_gram = is_repaid and sensing.is_shared and max(m, n) * n <= _LARGEST_GRAM
-    if uses_gram or is_stepwise:  # these need 64 bits; otherwise a large matrix is read as it is
-        sensing = sensing.double
-    matrices = sensing.contiguous.numpy().reshape(-1, m, n)
-    directions = to_array(probes(m, sensing.dtype, task.rounding, sensing.device))
-    gram, rows, overlaps = b[:0], None, b
-    if uses_gram:
-        unit = sensing.unit
-        assert isinstance(unit, MatrixSensing)
-        gram, rows = to_array(unit.gram), to_array(unit.transposed)
-        overlaps = to_array(unit.A.adjoint(torch.from_numpy(np.concatenate([b, directions]))))
-
-    goals = to_columns(count, task.rank, task.noise_energy, task.threshold)
-    shape = (count * chains, width)
-    column, value, variance = np.full(shape, -1), np.zeros(shape, b.dtype), np.zeros(shape)
-    fields = (column, value, variance, *np.zeros((3, count * chains, 1)))
+    plan, b = _Plan.of(system, task.rounding, planted > 0, comes_back=chains > 1), to_array(system.b)
+    fields = plan.new_fits(count * chains)
     run_threaded(
-        fit_batch, count * chains, partial(workspace, m, n, width, block, len(directions), rows, b.dtype),
-        matrices, to_array(sensing.column_scale), gram, overlaps, overlaps[count:],
-        b, goals, task.rounding, directions, task.groups.nonnegative, block,
-        np.array(patience, np.float64), np.ascontiguousarray(seeds.numpy()).reshape(count * chains, planted),
-        *fields,
+        fit_batch, count * chains, plan.workspace,
+        plan.given, b, to_columns(count, task.rank, task.noise_energy, task.threshold), task.rounding,
+        task.groups.nonnegative, np.array(patience, np.float64),
+        np.ascontiguousarray(seeds.numpy()).reshape(count * chains, planted),
+        Fits(*fields), plan.no_answers, _NO_LIMITS,
     )  # fmt: skip
     if system.b.element_size() < b.itemsize:
-        fields = (column, value.astype(system.b.numpy(force=True).dtype), *map(np.float32, fields[2:]))
+        fields = (fields[0], fields[1].astype(system.b.numpy(force=True).dtype), *map(np.float32, fields[2:]))
     return Fit(*(torch.from_numpy(field.reshape(*seeds.shape[:-1], field.shape[-1])) for field in fields))
+
+
+def settle_with_numba(task: SettlingTask) -> Answers:
+    from ._runtime import run_threaded, to_array
+    from ._stepwise import fit_batch
+
+    system, count = task.system, len(task.system)
+    plan = _Plan.of(system, task.rounding, False, task.comes_back)
+    answers = plan.new_answers(count)
+    answers.noise[:] = -1 if task.noise is None else task.noise.numpy()
+    run_threaded(
+        fit_batch, count, plan.workspace,
+        plan.given, to_array(system.b), np.array([[system.m, task.rounding**2, task.threshold]]),
+        task.rounding, task.nonnegative, np.array([task.patience]), np.empty((count, 0), np.int64),
+        plan.no_fits, answers, task.limits,
+    )  # fmt: skip
+    return answers

@@ -5,6 +5,7 @@ from ._cholesky import solve_upper
 from ._columns import Columns, Shortlist, append, correlate_by_gram, correlate_each, fetch
 from ._least_squares import Goal, Scratch, misfit, refit
 from ._polling import poll
+from ._pricing import best_column
 from ._runtime import Array, inlined, integer
 from ._support import Support
 from ._vectors import Number, assign, combine, dot, select_largest, squared
@@ -56,11 +57,16 @@ def _deflate(columns: Columns, support: Support, newest: int, shortlist: Shortli
 @inlined
 def _choose(chosen: Array, work: Scratch, limit: int, unit: float, nonnegative: bool) -> int:
     score, correlation, novelty = work.score, work.correlations[0], work.novelty
+    if limit == 1:
+        chosen[0], gain = best_column(
+            correlation, novelty, correlation, 0 * correlation[0], 0.0, 1.0 * nonnegative
+        )
+        return 1 if gain > 0 else 0
     for j in range(len(score)):
         gain = squared(correlation[j]) / novelty[j]
         unwanted = nonnegative & (correlation[j].real > 0)
         score[j] = gain if (novelty[j] > INDEPENDENT) & ~unwanted else 0.0
-    count = select_largest(chosen, score, limit, _FOLLOWER * unit) if limit > 1 else 0
+    count = select_largest(chosen, score, limit, _FOLLOWER * unit)
     if count == 0:
         return select_largest(chosen, score, integer(1), 0.0)
     return count if score[chosen[0]] >= CHANCE * unit else 1

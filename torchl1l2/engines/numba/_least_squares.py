@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ...noise.whitening import MOST_TERMS
 from ._cholesky import solve_lower, solve_upper
 from ._columns import Shortlist, new_shortlist
-from ._runtime import Array, helper
+from ._runtime import Array, aligned, helper
 from ._support import Support, new_support
 from ._vectors import add_scaled, energy_of, project, residual
 
@@ -21,7 +22,33 @@ class Goal(NamedTuple):
     nonnegative: bool
 
 
+class Given(NamedTuple):
+    """What depends on A alone. `gram` may be empty; if not, `probe_overlaps` holds `A^H` of the probes."""
+
+    matrices: Array
+    scales: Array
+    gram: Array
+    probes: Array
+    probe_overlaps: Array
+    polynomials: Array
+
+
+class Fits(NamedTuple):
+    """The fields of a `Fit`."""
+
+    column: Array
+    value: Array
+    variance: Array
+    energy: Array
+    clearance: Array
+    spare: Array
+
+
 class Scratch(NamedTuple):
+    b: Array  # at unit length
+    sizes: Array  # of its entries
+    overlap: Array  # A^H b
+    shares: Array  # of the polynomials in the residual
     residuals: Array  # the first is the fit's; the probes use them all
     correlations: Array  # A^H r, for each
     images: Array  # A^H q, for each orthonormal direction q that a column has added
@@ -31,6 +58,7 @@ class Scratch(NamedTuple):
     solved: Array
     variance: Array  # diag (A_S^H A_S)^-1
     imitated: Array
+    ranked: Array  # the pruned columns, at the places that they last had
 
 
 def workspace(
@@ -42,15 +70,20 @@ def workspace(
         support if rows is None else support._replace(rows=rows),
         new_shortlist(block, m, capacity, dtype),
         Scratch(
+            b=np.empty(m, dtype),
+            sizes=np.empty(m),
+            overlap=np.empty(n, dtype),
+            shares=np.empty(MOST_TERMS, dtype),
             residuals=np.empty((probes, m), dtype),
-            correlations=np.empty((probes, n), dtype),
-            images=np.empty((capacity if block == 1 else 0, n), dtype),
-            novelty=np.empty(n),
+            correlations=aligned((probes, n), dtype),
+            images=aligned((capacity if block == 1 else 0, n), dtype),
+            novelty=aligned((n,), np.float64),
             score=np.empty(n),
             whitened=np.empty(capacity, dtype),
             solved=np.empty(capacity, dtype),
             variance=np.empty(capacity),
             imitated=np.empty(_MOST_IMITATED + 1, np.int64),
+            ranked=np.empty(capacity, np.int64),
         ),
     )
 

@@ -1,6 +1,7 @@
 """Compiling kernels, and spreading a batch over threads."""
 
 import hashlib
+import math
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
@@ -12,7 +13,7 @@ import numba
 import numpy as np
 import torch
 from numba.extending import intrinsic
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from ._compiling import HelperCompiler, KernelCompiler
 
@@ -30,6 +31,7 @@ _OPTIONS: dict[str, Any] = {
     "no_rewrites": True,
     "no_cfunc_wrapper": True,
 }
+_LINE = 64  # bytes
 _SLICES_PER_THREAD = 32  # problems differ in cost, so finer slices balance the load
 _WAIT_SECONDS = 0.1  # at a time: on Windows, Ctrl-C does not end a wait
 
@@ -85,6 +87,12 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither place is writable
         return cast(Function, numba.njit(**options)(function))
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Empty, and at the start of a cache line: vector loads that straddle two take twice as long."""
+    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _LINE)
 
 
 def to_array(tensor: torch.Tensor) -> Array:

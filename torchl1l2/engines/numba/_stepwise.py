@@ -3,13 +3,17 @@
 import math
 
 from ..fit import INDEPENDENT
+from ..settling import Answers, Limits
 from ._columns import Columns, Shortlist, correlate_by_gram, correlate_each
+from ._descent import TINY
 from ._growth import IMITATED, grow, list_imitated
-from ._least_squares import Goal, Scratch, descend, misfit, refine, refit
+from ._least_squares import Fits, Given, Goal, Scratch, descend, misfit, refine, refit
+from ._polling import poll
 from ._pruning import prune, restore
 from ._runtime import Array, inlined, integer, kernel
 from ._support import Support
-from ._vectors import squared
+from ._vectors import assign, energy_of, project, squared
+from ._verdict import answer, is_exact
 
 # The factor's ridge leaves an error of 1e-12 times a column's variance in a distance. Up to this variance,
 # that is far below the least distance that matters.
@@ -51,6 +55,52 @@ def _clearance(
     return nearest, total / count if count else 1.0
 
 
+# Grow from the seeds, and prune. Returns the size, ||r||^2 and how many columns the grown fit imitated.
+@inlined
+def _fit(
+    columns: Columns,
+    b: Array,
+    seeds: Array,
+    support: Support,
+    shortlist: Shortlist,
+    work: Scratch,
+    goal: Goal,
+    block: int,
+    patience: float,
+    goal_energy: float,
+) -> tuple[int, float, int]:
+    size, energy = grow(columns, b, seeds, support, shortlist, work, goal, block, patience)
+    if energy > goal_energy:
+        return size, math.inf, 0
+    imitated = list_imitated(support, size, work) if block == 1 and energy < INDEPENDENT else 0
+    size, best_size = prune(support, size, energy, work, goal, work.ranked)
+    if size < best_size:
+        restore(columns, b, work.ranked, support, shortlist, size, best_size, work)
+        refit(support, best_size, b, work.residuals[0], work.solved)
+    return best_size, refit(support, best_size, b, work.residuals[0], work.solved), imitated
+
+
+@inlined
+def _store_fit(fits: Fits, chain: int, support: Support, size: int, energy: float, work: Scratch) -> None:
+    fits.energy[chain, 0] = energy
+    for i in range(len(work.ranked)):
+        fits.column[chain, i] = support.column[i] if i < size else work.ranked[i]
+        fits.value[chain, i] = support.value[i] if i < size else 0.0
+        fits.variance[chain, i] = work.variance[i] if i < size else 0.0
+
+
+# unit = b over its length, which is returned. Dividing by the peak first keeps the squares in range.
+@inlined
+def _normalise(unit: Array, b: Array) -> float:
+    peak = TINY
+    for i in range(len(b)):
+        peak = max(peak, abs(b[i].real), abs(b[i].imag))
+    assign(unit, 1 / peak, b, len(b))
+    length = math.sqrt(max(energy_of(unit, len(b)), 1.0))
+    assign(unit, 1 / length, unit, len(b))
+    return length * peak
+
+
 @kernel
 def fit_batch(
     first: int,
@@ -58,59 +108,67 @@ def fit_batch(
     support: Support,
     shortlist: Shortlist,
     work: Scratch,
-    matrices: Array,
-    scales: Array,
-    gram: Array,
-    overlaps: Array,
-    probe_overlaps: Array,
+    given: Given,
     measurements: Array,
     goals: Array,
     rounding: float,
-    probes: Array,
     nonnegative: bool,
-    block: int,
     patiences: Array,
     seeds: Array,
-    ranked: Array,
-    values: Array,
-    variances: Array,
-    energies: Array,
-    clearances: Array,
-    spares: Array,
+    fits: Fits,
+    answers: Answers,
+    limits: Limits,
 ) -> None:
     """Fit from the seed lists `first` to `last`; each problem has the same number of consecutive ones.
 
-    A row of `goals` holds the first three fields of a `Goal`. The last six arrays receive the fields of a
-    `Fit`. `gram` may be empty; if not, the `overlaps` hold `A^H` of the measurements and of the probes.
+    A row of `goals` holds the first three fields of a `Goal`. One of `fits` and `answers` is empty. For the
+    second, b may have any length.
     """
+    m, n, block = len(work.b), len(work.overlap), len(shortlist.column)
+    settles, before = len(answers.x) > 0, -1
     for chain in range(first, last):
-        row = chain // (len(seeds) // len(measurements))
-        A, scale, b = matrices[row % len(matrices)], scales[row % len(scales)], measurements[row]
-        columns, r = Columns(A, scale, gram, overlaps[row % len(overlaps)]), work.residuals[0]
-        goal = Goal(goals[row, 0], goals[row, 1], goals[row, 2], nonnegative)
-        planted, patience = seeds[chain], patiences[chain % len(patiences)]
-        for is_retry in range(2):
-            size, energy = grow(columns, b, planted, support, shortlist, work, goal, block, patience)
-            if is_retry and energy > rounding**2:
+        row = chain // len(patiences)
+        A, scale = given.matrices[row % len(given.matrices)], given.scales[row % len(given.scales)]
+        columns, b, own = (
+            Columns(A, scale, given.gram, work.overlap),
+            measurements[row],
+            goals[row % len(goals)],
+        )
+        length, noise_energy = 1.0, own[1]
+        if settles:
+            length, b = _normalise(work.b, b), work.b
+            noise_energy = max(noise_energy, m * squared(min(max(answers.noise[row, 0] / length, 0.0), 1.0)))
+        if len(given.gram) and row != before:
+            poll(support.watch, A.size)
+            project(work.overlap, support.rows, b, n)
+        goal, before = Goal(own[0], noise_energy, own[2], nonnegative), row
+        planted, goal_energy = seeds[chain], math.inf
+        for i in range(len(work.ranked)):
+            work.ranked[i] = -1
+        for _ in range(2):
+            size, energy, imitated = _fit(
+                columns, b, planted, support, shortlist, work, goal, block, patiences[chain % len(patiences)],
+                goal_energy,
+            )  # fmt: skip
+            if energy > goal_energy:
                 break
-            imitated = list_imitated(support, size, work) if block == 1 and energy < INDEPENDENT else 0
-            size, best_size = prune(support, size, energy, work, goal, ranked[chain])
-            if size < best_size:
-                restore(columns, b, ranked[chain], support, shortlist, size, best_size, work)
-                size = best_size
-                refit(support, size, b, r, work.solved)
-            energy = energies[chain, 0] = refit(support, size, b, r, work.solved)
-            for i in range(values.shape[1]):
-                values[chain, i] = support.value[i] if i < size else 0.0
-            for i in range(size):
-                ranked[chain, i], variances[chain, i] = support.column[i], work.variance[i]
-            weakest = math.inf
+            weakest, clearance, spare = math.inf, 0.0, 0.0
             for i in range(size):
                 weakest = min(weakest, squared(support.value[i]) / work.variance[i])
-            if energy <= rounding**2 < weakest:
-                clearances[chain, 0], spares[chain, 0] = _clearance(
-                    columns, probes, probe_overlaps, support, size, work
+            if settles:
+                answer(
+                    answers, row, columns, given, support, size, energy, length, work, goal, rounding, limits
                 )
-            if imitated == 0 or clearances[chain, 0] > IMITATED:
+            else:
+                _store_fit(fits, chain, support, size, energy, work)
+            if energy <= rounding**2 < weakest:
+                clearance, spare = _clearance(
+                    columns, given.probes, given.probe_overlaps, support, size, work
+                )
+                if not settles:
+                    fits.clearance[chain, 0], fits.spare[chain, 0] = clearance, spare
+                elif is_exact(b, rounding, clearance, spare, limits, work.sizes):
+                    answers.needed_spread[row, 0] = -math.inf
+            if imitated == 0 or clearance > IMITATED:
                 break
-            planted = work.imitated
+            planted, goal_energy = work.imitated, rounding**2

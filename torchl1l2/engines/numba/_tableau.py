@@ -10,15 +10,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..fit import INDEPENDENT
-from ..terms import MOST_COLUMNS
 from ._polling import poll
-from ._runtime import Array, helper
+from ._runtime import Array, aligned, helper
 from ._vectors import Number, add_scaled, assign, combine, energy_of, squared
 
 ENERGY, STRAIN = 0, 1  # of `Tableau.totals`: ||r||^2, and one over the least pivot, which scales rounding
-
-_LINE = 64  # bytes; vector loads that straddle two cache lines take twice as long
-_COLUMN_BITS = MOST_COLUMNS - 1
 
 
 class Tableau(NamedTuple):
@@ -32,37 +28,11 @@ class Tableau(NamedTuple):
     watch: Array
 
 
-def _aligned(count: int, dtype: DTypeLike) -> Array:
-    size = count * np.dtype(dtype).itemsize
-    memory = np.empty(size + _LINE, np.uint8)
-    first = -memory.__array_interface__["data"][0] % _LINE
-    return memory[first : first + size].view(dtype)
-
-
 def new_tableau(n: int, width: int, dtype: DTypeLike, watch: Array) -> Tableau:
     length = -(-(n + 1 + width) // 8) * 8  # whole cache lines
-    rows, column = _aligned(width * length, dtype).reshape(width, length), np.empty(width, np.int64)
-    vectors = _aligned(n, dtype), _aligned(n, np.float64), np.empty(width), np.empty(width, dtype)
+    rows, column = aligned((width, length), dtype), np.empty(width, np.int64)
+    vectors = aligned((n,), dtype), aligned((n,), np.float64), np.empty(width), np.empty(width, dtype)
     return Tableau(rows, column, *vectors, np.empty(2), watch)
-
-
-# The column that gains most, and its gain, once the term of `row` has left: `weight` is one over its variance
-# and `shift` its value times that. Both are 0 if none leaves.
-@helper
-def best_column(
-    table: Tableau, row: Array, shift: Number, weight: float, nonnegative: bool
-) -> tuple[int, float]:
-    correlation, novelty, best = table.correlation, table.novelty, 0
-    for j in range(len(novelty)):
-        overlap, distance = correlation[j], novelty[j]
-        if weight > 0:
-            overlap, distance = overlap + shift * row[j], distance + weight * squared(row[j])
-        is_open = (distance > INDEPENDENT) & ~(nonnegative & (overlap.real < 0))
-        gain = squared(overlap) / distance if is_open else 0.0
-        # Positive numbers are ordered as their bits are. With the column in the last bits, the search is an
-        # integer maximum, which vectorises, and a tie to rounding goes to the first column.
-        best = max(best, (np.float64(gain).view(np.int64) | _COLUMN_BITS) - j)  # type: ignore[assignment]
-    return _COLUMN_BITS - (best & _COLUMN_BITS), np.int64(best & ~_COLUMN_BITS).view(np.float64)
 
 
 # Whether a column would gain more than `loss` in that term's place. It saves `best_column`'s divisions.

@@ -9,11 +9,11 @@ from ...common.partition import Partition
 from ...common.tensors import squared
 from ...core.driver import Progress, run
 from ...core.groups import Groups
+from ...core.system import System
 from ...operators import Operator
 from ..blocks import stages_for, verdict
 from ..options import Options
 from ..problem import Answer, Problem, bare_fit
-from .prior import Posed
 from .spikes import Spikes
 from .terms import largest
 
@@ -28,8 +28,8 @@ class Blocks(Spikes):
     def is_complete(self) -> bool:  # type: ignore[override]
         return self.limit is None
 
-    def groups(self, posed: Posed) -> Groups:
-        return replace(super().groups(posed), partition=self.partition, channels=self.channels)
+    def groups(self, system: System) -> Groups:
+        return replace(super().groups(system), partition=self.partition, channels=self.channels)
 
     def solve(self, problem: Problem, options: Options, progress: Progress) -> Answer:
         finish = bare_fit if options.fit_only else partial(verdict, self.limit is not None)

@@ -1,7 +1,7 @@
 """What a prior is, and the way from the caller's A and b to the unit problem that an estimator solves."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -28,6 +28,8 @@ MISSING_HINT = (
     "; to leave such measurements out, give them a weight of 0: row_weights=b.isfinite(), "
     "or np.isfinite(b) for a NumPy array"
 )
+
+Rest = TypeVar("Rest")
 
 
 class Kept:
@@ -75,12 +77,11 @@ class Prior:
         return False
 
 
-class Posed(NamedTuple):
-    """A flat batch in which each b has unit length."""
+class Given(NamedTuple):
+    """A flat batch in the caller's units."""
 
     system: System
-    length: Tensor  # that b had
-    noise_variance: Tensor | None
+    noise: Tensor | None
     rounding: float
     layout: Layout
     form: Form
@@ -88,35 +89,48 @@ class Posed(NamedTuple):
     progress: Progress
 
 
-# Gives x in the caller's units, the rest for the unit problem and, if that is tracked, how to replay it.
-Estimator = Callable[[Posed], tuple[Answer, Recipe | None]]
+class Posed(NamedTuple):
+    """The same with each b at unit length."""
+
+    system: System
+    length: Tensor  # that b had
+    noise_variance: Tensor | None
+    given: Given
 
 
 def answer_by(
-    estimator: Estimator, call: Call, explicit: Callable[[Sensing], Sensing] = Sensing.explicit_if_small
+    estimator: Callable[[Given], tuple[Answer, Recipe | None]],
+    call: Call,
+    explicit: Callable[[Sensing], Sensing] = Sensing.explicit_if_small,
 ) -> Answer:
+    """`estimator` gives a flat answer and, if that is tracked, how to replay it."""
     A, options, kept = call.A, call.options, call.kept
     b, layout, form = prepare_measurements(A, call.b, real=options.is_real, hint=MISSING_HINT)
-    is_recording = torch.is_grad_enabled()
-    with full_precision(b.device), torch.no_grad():
-        preparation = prepare_sensing(A, form, kept.preparation if kept else None, kept is not None, explicit)
-        if kept is not None:
-            kept.preparation = preparation
-        with torch.set_grad_enabled(is_recording):
-            is_tracked = needs_gradients(A, b, form.dtype, options)
-        length = length_of(b)
-        system, unit = System(preparation.sensing, b / length), noise_unit(length, form.splits)
-        noise = None if call.noise is None else scalar_rows(call.noise, "noise", system, layout).detach()
-        with progress_bar(len(system), options.progress) as progress:
-            rest = call.rounding, layout, form, is_tracked, progress
-            answer, recipe = estimator(Posed(system, length, variance_of(noise, unit), *rest))
-        level = answer.noise * unit if noise is None else noise
-        answer = answer._replace(residual_norm=answer.residual_norm * length, noise=level)
+    preparation = prepare_sensing(A, form, kept.preparation if kept else None, kept is not None, explicit)
+    if kept is not None:
+        kept.preparation = preparation
+    is_tracked = needs_gradients(A, b, form.dtype, options)
+    system = System(preparation.sensing, b.detach() if is_tracked else b)
+    noise = None if call.noise is None else scalar_rows(call.noise, "noise", system, layout).detach()
+    with progress_bar(len(system), options.progress) as progress:
+        answer, recipe = estimator(Given(system, noise, call.rounding, layout, form, is_tracked, progress))
+    if noise is not None:
+        answer = answer._replace(noise=noise)
     if recipe is not None:
         replay = Replay.of(recipe, form, system, noise, answer.exact)
         x, residual_norm = attach_replay((answer.x, answer.residual_norm), A, b, replay)
         answer = answer._replace(x=x, residual_norm=residual_norm)
     return answer.laid_out(layout)
+
+
+def at_unit_length(estimator: Callable[[Posed], tuple[Answer, Rest]], given: Given) -> tuple[Answer, Rest]:
+    """`estimator` gives x in the caller's units, and the other fields for the unit problem."""
+    b = given.system.b
+    with full_precision(b.device), torch.no_grad():
+        length = length_of(b)
+        system, unit = System(given.system.sensing, b / length), noise_unit(length, given.form.splits)
+        answer, rest = estimator(Posed(system, length, variance_of(given.noise, unit), given))
+        return answer._replace(residual_norm=answer.residual_norm * length, noise=answer.noise * unit), rest
 
 
 def as_measurements(b: Any) -> Tensor:

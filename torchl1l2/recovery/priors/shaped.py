@@ -18,7 +18,7 @@ from ...operators import Operator
 from ..diagnosis import Fault, is_too_low
 from ..problem import Answer, Method
 from ..structure import flat_box
-from .prior import Call, Posed, Prior, answer_by
+from .prior import Call, Posed, Prior, answer_by, at_unit_length
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Shaped(Prior):
     transform: Operator | None
 
     def answer(self, call: Call) -> Answer:
-        return answer_by(partial(self._estimate, call), call, self._explicit)
+        return answer_by(partial(at_unit_length, partial(self._estimate, call)), call, self._explicit)
 
     def _explicit(self, sensing: Sensing) -> Sensing:
         """A small operator's matrix gives exact steps, which a mask or Fourier samples allow without one."""
@@ -38,12 +38,12 @@ class Shaped(Prior):
     def _estimate(self, call: Call, posed: Posed) -> tuple[Answer, Recipe | None]:
         system, options = posed.system, call.options
         zero, factor = system.b.real.new_zeros(len(system), 1), factor_into_range(system.sensing)
-        box = flat_box(call.box, system, posed.layout)
-        settings = posed.noise_variance, posed.rounding, options.effort, options.analysis_policy
+        box = flat_box(call.box, system, posed.given.layout)
+        settings = posed.noise_variance, posed.given.rounding, options.effort, options.analysis_policy
         problem = Problem.of(system, factor, self.grid, box.divided(posed.length), *settings)
         found = Estimate(system.zeros(), zero, zero, zero.bool(), zero.bool())
         if len(system):
-            found = reconstruct(problem, self.transform, posed.progress)
+            found = reconstruct(problem, self.transform, posed.given.progress)
         residual = problem.system.residual(found.x)
         fault = found.is_cautious * int(Fault.RINGING) | _misses_the_level(problem, residual)
         if posed.noise_variance is not None:
@@ -54,7 +54,7 @@ class Shaped(Prior):
         answer = Answer(
             x, found.exact, norm(residual), found.noise_variance.sqrt(), method, zero.long(), fault
         )
-        if not posed.is_tracked:
+        if not posed.given.is_tracked:
             return answer, None
         return answer, ShapedRecipe.of(problem, found, factor, box, self.transform)
 

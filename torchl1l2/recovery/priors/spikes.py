@@ -3,21 +3,26 @@
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from ...autodiff.replay import Recipe
 from ...common.tensors import divide, norm
 from ...core import sensing
+from ...core.batching import for_some
 from ...core.driver import Progress, run
 from ...core.groups import Groups
-from ...engines.choice import choose_engine
+from ...core.system import System
+from ...core.units import length_of
+from ...engines.choice import NUMBA, Engine, choose_engine
 from ...operators import Dense, Operator
 from ..modelling import best_model
 from ..options import Options
 from ..problem import Answer, Problem, bare_fit
 from ..replay import SparseRecipe
 from ..stages.greedy import fit_on
-from .prior import Call, Posed, Prior, answer_by
+from .prior import Call, Given, Posed, Prior, answer_by, at_unit_length
+from .settling import may_settle, settled
 
 
 @dataclass(frozen=True)
@@ -32,33 +37,44 @@ class Spikes(Prior):
     def finds_noise(self, A: Operator) -> bool:
         return type(A) is Dense or A.shape[0] * A.shape[1] <= sensing.SMALL_OPERATOR
 
-    def groups(self, posed: Posed) -> Groups:
+    def groups(self, system: System) -> Groups:
         """What counts as one entry."""
-        return Groups(posed.system.n, posed.system.b.is_complex(), self.nonnegative)
+        return Groups(system.n, system.b.is_complex(), self.nonnegative)
 
     def solve(self, problem: Problem, options: Options, progress: Progress) -> Answer:
         """For unit columns."""
         return run(problem, options.stages, bare_fit if options.fit_only else best_model, progress)
 
-    def _estimate(self, call: Call, posed: Posed) -> tuple[Answer, Recipe | None]:
-        options = call.options
-        system, groups = posed.system, self.groups(posed)
+    def _estimate(self, call: Call, given: Given) -> tuple[Answer, Recipe | None]:
+        options, system, groups = call.options, given.system, self.groups(given.system)
         engine = choose_engine(options.engine, system)
-        engine.scale(system.sensing)  # which checks A
-        settings = posed.rounding, options.effort, engine, options.policy, options.noises, posed.length
-        problem = Problem(system, groups, posed.noise_variance, *settings)
+
+        def by_stages(some: Given) -> Answer:
+            return at_unit_length(partial(self._by_stages, call, engine), some)[0]
+
+        if engine is NUMBA and type(self) is Spikes and call.start is None and may_settle(system, options):
+            answer, is_open = settled(given, groups, options, comes_back=call.kept is not None)
+            answer = answer if is_open is None else for_some(is_open, answer, by_stages, given)
+        else:
+            answer = by_stages(given)
+        if not given.is_tracked:
+            return answer, None
+        with torch.no_grad():
+            x = divide(answer.x / length_of(system.b), system.sensing.column_scale)
+        return answer, SparseRecipe(x, answer.method.clone(), groups, given.rounding, options)
+
+    def _by_stages(self, call: Call, engine: Engine, posed: Posed) -> tuple[Answer, None]:
+        options, system = call.options, posed.system
+        scale = engine.scale(system.sensing)  # which checks A
+        settings = posed.given.rounding, options.effort, engine, options.policy, options.noises, posed.length
+        problem = Problem(system, self.groups(system), posed.noise_variance, *settings)
         if len(system) == 0:
             answer = Answer.of_fit(system.zeros(), posed.length, posed.length)
         elif call.start is None:
-            answer = self.solve(problem, options, posed.progress)
+            answer = self.solve(problem, options, posed.given.progress)
         else:
-            answer = _refitted(
-                problem, divide(call.start.reshape(-1, system.n).abs(), system.sensing.column_scale)
-            )
-        recipe = None
-        if posed.is_tracked:  # with copies, as the answer goes on to the caller
-            recipe = SparseRecipe(answer.x.clone(), answer.method.clone(), groups, posed.rounding, options)
-        return answer._replace(x=answer.x.mul_(system.sensing.column_scale).mul_(posed.length)), recipe
+            answer = _refitted(problem, divide(call.start.reshape(-1, system.n).abs(), scale))
+        return answer._replace(x=answer.x.mul_(scale).mul_(posed.length)), None
 
 
 def _refitted(problem: Problem, sizes: Tensor) -> Answer:

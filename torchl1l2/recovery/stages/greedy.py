@@ -7,10 +7,12 @@ from torch import Tensor
 
 from ...core.batching import take
 from ...core.linalg import Padded
+from ...core.system import System
 from ...engines.fit import Fit, FitTask, capacity, smallness
 from ...engines.torch import fit_if_exact
 from ..evidence import is_clear
 from ..exactness import is_exact
+from ..policy import Policy
 from ..problem import Best, Problem
 
 
@@ -72,6 +74,8 @@ def _largest(problem: Problem, score: Tensor, share: float) -> Tensor:
 
 def _fit_from(problem: Problem, task: FitTask, seeds: Tensor) -> Fit:
     """One fit for each problem, from the columns `seeds`, `(count, width)`."""
-    policy = problem.policy
-    patience = policy.patience if smallness(problem.system) == 1 else policy.brief_patience
-    return problem.engine.fit(task, seeds, patience)
+    return problem.engine.fit(task, seeds, patience_for(problem.system, problem.policy))
+
+
+def patience_for(system: System, policy: Policy) -> float:
+    return policy.patience if smallness(system) == 1 else policy.brief_patience

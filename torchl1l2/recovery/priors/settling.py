@@ -1,0 +1,83 @@
+"""The common problem, settled in one kernel call: a greedy fit that is exact, or leaves only white noise."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.precision import full_precision
+from ...core.groups import Groups
+from ...core.sensing import MatrixSensing
+from ...core.system import System
+from ...engines.numba import settle_with_numba
+from ...engines.settling import Limits, SettlingTask
+from ..evidence import odds_of_margins
+from ..exactness import least_clearance, least_spare
+from ..options import Options
+from ..policy import Policy
+from ..problem import Answer
+from ..stages import STAGES
+from ..stages.greedy import patience_for
+from .prior import Given
+
+
+def may_settle(system: System, options: Options) -> bool:
+    """Not if the caller has named a kind of noise, which then needs no evidence."""
+    return len(system) > 0 and options.noise_model in ("auto", "white") and options.stages is STAGES
+
+
+def settled(given: Given, groups: Groups, options: Options, comes_back: bool) -> tuple[Answer, Tensor | None]:
+    """The answers, and which of them do not hold, if any."""
+    system, policy, threshold = given.system, options.policy, groups.chance_level(options.policy.log_rarity)
+    per_row = math.sqrt(2) if given.form.splits else 1.0
+    found = settle_with_numba(
+        SettlingTask(
+            system,
+            None if given.noise is None else given.noise / per_row,
+            groups.nonnegative,
+            threshold,
+            given.rounding,
+            patience_for(system, policy),
+            comes_back,
+            _limits(policy, threshold, given.rounding, options.noise_model == "auto"),
+        )
+    )
+    needed = found.needed_spread
+    exact = holds = needed == -math.inf
+    if np.isfinite(needed).any():
+        holds = needed < _usable_spread(system, policy)
+    done, dtype = int(np.count_nonzero(holds)), system.b.numpy(force=True).dtype
+    given.progress(done)
+    scalars = (
+        field.astype(np.finfo(dtype).dtype, copy=False)
+        for field in (found.residual_norm, found.estimated_noise * per_row)
+    )
+    fields = found.x.astype(dtype, copy=False), exact, *scalars, *np.zeros((3, len(system), 1), np.int64)
+    return Answer(*map(torch.from_numpy, fields)), None if done == len(system) else torch.from_numpy(~holds)
+
+
+def _usable_spread(system: System, policy: Policy) -> np.ndarray:
+    """So low that no noisy fit holds, where columns are coherent or a few eigenvalues would decide alone."""
+    sensing = system.sensing
+    assert isinstance(sensing, MatrixSensing)
+    if "spread" not in sensing.plans:
+        with torch.no_grad(), full_precision(sensing.device):
+            spread, coherence = sensing.spread.numpy(), sensing.coherence.numpy()
+        is_usable = (coherence <= policy.coherent) & (spread < policy.widest_spectrum * system.m / system.n)
+        sensing.plans["spread"] = np.where(is_usable, spread, np.finfo(float).min)
+    return sensing.plans["spread"]
+
+
+@lru_cache(maxsize=16)
+def _limits(policy: Policy, threshold: float, rounding: float, seeks_noise: bool) -> Limits:
+    derived = {
+        "least_clearance": least_clearance(policy, rounding),
+        "least_spare": least_spare(policy, rounding, threshold),
+        "least_rows": policy.few_rows[0] * threshold,
+        "hint_evidence": policy.hint_evidence if seeks_noise else math.inf,
+        **dict(zip(("odds_of_weak", "odds_of_strong"), odds_of_margins(policy), strict=True)),
+        **dict(zip(("tiny_residual", "small_residual"), policy.residuals_at_ease, strict=True)),
+    }
+    return Limits(*(float((vars(policy) | derived)[name]) for name in Limits._fields))
