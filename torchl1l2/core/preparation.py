@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..common.precision import full_precision
 from ..common.tensors import seeded_normal
-from ..operators import Operator
+from ..operators import Dense, Operator
 from .entry import Form, prepare_operator
 from .model import ROUNDING_UNITS
 from .sensing import Sensing
@@ -35,7 +35,16 @@ class Fingerprint(NamedTuple):
     def matches(self, A: Operator) -> bool:
         # The kept Sensing reads these very tensors, so equal copies of them will not do.
         is_same = A is self.A and list(map(id, _tensors(A))) == list(map(id, self.tensors))
-        return is_same and is_repeated(self.present_image(), self.image)
+        return is_same and (self._is_unchanged_matrix() or is_repeated(self.present_image(), self.image))
+
+    def _is_unchanged_matrix(self) -> bool:
+        """A product that repeats to the last bit needs no care about its precision, which takes time."""
+        matrix = self.tensors[0].detach() if type(self.A) is Dense else None
+        return (
+            matrix is not None
+            and matrix.dtype == self.probe.dtype
+            and (self.probe @ matrix.mT).equal(self.image)
+        )
 
 
 def is_repeated(product: Tensor, earlier: Tensor) -> bool:
@@ -45,7 +54,7 @@ def is_repeated(product: Tensor, earlier: Tensor) -> bool:
 
 
 def _tensors(A: Operator) -> tuple[Tensor, ...]:
-    return (*A.parameters(), *A.buffers())
+    return (A.matrix,) if type(A) is Dense else (*A.parameters(), *A.buffers())
 
 
 class Preparation(NamedTuple):

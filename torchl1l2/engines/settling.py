@@ -40,7 +40,7 @@ class Limits(NamedTuple):
     spectral_weight: float
     noise_deviations: float
     poor_fit: float
-    hint_evidence: float
+    fault_evidence: float
 
 
 class SettlingTask(NamedTuple):

@@ -247,7 +247,8 @@ class Recoverer(nn.Module):
         """Recover signals from the measurements `b`, `(..., m)`. The rest is as in `recover`."""
         noise = self._noise if noise is None else noise
         row_weights = self._row_weights if row_weights is None else row_weights
-        cache = self._preparation = self._preparation or Cache()
+        if (cache := self._preparation) is None:
+            cache = self._preparation = Cache()
         recovery, fault = _recovery_of(answer_call(self.A, b, noise, row_weights, self._options, cache))
         warn_of_faults(fault)
         return recovery

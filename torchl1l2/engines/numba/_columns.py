@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ._polling import poll
-from ._runtime import Array, helper, inlined, integer
+from ._runtime import Array, helper, inlined, integer, pick
 from ._support import Support, extend
 from ._vectors import STRIP, Number, assign, combine, conjugate, energy_of, gather, project
 
@@ -37,7 +37,7 @@ def new_shortlist(block: int, m: int, capacity: int, dtype: DTypeLike) -> Shortl
 
 
 # Make the first `count` of the shortlist ready for `append`.
-@helper
+@inlined
 def fetch(columns: Columns, shortlist: Shortlist, count: int) -> None:
     if len(columns.gram) == 0:
         rows = shortlist.rows
@@ -56,29 +56,37 @@ def _multiply_ahead(shortlist: Shortlist, first: int, count: int, support: Suppo
     shortlist.known[0] = size
 
 
-# Put the column at `place` of the shortlist at place `size` of the support, with the value 0. Returns a^H b.
-# The `count` columns must be taken in order.
+# The A_S^H a for the column at `place` of the shortlist, which is copied to place `size` of the support.
+# Returns ||a||^2 and a^H b. The `count` columns must be taken in order.
 @helper
+def _products(
+    support: Support, size: int, shortlist: Shortlist, place: int, count: int, b: Array
+) -> tuple[float, Number]:
+    poll(support.watch, size * len(b))
+    if place % _AHEAD == 0:
+        _multiply_ahead(shortlist, place, count, support, size)
+    row, known, entries, overlap = support.factor[size], shortlist.known[0], shortlist.rows[place], 0.0
+    assign(row, 1.0, shortlist.products[place % _AHEAD], known)
+    project(row[known:], support.rows, entries, size - known, support.slot[known:])
+    assign(support.rows[support.slot[size]], 1.0, entries, len(b))
+    for i in range(len(b)):
+        overlap += entries[i].conjugate() * b[i]
+    return energy_of(entries, len(b)), overlap
+
+
+# Put that column at place `size` of the support, with the value 0. Returns a^H b.
+@inlined
 def append(
     columns: Columns, support: Support, size: int, shortlist: Shortlist, place: int, count: int, b: Array
 ) -> Number:
-    column, row = shortlist.column[place], support.factor[size]
+    column = shortlist.column[place]
     if len(columns.gram):
+        row, products = support.factor[size], columns.gram[column]
         for i in range(size):
-            row[i] = columns.gram[column, support.column[i]]
-        energy, overlap = columns.gram[column, column].real, columns.overlap[column]
-        support.slot[size] = column
+            row[i] = products[pick(support.column, i)]
+        energy, overlap, support.slot[size] = products[column].real, columns.overlap[column], column
     else:
-        poll(support.watch, size * len(b))
-        if place % _AHEAD == 0:
-            _multiply_ahead(shortlist, place, count, support, size)
-        known, entries = shortlist.known[0], shortlist.rows[place]
-        assign(row, 1.0, shortlist.products[place % _AHEAD], known)
-        project(row[known:], support.rows, entries, size - known, support.slot[known:])
-        assign(support.rows[support.slot[size]], 1.0, entries, len(b))
-        energy, overlap = energy_of(entries, len(b)), 0.0
-        for i in range(len(b)):
-            overlap += entries[i].conjugate() * b[i]
+        energy, overlap = _products(support, size, shortlist, place, count, b)
     extend(support.factor, size, energy)
     support.column[size], support.value[size] = column, 0.0
     return overlap

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -59,8 +60,8 @@ class _Plan:
             overlaps = to_array(sensing.unit.A.adjoint(torch.from_numpy(directions)))
         self.given = Given(matrices, scales, gram, directions, overlaps, _unit_polynomials(m, dtype))
         self.workspace = partial(workspace, m, n, width, block, len(directions), rows, dtype)
-        self.width, self.dtype = width, dtype
-        self.no_fits, self.no_answers = Fits(*self.new_fits(0)), self.new_answers(0)
+        self.width, self.dtype, self.matrix, self.idle = width, dtype, sensing.contiguous, list[Any]()
+        self.no_fits, self.no_answers = Fits(*self.new_fits(0)), _new_answers(directions[:0])
 
     @staticmethod
     def of(system: System, rounding: float, is_seeded: bool, comes_back: bool) -> "_Plan":
@@ -84,9 +85,14 @@ class _Plan:
             *np.zeros((3, count, 1)),
         )
 
-    def new_answers(self, count: int) -> Answers:
-        noise, *scalars = np.empty((4, count, 1))
-        return Answers(noise, np.empty((count, self.given.scales.shape[1]), self.dtype), *scalars)
+    def overlaps(self, b: np.ndarray) -> np.ndarray:
+        """`b^H A` if there is a Gram matrix. By torch, so that it keeps to torch's number of threads."""
+        return torch.mm(torch.from_numpy(b.conj()), self.matrix).numpy() if len(self.given.gram) else b[:0]
+
+
+def _new_answers(x: np.ndarray) -> Answers:
+    scalars = np.empty((4, len(x), 1))
+    return Answers(scalars[0], x, scalars[1], scalars[2], scalars[3])
 
 
 @lru_cache(maxsize=16)
@@ -106,10 +112,10 @@ def fit_with_numba(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> F
     fields = plan.new_fits(count * chains)
     run_threaded(
         fit_batch, count * chains, plan.workspace,
-        plan.given, b, to_columns(count, task.rank, task.noise_energy, task.threshold), task.rounding,
-        task.groups.nonnegative, np.array(patience, np.float64),
+        plan.given, b, plan.overlaps(b), to_columns(count, task.rank, task.noise_energy, task.threshold),
+        task.rounding, task.groups.nonnegative, np.array(patience, np.float64),
         np.ascontiguousarray(seeds.numpy()).reshape(count * chains, planted),
-        Fits(*fields), plan.no_answers, _NO_LIMITS,
+        Fits(*fields), plan.no_answers, _NO_LIMITS, idle=plan.idle,
     )  # fmt: skip
     if system.b.element_size() < b.itemsize:
         fields = (fields[0], fields[1].astype(system.b.numpy(force=True).dtype), *map(np.float32, fields[2:]))
@@ -122,12 +128,14 @@ def settle_with_numba(task: SettlingTask) -> Answers:
 
     system, count = task.system, len(task.system)
     plan = _Plan.of(system, task.rounding, False, task.comes_back)
-    answers = plan.new_answers(count)
+    b = to_array(system.b)
+    overlaps = plan.overlaps(b)
+    answers = _new_answers(overlaps if len(overlaps) else np.empty((count, system.n), b.dtype))
     answers.noise[:] = -1 if task.noise is None else task.noise.numpy()
     run_threaded(
         fit_batch, count, plan.workspace,
-        plan.given, to_array(system.b), np.array([[system.m, task.rounding**2, task.threshold]]),
+        plan.given, b, overlaps, np.array([[system.m, task.rounding**2, task.threshold]]),
         task.rounding, task.nonnegative, np.array([task.patience]), np.empty((count, 0), np.int64),
-        plan.no_fits, answers, task.limits,
+        plan.no_fits, answers, task.limits, idle=plan.idle,
     )  # fmt: skip
     return answers

@@ -57,6 +57,8 @@ class Scratch(NamedTuple):
     whitened: Array  # L^-1 A_S^H b
     solved: Array
     variance: Array  # diag (A_S^H A_S)^-1
+    best_value: Array  # by column, of the best fit that pruning has passed
+    best_variance: Array
     imitated: Array
     ranked: Array  # the pruned columns, at the places that they last had
 
@@ -82,6 +84,8 @@ def workspace(
             whitened=np.empty(capacity, dtype),
             solved=np.empty(capacity, dtype),
             variance=np.empty(capacity),
+            best_value=np.empty(n, dtype),
+            best_variance=np.empty(n),
             imitated=np.empty(_MOST_IMITATED + 1, np.int64),
             ranked=np.empty(capacity, np.int64),
         ),

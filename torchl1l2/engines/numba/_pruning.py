@@ -54,7 +54,7 @@ def prune(
     support: Support, size: int, energy: float, work: Scratch, goal: Goal, ranked: Array
 ) -> tuple[int, int]:
     _variances(support, size, work)
-    best_size, best_cost = size, math.inf
+    best_size, best_cost, cost = size, math.inf, _cost(energy, size, goal)
     while True:
         weakest, order = integer(0), math.inf
         for i in range(size):
@@ -62,9 +62,12 @@ def prune(
             loss = -loss if goal.nonnegative and support.value[i].real < 0 else loss
             if loss < order:
                 weakest, order = i, loss
-        if order >= 0 and _cost(energy, size, goal) <= best_cost:
-            best_size, best_cost = size, _cost(energy, size, goal)
-        rise = (_cost(energy + abs(order), size - 1, goal) - best_cost) * (goal.rank - size)
+        if order >= 0 and cost <= best_cost:
+            best_size, best_cost = size, cost
+            for i, column in enumerate(support.column[:size]):
+                work.best_value[column], work.best_variance[column] = support.value[i], work.variance[i]
+        cost = _cost(energy + abs(order), size - 1, goal)
+        rise = (cost - best_cost) * (goal.rank - size)
         if size == 0 or (order >= 0 and not rise <= INDISPENSABLE * goal.threshold):
             return size, best_size
         energy, ranked[size - 1] = energy + abs(order), support.column[weakest]
@@ -87,4 +90,5 @@ def restore(
         shortlist.column[0] = ranked[i]
         fetch(columns, shortlist, integer(1))
         append(columns, support, i, shortlist, integer(0), integer(1), b)
-    _variances(support, best_size, work)
+    for i, column in enumerate(support.column[:best_size]):
+        support.value[i], work.variance[i] = work.best_value[column], work.best_variance[column]

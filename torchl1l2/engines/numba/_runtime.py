@@ -119,19 +119,26 @@ def run_threaded(
     count: int,
     workspace: Callable[[Array], tuple[Any, ...]],
     *arguments: Any,
+    idle: list[Any] | None = None,
 ) -> None:
     """Call `batch_kernel(first, last, *workspace(watch), *arguments)` on slices that cover `range(count)`.
 
     Each thread has a watch for the kernel to `poll`, so that an error or Ctrl-C in one stops them all.
 
     Numba's own thread layer can clash with torch's OpenMP and with forked workers; a pool that lives for
-    one call cannot.
+    one call cannot. A lone thread takes its workspace from `idle`, if it finds one, and leaves it there.
     """
     threads = max(1, min(torch.get_num_threads(), count))
+    if threads == 1:
+        idle = [] if idle is None else idle
+        try:
+            own_scratch = idle.pop()
+        except IndexError:  # another caller's thread may have it
+            own_scratch = workspace(np.zeros(_WATCH_LENGTH, np.int64))
+        batch_kernel(0, count, *own_scratch, *arguments)
+        return idle.append(own_scratch)
     watches = np.zeros((threads, _WATCH_LENGTH), np.int64)
     own_scratch = workspace(watches[0])
-    if threads == 1:
-        return batch_kernel(0, count, *own_scratch, *arguments)
     size = max(1, count // (threads * _SLICES_PER_THREAD))
     firsts = deque(range(0, count, size))
 

@@ -8,11 +8,10 @@ from ._columns import Columns, Shortlist, correlate_by_gram, correlate_each
 from ._descent import TINY
 from ._growth import IMITATED, grow, list_imitated
 from ._least_squares import Fits, Given, Goal, Scratch, descend, misfit, refine, refit
-from ._polling import poll
 from ._pruning import prune, restore
 from ._runtime import Array, inlined, integer, kernel
 from ._support import Support
-from ._vectors import assign, energy_of, project, squared
+from ._vectors import assign, energy_of, squared
 from ._verdict import answer, is_exact
 
 # The factor's ridge leaves an error of 1e-12 times a column's variance in a distance. Up to this variance,
@@ -74,9 +73,7 @@ def _fit(
         return size, math.inf, 0
     imitated = list_imitated(support, size, work) if block == 1 and energy < INDEPENDENT else 0
     size, best_size = prune(support, size, energy, work, goal, work.ranked)
-    if size < best_size:
-        restore(columns, b, work.ranked, support, shortlist, size, best_size, work)
-        refit(support, best_size, b, work.residuals[0], work.solved)
+    restore(columns, b, work.ranked, support, shortlist, size, best_size, work)
     return best_size, refit(support, best_size, b, work.residuals[0], work.solved), imitated
 
 
@@ -110,6 +107,7 @@ def fit_batch(
     work: Scratch,
     given: Given,
     measurements: Array,
+    overlaps: Array,
     goals: Array,
     rounding: float,
     nonnegative: bool,
@@ -122,10 +120,10 @@ def fit_batch(
     """Fit from the seed lists `first` to `last`; each problem has the same number of consecutive ones.
 
     A row of `goals` holds the first three fields of a `Goal`. One of `fits` and `answers` is empty. For the
-    second, b may have any length.
+    second, b may have any length. With a Gram matrix, `overlaps` holds `b^H A`, and may be `answers.x`.
     """
     m, n, block = len(work.b), len(work.overlap), len(shortlist.column)
-    settles, before = len(answers.x) > 0, -1
+    settles = len(answers.x) > 0
     for chain in range(first, last):
         row = chain // len(patiences)
         A, scale = given.matrices[row % len(given.matrices)], given.scales[row % len(given.scales)]
@@ -138,10 +136,10 @@ def fit_batch(
         if settles:
             length, b = _normalise(work.b, b), work.b
             noise_energy = max(noise_energy, m * squared(min(max(answers.noise[row, 0] / length, 0.0), 1.0)))
-        if len(given.gram) and row != before:
-            poll(support.watch, A.size)
-            project(work.overlap, support.rows, b, n)
-        goal, before = Goal(own[0], noise_energy, own[2], nonnegative), row
+        per_length = 1 / length
+        for j in range(n if len(given.gram) else 0):
+            work.overlap[j] = overlaps[row, j].conjugate() * (scale[j] * per_length)
+        goal = Goal(own[0], noise_energy, own[2], nonnegative)
         planted, goal_energy = seeds[chain], math.inf
         for i in range(len(work.ranked)):
             work.ranked[i] = -1

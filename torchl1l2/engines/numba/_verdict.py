@@ -110,7 +110,7 @@ def answer(
     if is_clear and len(given.polynomials):
         is_clear = (
             evidence(work.residuals[0], work.b, energy, freedom, given.polynomials, work.shares)
-            < limits.hint_evidence
+            < limits.fault_evidence
         )
     if answers.noise[row, 0] >= 0:
         is_clear &= energy <= goal.noise_energy * (1 + limits.noise_deviations * math.sqrt(2 / (freedom * m)))

@@ -76,7 +76,7 @@ def _limits(policy: Policy, threshold: float, rounding: float, seeks_noise: bool
         "least_clearance": least_clearance(policy, rounding),
         "least_spare": least_spare(policy, rounding, threshold),
         "least_rows": policy.few_rows[0] * threshold,
-        "hint_evidence": policy.hint_evidence if seeks_noise else math.inf,
+        "fault_evidence": policy.fault_evidence if seeks_noise else math.inf,
         **dict(zip(("odds_of_weak", "odds_of_strong"), odds_of_margins(policy), strict=True)),
         **dict(zip(("tiny_residual", "small_residual"), policy.residuals_at_ease, strict=True)),
     }

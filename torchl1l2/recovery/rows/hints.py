@@ -35,7 +35,8 @@ class Hints(NamedTuple):
 def is_white(call: Call, prior: Prior, answer: Answer) -> bool:
     """Whether an answer to the data as it stands is final."""
     if prior.finds_noise(call.A):
-        return not (answer.noise_model | answer.fault & int(Fault.HINTED)).any()
+        is_hinted = answer.fault.count_nonzero() and (answer.fault & int(Fault.HINTED)).any()
+        return not (is_hinted or answer.noise_model.count_nonzero())
     with torch.no_grad(), full_precision(call.b.device):
         x = in_precision(answer.x, torch.promote_types(answer.x.dtype, torch.float32))
         return not hints_of(call.A, call.b, call.A(x), 1.0, prior, answer, call.options).shown.any()
