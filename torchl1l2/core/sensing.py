@@ -12,6 +12,7 @@ from torch import Tensor
 from ..common.checks import check_finite
 from ..common.tensors import divide, norm, seeded_normal, squared
 from ..operators import Dense, Operator
+from ..operators.band import Band
 from .covariance import Covariance
 from .linalg import Padded, cholesky, cholesky_solve, gram_of_rows
 from .probing import batches, relative_lengths
@@ -32,6 +33,7 @@ class Sensing:
     def __init__(self, A: Operator, like: Tensor) -> None:
         self.A, self.dtype, self.device = A, like.dtype, like.device
         self.m, self.n = A.shape
+        self.plans: dict[Hashable, Any] = {}  # what an engine has derived from A, by its own keys
 
     @staticmethod
     def of(A: Operator, like: Tensor) -> "Sensing":
@@ -52,6 +54,18 @@ class Sensing:
             return self
         matrix = self.A.to_dense(dtype=self.dtype, device=self.device)
         return MatrixSensing(Dense(matrix if torch.is_grad_enabled() else matrix.detach()))
+
+    @cached_property
+    def band(self) -> Band | None:
+        """For a real operator on the CPU, if it has one."""
+        if isinstance(self.A, _Scaled):
+            return self.A.source.band
+        return None if self.dtype.is_complex or self.device.type != "cpu" else self.A._band()
+
+    @property
+    def band_scale(self) -> Tensor | float:
+        """The factors that make A's columns of the band's."""
+        return self.A.source.band_scale * self.A.factor if isinstance(self.A, _Scaled) else 1.0
 
     @cached_property
     def column_norm(self) -> Tensor:
@@ -103,7 +117,7 @@ class Sensing:
         return shortest * present.sum(-1, keepdim=True).to(lengths.dtype).sqrt() / norm(lengths)
 
     def scaled(self, scale: Tensor) -> "Sensing":
-        return Sensing(_Scaled(self.A, scale), torch.empty(0, dtype=self.dtype, device=self.device))
+        return Sensing(_Scaled(self, scale), torch.empty(0, dtype=self.dtype, device=self.device))
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -172,7 +186,6 @@ class MatrixSensing(Sensing):
         super().__init__(A, A.matrix)
         self.matrix = A.matrix
         self._covariances: dict[float, Covariance | None] = {}
-        self.plans: dict[Hashable, Any] = {}  # what an engine has derived from A, by its own keys
 
     def take(self, problems: Tensor | slice) -> Sensing:
         if self.is_shared:
@@ -293,9 +306,9 @@ def _column_energies(matrix: Tensor) -> tuple[Tensor, float, float]:
 
 
 class _Scaled(Operator):
-    def __init__(self, operator: Operator, factor: Tensor) -> None:
-        super().__init__(operator.shape, is_complex=operator.is_complex)
-        self.operator, self.factor = operator, factor
+    def __init__(self, source: Sensing, factor: Tensor) -> None:
+        super().__init__(source.A.shape, is_complex=source.A.is_complex)
+        self.source, self.operator, self.factor = source, source.A, factor
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(x * self.factor)

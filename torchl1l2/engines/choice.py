@@ -10,7 +10,14 @@ from ..common.checks import check_choice
 from ..core.sensing import Sensing
 from ..core.system import System
 from .fit import Fit, FitTask
-from .numba import fit_with_numba, scale_with_numba, solve_with_numba
+from .numba import (
+    fit_with_band,
+    fit_with_numba,
+    scale_with_band,
+    scale_with_numba,
+    solve_with_band,
+    solve_with_numba,
+)
 from .task import Outcome, Task
 from .torch import fit_with_torch, solve_with_torch
 
@@ -40,12 +47,15 @@ def _fit_once(task: FitTask, seeds: Tensor, patience: float) -> Fit:
 
 ENGINES = ("auto", "torch", "numba")
 NUMBA = Engine(scale_with_numba, solve_with_numba, _fit_once, pivots=True)
+BANDED = Engine(scale_with_band, solve_with_band, fit_with_band, pivots=True)
 TORCH = Engine(attrgetter("column_scale"), solve_with_torch, fit_with_torch, pivots=False)
 
 
 def choose_engine(name: str, system: System) -> Engine:
     """Resolve the `engine` argument."""
     check_choice(name, "engine", ENGINES)
+    if name != "torch" and system.sensing.band is not None:
+        return BANDED
     obstacle = None
     if system.matrix is None:
         obstacle = f"an explicit dense matrix, got {type(system.A).__name__}"

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..common.checks import check_integer
 from ..common.precision import full_precision
 from ._norm import estimate_norm, scale_norm
+from .band import Band
 from .vectors import as_vectors
 from .verify import check_adjoint, check_tensors
 
@@ -60,7 +61,14 @@ class Operator(nn.Module):
         super().__init_subclass__(**kwargs)
         # A built-in operator's shortcuts are wrong for a subclass that changes what it computes.
         if not _is_built_in(cls) and ("forward" in vars(cls) or "adjoint" in vars(cls)):
-            for name in ("_check", "_orthonormal_rows", "_orthogonal_row_length", "norm", "to_dense"):
+            for name in (
+                "_check",
+                "_orthonormal_rows",
+                "_orthogonal_row_length",
+                "_band",
+                "norm",
+                "to_dense",
+            ):
                 if _is_built_in(next(base for base in cls.__mro__ if name in vars(base))):
                     setattr(cls, name, vars(Operator)[name])
 
@@ -171,6 +179,10 @@ class Operator(nn.Module):
     def _orthogonal_row_length(self) -> float | None:
         """The r for which `A A^H = r^2 I`, if one is known."""
         return 1.0 if self._orthonormal_rows else None
+
+    def _band(self) -> Band | None:
+        """The operator as a band, where it is known to be one. It must be real, and on the CPU."""
+        return None
 
     def _check(self, like: Tensor) -> None:
         """Raise if the operator is unfit to solve with, for signals of the dtype and device of `like`."""
@@ -319,6 +331,16 @@ class Composition(Operator):
     def _orthogonal_row_length(self) -> float | None:
         left, right = self.left._orthogonal_row_length, self.right._orthogonal_row_length
         return None if left is None or right is None else left * right
+
+    def _band(self) -> Band | None:
+        right = self.right._band()
+        left = None if right is None else self.left._band()
+        if right is None or left is None or (product := left.times(right)) is None:
+            return None
+        if len(left.taken) == 0:
+            return product
+        taken = self.right.adjoint(torch.from_numpy(left.taken))
+        return product._replace(taken=taken.numpy(force=True))
 
     def _check(self, like: Tensor) -> None:
         self.left._check(like)

@@ -3,12 +3,14 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..common.checks import check_choice
 from ..common.tensors import as_tensor, in_precision
+from .band import Band
 from .transform import Transform
 from .vectors import as_grid
 from .verify import check_tensors
@@ -82,6 +84,13 @@ class Convolution(Transform):
         invert = torch.fft.ifftn if self.is_complex else torch.fft.irfftn
         periodic = invert(self._spectrum(signal) * response, s=self._period)
         return periodic[(..., *(slice(size) for size in corner))]
+
+    def _band(self) -> Band | None:
+        (n, *others), kernel = self._grid, self.kernel.detach().double().numpy()
+        if others or self._period[0] < n + len(kernel) - 1:  # a circular one wraps around
+            return None
+        lead = int((kernel != 0).argmax())
+        return Band.of(np.trim_zeros(kernel)[None], np.arange(n) + self._shift[0] + lead, self.shape[0])
 
     def _check(self, like: Tensor) -> None:
         check_tensors(self)

@@ -13,6 +13,7 @@ from ..common.tensors import as_tensor
 from ._base import Operator
 from ._sparse_kernels import run_starts
 from ._sparse_product import sparse_product
+from .band import Band
 from .vectors import as_vectors
 
 
@@ -77,6 +78,11 @@ class Sparse(Operator):
 
     def _stored(self) -> tuple[Tensor, Tensor]:
         return (self.indices, self.values) if self.matrix is None else _entries(self.matrix)
+
+    def _band(self) -> Band | None:
+        indices, values = self._stored()
+        rows, columns = indices.numpy()
+        return Band.of_entries(rows, columns, values.detach().double().numpy(), self.shape)
 
     def _check(self, like: Tensor) -> None:
         values = self._stored()[1]

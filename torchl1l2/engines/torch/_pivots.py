@@ -21,6 +21,19 @@ def largest_needed(system: System) -> int:
     return min((2 if system.b.is_complex() else 1) * system.m, system.n)
 
 
+def at_point(task: Task, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """The residual r, `A^H r`, `grad h`, the shift, and the ratio's own pull, which the ball may lower."""
+    system, model = task.system, task.model
+    residual = system.residual(x)
+    correlation = system.A.adjoint(residual)
+    gradient = correlation if model.eps is None else correlation * model.excess_fraction(norm(residual))
+    shift = pull = divide(model.parameter(x, model.excess(residual)), norm(x))
+    if model.radius is not None:
+        slope = divide(dot(gradient + model.penalty() * x.sgn(), x), dot(x, x))
+        shift = torch.where(model.on_ball(x), slope.relu().minimum(pull), pull)
+    return residual, correlation, gradient, shift, pull
+
+
 def take_pivots(task: Task, x: Tensor, pivots: int, budget: Tensor, width: int) -> tuple[Tensor, Tensor]:
     """Pivot from x, whose supports have at most `width` entries. Each problem stops at its `budget`.
 
@@ -31,15 +44,7 @@ def take_pivots(task: Task, x: Tensor, pivots: int, budget: Tensor, width: int) 
     penalty = model.penalty().expand(x.shape)
     unblocked = torch.ones_like(model.lam, dtype=torch.bool)
     for pivot in range(pivots):
-        residual = system.residual(x)
-        excess = model.excess(residual)
-        correlation = system.A.adjoint(residual)
-        gradient = correlation if model.eps is None else correlation * model.excess_fraction(norm(residual))
-        shift = pull = divide(model.parameter(x, excess), norm(x))
-        sign = x.sgn()
-        if model.radius is not None:
-            slope = divide(dot(gradient + penalty * sign, x), dot(x, x))
-            shift = torch.where(model.on_ball(x), slope.relu().minimum(pull), pull)
+        (residual, correlation, gradient, shift, pull), sign = at_point(task, x), x.sgn()
 
         # After a full step, the worst violator enters if it is worse than the support's own imbalance.
         inside = sign.abs()
@@ -86,7 +91,7 @@ def _newton_direction(
 
     That lies in `[0, pull]`, and ends the step on the ball's tangent plane if it can.
     """
-    eps, radius, is_complex = task.model.eps, task.model.radius, atoms.is_complex()
+    eps, is_complex = task.model.eps, atoms.is_complex()
     slope, ridge = cost - shift * size, torch.zeros_like(size)
     if is_complex:  # each entry gains a second real unknown across its phase, which the L1 norm resists
         atoms = torch.view_as_real(torch.cat([atoms, 1j * atoms], 1)).flatten(-2)
@@ -98,10 +103,27 @@ def _newton_direction(
         fit_slope, size = fit_slope * used, torch.cat([size, torch.zeros_like(size)], -1)
     factor = cholesky(atoms @ atoms.mT, used, ridge)
     whitened = solve_triangular(factor, torch.stack([fit_slope, slope, size], -1), upper=False)
-    of_fit, of_slope, of_size = whitened.unbind(-1)
+    right, fraction, shift = whitened_step(task, *whitened.unbind(-1), norm(size), shift, pull, residual)
+    direction = -solve_triangular(factor.mH, right.unsqueeze(-1), upper=True).squeeze(-1)
+    curvature = fraction * dot(right, right)
+    return torch.complex(*direction.chunk(2, -1)) if is_complex else direction, curvature, shift
+
+
+def whitened_step(
+    task: Task,
+    of_fit: Tensor,
+    of_slope: Tensor,
+    of_size: Tensor,
+    length: Tensor,
+    shift: Tensor,
+    pull: Tensor,
+    residual: Tensor,
+) -> tuple[Tensor, Tensor | float, Tensor]:
+    """The quadratic's gradient, its c and its shift. Vectors are times the inverse of the support's factor."""
+    eps, radius = task.model.eps, task.model.radius
     fitted = (norm(residual).square() - dot(of_fit, of_fit)).relu()
     if radius is not None:
-        room, energy = (radius - norm(size)) * norm(size), dot(of_size, of_size)
+        room, energy = (radius - length) * length, dot(of_size, of_size)
         forced, along = (dot(of_fit, of_size) + room) / energy, dot(of_slope, of_size) / energy
         if eps is not None:
             across = norm(of_slope - along * of_size).square()
@@ -109,10 +131,7 @@ def _newton_direction(
         change = (along + forced).maximum(-shift)  # NaN where x is 0
         of_slope, shift = of_slope - change.fmin(pull - shift) * of_size, (shift + change).fmin(pull)
     fraction = 1.0 if eps is None else _excess_fraction(fitted, dot(of_slope, of_slope), eps)
-    right = of_fit + of_slope / fraction
-    direction = -solve_triangular(factor.mH, right.unsqueeze(-1), upper=True).squeeze(-1)
-    curvature = fraction * dot(right, right)
-    return torch.complex(*direction.chunk(2, -1)) if is_complex else direction, curvature, shift
+    return of_fit + of_slope / fraction, fraction, shift
 
 
 def _excess_fraction(fitted: Tensor, penalised: Tensor, eps: Tensor) -> Tensor:

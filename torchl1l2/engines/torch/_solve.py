@@ -58,42 +58,46 @@ class _ImplicitState(NamedTuple):
     memory: Memory
 
 
+Pivots = Callable[[Task, Tensor, int, Tensor, int], tuple[Tensor, Tensor]]  # as `take_pivots`
 _Block = Callable[[Task, _State, int], _State]  # the integer is the size of the widest support
 
 
-def solve_with_torch(task: Task, x0: Tensor) -> Outcome:
-    """Solve from `x0` or, where that is 0, from the lasso's solution."""
+def solve_with_torch(task: Task, x0: Tensor, pivots: Pivots | None = None) -> Outcome:
+    """Solve from `x0` or, where that is 0, from the lasso's solution. Given `pivots` come before any steps."""
     ratio = not task.model.is_lasso()
     return concatenate(
-        [_solve_chunk(take(task, problems), x0[problems], ratio) for problems in task.system.chunks()]
+        [_solve_chunk(take(task, problems), x0[problems], ratio, pivots) for problems in task.system.chunks()]
     )
 
 
-def _solve_chunk(task: Task, x0: Tensor, ratio: bool) -> Outcome:
+def _solve_chunk(task: Task, x0: Tensor, ratio: bool, pivots: Pivots | None) -> Outcome:
+    descend, solve_lasso = partial(_descend, pivots=pivots), partial(_lasso, pivots=pivots)
     iterations = torch.zeros(len(x0), 1, dtype=torch.int64, device=x0.device)
     everywhere = torch.ones_like(iterations, dtype=torch.bool)
     if not ratio:
-        state = _descend(task, x0, iterations, ratio=False, wanted=everywhere)
+        state = descend(task, x0, iterations, ratio=False, wanted=everywhere)
         return Outcome(state.x, x0, state.iterations, state.status)
     is_cold = norm(x0) == 0
     # A radius is only as good as the lasso's solution, which must end at rounding even if `tol` is 0.
-    lasso = _lasso(task, x0, torch.finfo(x0.dtype).eps if task.sizes_ball else _HANDOVER_TOL, is_cold)
+    lasso = solve_lasso(task, x0, torch.finfo(x0.dtype).eps if task.sizes_ball else _HANDOVER_TOL, is_cold)
     if task.sizes_ball:
         goes_on = (lasso.status != Status.MAX_ITER) & (norm(lasso.x) > 0)
-        state = _descend(task.around(lasso.x), lasso.x, lasso.iterations, ratio=True, wanted=goes_on)
+        state = descend(task.around(lasso.x), lasso.x, lasso.iterations, ratio=True, wanted=goes_on)
         return Outcome(state.x, lasso.x, state.iterations, torch.where(goes_on, state.status, lasso.status))
     start = nonzero_start(task, lasso.x)
-    state = _descend(task, start, lasso.iterations, ratio=True, wanted=everywhere)
+    state = descend(task, start, lasso.iterations, ratio=True, wanted=everywhere)
     ran_off = is_cold & (state.status == Status.DIVERGED)
     if ran_off.any():  # the start will be their answer, so finish it
-        start = nonzero_start(task, _lasso(task, start, START_TOL, ran_off).x)
+        start = nonzero_start(task, solve_lasso(task, start, START_TOL, ran_off).x)
     return Outcome(state.x, start, state.iterations, state.status)
 
 
-def _lasso(task: Task, x0: Tensor, tol: float, wanted: Tensor) -> _State:
+def _lasso(task: Task, x0: Tensor, tol: float, wanted: Tensor, pivots: Pivots | None) -> _State:
     """The lasso's solution where it is `wanted`."""
     lasso = task.lasso()._replace(tol=max(task.tol, tol))
-    return _descend(lasso, x0, torch.zeros_like(wanted, dtype=torch.int64), ratio=False, wanted=wanted)
+    return _descend(
+        lasso, x0, torch.zeros_like(wanted, dtype=torch.int64), ratio=False, wanted=wanted, pivots=pivots
+    )
 
 
 def nonzero_start(task: Task, x: Tensor) -> Tensor:
@@ -109,12 +113,16 @@ def nonzero_start(task: Task, x: Tensor) -> Tensor:
     return torch.where(model.is_singular(x), spike, x)
 
 
-def _descend(task: Task, start: Tensor, iterations: Tensor, ratio: bool, wanted: Tensor) -> _State:
+def _descend(
+    task: Task, start: Tensor, iterations: Tensor, ratio: bool, wanted: Tensor, pivots: Pivots | None
+) -> _State:
     status = torch.where(wanted, RUNNING, int(Status.CONVERGED))
     violation, momentum = torch.full_like(task.model.lam, torch.inf), Momentum.at_rest(task, start, ratio)
     state = _State(start, violation, task.length_limit(start), iterations, status, momentum)
 
     steps = _alternate(partial(_step_block, ratio=ratio), partial(_newton_block, at_minimum=True))
+    if pivots is not None:
+        return run_blocks(task, _by_pivots(task, state, pivots), steps)
     patience = min(_LEAST_PATIENCE + task.system.m // _ROWS_PER_BLOCK, _MOST_PATIENCE)
     state = run_blocks(task, state, steps, 2 * patience)
     problems = (state.status[:, 0] == RUNNING).nonzero()[:, 0]
@@ -125,11 +133,16 @@ def _descend(task: Task, start: Tensor, iterations: Tensor, ratio: bool, wanted:
     if not task.model.grouping.is_trivial:
         return put(state, problems, _descend_implicitly(task, slow))
     if task.system.matrix is not None:
-        x = _thinned(task, slow.x, start[problems])
-        slow = slow._replace(x=x, momentum=slow.momentum._replace(previous=x, lam=task.model.lam))
-        slow = run_blocks(task, slow, _alternate(_pivot_block, partial(_newton_block, at_minimum=False)))
-        slow = slow._replace(status=torch.where(slow.status == _NEEDS_STEPS, RUNNING, slow.status))
+        slow = _by_pivots(task, slow._replace(x=_thinned(task, slow.x, start[problems])), take_pivots)
     return put(state, problems, run_blocks(task, slow, steps))
+
+
+def _by_pivots(task: Task, state: _State, pivots: Pivots) -> _State:
+    """A problem that they cannot finish is still running afterwards."""
+    state = state._replace(momentum=state.momentum._replace(previous=state.x, lam=task.model.lam))
+    blocks = _alternate(partial(_pivot_block, pivots=pivots), partial(_newton_block, at_minimum=False))
+    state = run_blocks(task, state, blocks)
+    return state._replace(status=torch.where(state.status == _NEEDS_STEPS, RUNNING, state.status))
 
 
 def _descend_implicitly(task: Task, state: _State) -> _State:
@@ -162,9 +175,9 @@ def _step_block(task: Task, state: _State, width: int, ratio: bool) -> _State:
     return _judged(task, state, *task.gradient(x))
 
 
-def _pivot_block(task: Task, state: _State, width: int) -> _State:
+def _pivot_block(task: Task, state: _State, width: int, pivots: Pivots) -> _State:
     budget = (task.max_iter - state.iterations).clamp(max=_BLOCK)
-    x, shift = take_pivots(task, state.x, _BLOCK, budget, width)
+    x, shift = pivots(task, state.x, _BLOCK, budget, width)
     state_now = state._replace(x=x, iterations=state.iterations + budget)
     moved, astray = _judged(task, state_now, *task.gradient(x)), task.model.is_singular(x)
     if task.model.radius is not None:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -12,6 +13,7 @@ from ...core.units import length_of
 from ...noise import Whitening
 from ...noise.whitening import polynomials
 from ...operators import Dense, Operator
+from ...operators.band import Band
 
 _CANCELLED = 16  # machine epsilons of a vector's size: what a reflection leaves of its own direction
 
@@ -113,11 +115,25 @@ class _RowOperator(Operator):
         return in_precision(y, x.dtype)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        rows, z = self.rows, y.unsqueeze(-2)
-        for mirror in reversed(rows.mirrors):
-            z = _reflected(pad(z, (1, 0)), mirror)
+        return in_precision(self._from_reflected(pad(y, (len(self.rows.mirrors), 0))), y.dtype)
+
+    def _from_reflected(self, z: Tensor) -> Tensor:
+        """The adjoint, for vectors that still have the rows which the reflections drop."""
+        rows, z = self.rows, z.unsqueeze(-2)
+        for place, mirror in reversed(list(enumerate(rows.mirrors))):
+            z = _reflected(z, pad(mirror, (place, 0)))
         z = z.new_zeros(*z.shape[:-1], self.shape[1]).scatter_add_(-1, rows.place.expand_as(z), z)
-        return in_precision(rows.whitening.filtered_adjoint(z, rows.order)[..., 0, :], y.dtype)
+        return rows.whitening.filtered_adjoint(z, rows.order)[..., 0, :]
+
+    def _band(self) -> Band | None:
+        """With rows of zeros for those that are left out. Spikes that lie far enough apart show the filter."""
+        rows, m, width = self.rows, self.shape[1], self.rows.order + 1
+        place, lags = torch.arange(m, device="cpu").unsqueeze(-1), torch.arange(width, device="cpu")
+        images = pad(rows.whitening.filtered((place % width == lags).T.double(), rows.order), (0, width))
+        values = images[place % width, place + lags].numpy(force=True)
+        band = Band.of(values[:1] if (values == values[0]).all() else values, np.arange(m), m)
+        dropped = torch.eye(len(rows.mirrors), rows.place.shape[-1], dtype=torch.float64, device="cpu")
+        return band and band._replace(taken=self._from_reflected(dropped).numpy(force=True))
 
     @property
     def _orthonormal_rows(self) -> bool:
