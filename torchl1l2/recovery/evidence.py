@@ -41,15 +41,16 @@ def likelihood_at(problem: Problem, vector: Tensor, shares: Tensor) -> Tensor:
 def is_clear(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
     """Whether the fit's columns stand clear of the noise, and nothing but noise is left."""
     policy, (tiny, small) = problem.policy, problem.policy.residuals_at_ease
-    signal, size = _odds_of_signal_in_residual(problem, task, fit), fit.size
-    odds = odds_of_a_tail(policy, task, fit, size) + policy.spectral_weight * signal
-    stake, suspicion = (
-        (fit.energy / small).log().relu(),
-        (tiny / fit.energy).log().clamp(0, policy.most_suspicion),
+    stake = (fit.energy / small).log().relu()
+    suspicion = (tiny / fit.energy).log().clamp(0, policy.most_suspicion)
+    room = policy.clear_evidence - odds_of_a_tail(policy, task, fit, fit.size) - stake - suspicion
+    may_be = (fit.energy < policy.largest_residual) & (fit.size < policy.fullest * task.rank)
+    may_be &= (task.rank >= policy.few_rows[0] * task.threshold) & (
+        room > -policy.spectral_weight * policy.white_evidence
     )
-    can_tell = (fit.energy < policy.largest_residual) & (size < policy.fullest * task.rank)
-    can_tell = can_tell & (task.rank >= policy.few_rows[0] * task.threshold)
-    return can_tell & (odds + stake + suspicion < policy.clear_evidence)
+    if not may_be.any():  # which spares the spectrum
+        return may_be
+    return may_be & (policy.spectral_weight * _odds_of_signal_in_residual(problem, task, fit) < room)
 
 
 def resolution(problem: Problem, task: FitTask, fit: Fit) -> Tensor:

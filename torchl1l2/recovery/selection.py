@@ -54,7 +54,8 @@ def select(problem: Problem, task: FitTask, fit: Fit, estimate: Estimate) -> Bes
     stands = exact | (stands & ~leans_on_short_columns(problem, signal, estimate.x))
     if system.matrix is None:  # a lasso that has not converged, or has smeared, is nothing to judge a fit by
         risk = task.residual_variance(fit.energy, fit.size) / (1 - fit.size / task.rank)
-        stands = stands | ((estimate.error == 0) & (policy.outdone * risk < estimate.risk))
+        margin = 1.0 if problem.engine.pivots else policy.outdone
+        stands = stands | ((estimate.error == 0) & (margin * risk < estimate.risk))
         # Exact data is fitted in the end, from the estimate, as a fit that failed has values that cancel.
         stands = exact | (stands & (problem.may_err | (fit.energy <= problem.rounding**2)))
     method = torch.where(stands, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)

@@ -112,11 +112,19 @@ def _lower_lam(problem: Problem, path: _Path, number: int, width: int) -> _Path:
     # Among many entries of one size the risk stays level, or rises a little, until most have entered.
     is_early = best.risk * problem.system.m > policy.largest_residual
     is_level = candidate.risk < policy.path_rise * best.risk
-    status = torch.where((is_early & is_level) | (lam > best.lam * policy.path_overshoot), RUNNING, 0)
+    may_gain = lam > best.lam * policy.path_overshoot
+    if problem.engine.pivots:  # exact solutions have a smooth risk, which must fall by its standard error
+        is_early = best.risk * problem.system.m > 1 / 2
+        may_gain = candidate.risk < path.best.risk * (1 - math.sqrt(2 / problem.system.m))
+    goes_on = (is_early & is_level) | may_gain
     own, mean = _log_weight(problem, candidate), path.mean
+    if problem.engine.pivots:  # that last one would only add non-zeros
+        own = own.masked_fill(~goes_on, -math.inf)
     share = (own - path.log_weight).sigmoid()
     mean = mean._replace(x=mean.x + share * (candidate.x - mean.x), lam=mean.lam ** (1 - share) * lam**share)
-    return _Path(candidate.x, lam, best, mean, torch.logaddexp(path.log_weight, own), status)
+    return _Path(
+        candidate.x, lam, best, mean, torch.logaddexp(path.log_weight, own), torch.where(goes_on, RUNNING, 0)
+    )
 
 
 def _log_weight(problem: Problem, candidate: _Candidate) -> Tensor:

@@ -1,6 +1,6 @@
 """The engine of compiled kernels, for matrices on the CPU. Numba itself is imported on first use."""
 
-from ._band_fit import fit_with_band
+from ._band_fit import fit_with_band, search_band
 from ._band_pivots import solve_with_band
 from ._band_support import scale_with_band
 from ._fit import fit_with_numba, scale_with_numba, settle_with_numba
@@ -16,6 +16,7 @@ __all__ = [
     "sample_supports",
     "scale_with_band",
     "scale_with_numba",
+    "search_band",
     "settle_with_numba",
     "solve_with_band",
     "solve_with_numba",

@@ -1,5 +1,7 @@
 """Stepwise least squares on a band: columns enter, leave and trade places all along its length at once."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from ._band_support import Array, BandSupport, Columns
 
 # Of the threshold, in turn. While much of b is unexplained, true columns look weak.
 _SHARES = 0.25, 1.0
+_NEIGHBOURS = (-1, 1), (-2, -1, 1, 2), (-2, 2)  # in turn; a fourth try gains little
 _MOST_ROUNDS = 100  # at each; a stretch of the band gains a column in about every other
 _MOST_CROWDED = 256  # columns within two widths, beyond which a fit is not sparse, and too dear to go on with
 
@@ -24,25 +27,77 @@ class _State(NamedTuple):
 
     support: BandSupport
     value: Array
-    residual: Tensor  # b - Ax
     energy: float
 
 
 def fit_with_band(task: FitTask, seeds: Tensor, patience: float) -> Fit:
-    task = task._replace(system=task.system.with_unit_columns())
-    pairs = ((take(task, slice(i, i + 1)), row[row >= 0].numpy()) for i, row in enumerate(seeds))
-    return concatenate([_fit(*pair, grows=patience >= 0) for pair in pairs])
+    """With a negative patience, the fit is on the seeds alone."""
+    return _for_each(partial(_grown, _SHARES if patience >= 0 else ()), task, seeds)
 
 
-def _fit(task: FitTask, seeds: Array, grows: bool) -> Fit:
-    overlaps = task.system.A.adjoint(task.system.b)[0].numpy()
-    state = _fit_on(task, overlaps, np.unique(seeds))
-    for share in _SHARES if grows else ():
-        for _ in range(_MOST_ROUNDS):
-            state, before = _round(task, overlaps, state, share), state
-            if state is before:
-                break
-    return _measured(task, state)
+def search_band(task: FitTask, fit: Fit) -> Fit:
+    """Mend clusters whose spikes are all off by a place or two, which no single move does."""
+    return _for_each(_searched, task, torch.where(fit.value != 0, fit.column, -1))
+
+
+def _for_each(improve: Callable[[FitTask, Array, _State], _State], task: FitTask, seeds: Tensor) -> Fit:
+    task, fits = task._replace(system=task.system.with_unit_columns()), []
+    for place, row in enumerate(seeds):
+        own = take(task, slice(place, place + 1))
+        overlaps = _correlations(own, own.system.b)[0]
+        first = _fit_on(own, overlaps, np.unique(row[row >= 0].numpy()))
+        fits.append(_measured(own, improve(own, overlaps, first)))
+    return concatenate(fits)
+
+
+def _grown(shares: tuple[float, ...], task: FitTask, overlaps: Array, state: _State) -> _State:
+    for share in shares:
+        state = _settled(task, overlaps, state, share)
+    return state
+
+
+def _searched(task: FitTask, overlaps: Array, state: _State) -> _State:
+    """Offer its neighbours to each column that meets another, prune, and keep the stretches that gain."""
+    for places in _NEIGHBOURS:
+        column = state.support.column
+        is_met = state.support.inverse()[state.support.offset[1:] - 1] > 1
+        offered = np.union1d(column, (column[is_met, None] + places).clip(0, task.system.n - 1))
+        state = _better_parts(
+            task, overlaps, state, _settled(task, overlaps, _fit_on(task, overlaps, offered), 1)
+        )
+    return state
+
+
+def _settled(task: FitTask, overlaps: Array, state: _State, share: float) -> _State:
+    for _ in range(_MOST_ROUNDS):
+        state, before = _round(task, overlaps, state, share), state
+        if state is before:
+            break
+    return state
+
+
+def _better_parts(task: FitTask, overlaps: Array, one: _State, other: _State) -> _State:
+    """Stretches that lie a width apart do not affect each other, so each comes from its better fit."""
+    columns, bar = one.support.columns, _bar(task, one, 1.0)
+    both = np.union1d(one.support.column, other.support.column)
+    edges = both[np.diff(columns.first[both], prepend=-(2**62)) >= columns.values.shape[1]]
+    parts = [np.searchsorted(edges, each.support.column, "right") for each in (one, other)]
+    worth = [
+        np.bincount(part, overlaps[each.support.column] * each.value - bar, len(edges) + 1)
+        for part, each in zip(parts, (one, other), strict=True)
+    ]
+    wins = worth[1] > worth[0]
+    return _fit_on(
+        task, overlaps, np.union1d(one.support.column[~wins[parts[0]]], other.support.column[wins[parts[1]]])
+    )
+
+
+def _bar(task: FitTask, state: _State, share: float) -> float:
+    """What a column must gain, for this share of the threshold."""
+    variance = max(
+        state.energy / max(float(task.rank) - len(state.value), 1), float(task.noise_energy / task.rank)
+    )
+    return max(share * task.threshold * variance, task.rounding**2)
 
 
 def _fit_on(task: FitTask, overlaps: Array, column: Array) -> _State:
@@ -51,15 +106,13 @@ def _fit_on(task: FitTask, overlaps: Array, column: Array) -> _State:
     value = support.solve(overlaps[None, column])[0]
     if task.groups.nonnegative and (value <= 0).any():
         return _fit_on(task, overlaps, column[value > 0])
-    state = _at(task, support, value)
-    if state.energy < INDEPENDENT + task.rounding:  # normal equations may have lost digits that now count
-        state = _at(task, support, value + support.solve(_correlations(task, state.residual)[:, column])[0])
-    return state
-
-
-def _at(task: FitTask, support: BandSupport, value: Array) -> _State:
+    state = _State(support, value, float(norm(task.system.b)) ** 2 - float((overlaps[column] * value).sum()))
+    if state.energy**2 > task.rounding:
+        return state
+    # Normal equations have lost digits that now count.
     residual = task.system.b - _measure(task, support, value[None])
-    return _State(support, value, residual, float(norm(residual)) ** 2)
+    value = value + support.solve(_correlations(task, residual)[:, column])[0]
+    return _State(support, value, float(norm(task.system.b - _measure(task, support, value[None]))) ** 2)
 
 
 def _measure(task: FitTask, support: BandSupport, values: Array) -> Tensor:
@@ -80,16 +133,17 @@ def _round(task: FitTask, overlaps: Array, state: _State, share: float) -> _Stat
     column, size = support.column, len(support.column)
     if np.diff(support.offset).max(initial=0) > _MOST_CROWDED:
         return state
-    variance = task.noise_variance(torch.full_like(task.rank, state.energy), torch.full_like(task.rank, size))
-    bar, inverse = max(share * task.threshold * float(variance), task.rounding**2), support.inverse()
+    bar, inverse = _bar(task, state, share), support.inverse()
     gains, partner = np.empty((2, n)), np.empty(n, np.int64)
+    precision, taken = 1 / inverse[support.offset[1:] - 1], np.einsum("ik,k->i", support.taken, value)
     price(
-        *support.columns[:5], column, support.offset, inverse, value, _correlations(task, state.residual)[0],
-        INDEPENDENT, task.groups.nonnegative, gains, partner, *np.empty((2, size)),
+        *support.columns[:5], column, support.offset, inverse, precision, value,
+        overlaps + np.einsum("ij,i->j", support.columns.taken, taken), INDEPENDENT, task.groups.nonnegative,
+        gains, partner, *np.empty((2, size)),
     )  # fmt: skip
     enters = gains[0] - bar > gains[1]
     worth = np.where(enters, gains[0] - bar, gains[1])
-    worth[column], partner[column] = bar - value**2 / inverse[support.offset[1:] - 1], -1
+    worth[column], partner[column] = bar - value**2 * precision, -1
     moves = support.columns.best_of_cells(worth, column, apart=True)
     moves = moves[np.argsort(-worth[moves], kind="stable")][
         : max(0, min(capacity(task.system), int(task.rank) - 1) - size)
@@ -104,7 +158,7 @@ def _round(task: FitTask, overlaps: Array, state: _State, share: float) -> _Stat
 
 
 def _measured(task: FitTask, state: _State) -> Fit:
-    system, (support, value, _, energy) = task.system, state
+    system, (support, value, energy) = task.system, state
     variance, column = support.inverse()[support.offset[1:] - 1], torch.from_numpy(support.column[None])
     clearance = spare = torch.zeros_like(task.rank)
     if energy <= task.rounding**2 < (value**2 / variance).min(initial=np.inf):

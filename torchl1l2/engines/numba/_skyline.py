@@ -89,7 +89,7 @@ def substitute(factor: Array, offset: Array, vectors: Array, transposed: bool) -
 
 @kernel
 def invert(factor: Array, offset: Array, inverse: Array, below: Array, image: Array) -> None:
-    """The inverse of the Gram matrix within the layout, by Takahashi's recurrence. The last two are scratch."""
+    """The Gram matrix's inverse within the layout, by Takahashi's recurrence. The last two are scratch."""
     end = len(offset) - 1
     for i in range(len(offset) - 2, -1, -1):
         while end - (offset[end] - offset[end - 1]) > i:
@@ -113,8 +113,9 @@ def price(
     column: Array,
     offset: Array,
     inverse: Array,
+    precision: Array,
     value: Array,
-    correlation: Array,
+    overlaps: Array,
     least_novelty: float,
     nonnegative: bool,
     gains: Array,
@@ -124,7 +125,7 @@ def price(
 ) -> None:
     """For each column, what it would take off `||r||^2` by entering, and in the place of its `partner`.
 
-    Those are the two rows of `gains`. The layout must hold any two columns that meet a third.
+    Those are the two rows of `gains`. `precision` is one over the diagonal of `inverse`. The layout must hold any two columns that meet a third.
     """
     low = high = 0 * len(column)
     for j in range(len(first)):
@@ -136,14 +137,14 @@ def price(
             a, b = min(column[i], j), max(column[i], j)
             products[i - low] = _product(values, first, rows, lags, a, b) * scale[a] * scale[b]
         _multiply(shares, inverse, offset, products, low, high)
-        novelty, overlap = 1 - dot(products, shares, high - low), correlation[j]
+        novelty = 1 - dot(products, shares, high - low)
+        overlap = overlaps[j] - dot(products, value[low:], high - low)
         is_open = novelty > least_novelty
         gains[0, j] = overlap * overlap / novelty if is_open and (overlap > 0 or not nonnegative) else 0.0
         gains[1, j], partner[j] = 0.0, -1
         for i in range(low, high if is_open else low):
-            share = shares[i - low] / inverse[offset[i + 1] - 1]
+            share = shares[i - low] * precision[i]
             moved = overlap + share * value[i]
-            gain = moved * moved / (novelty + share * shares[i - low])
-            gain -= value[i] * value[i] / inverse[offset[i + 1] - 1]
+            gain = moved * moved / (novelty + share * shares[i - low]) - value[i] * value[i] * precision[i]
             if gain > gains[1, j] and (moved > 0 or not nonnegative):
                 gains[1, j], partner[j] = gain, i

@@ -119,7 +119,7 @@ def whitened_step(
     pull: Tensor,
     residual: Tensor,
 ) -> tuple[Tensor, Tensor | float, Tensor]:
-    """The quadratic's gradient, its c and its shift. Vectors are times the inverse of the support's factor."""
+    """The quadratic's gradient, its c and its shift. Vectors are whitened by the support's factor."""
     eps, radius = task.model.eps, task.model.radius
     fitted = (norm(residual).square() - dot(of_fit, of_fit)).relu()
     if radius is not None:

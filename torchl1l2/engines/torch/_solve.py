@@ -63,7 +63,7 @@ _Block = Callable[[Task, _State, int], _State]  # the integer is the size of the
 
 
 def solve_with_torch(task: Task, x0: Tensor, pivots: Pivots | None = None) -> Outcome:
-    """Solve from `x0` or, where that is 0, from the lasso's solution. Given `pivots` come before any steps."""
+    """Solve from `x0` or, where that is 0, from the lasso's solution. Any `pivots` come before steps."""
     ratio = not task.model.is_lasso()
     return concatenate(
         [_solve_chunk(take(task, problems), x0[problems], ratio, pivots) for problems in task.system.chunks()]

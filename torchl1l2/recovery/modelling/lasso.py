@@ -12,7 +12,9 @@ from ...common.tensors import norm, seeded_normal
 from ...core.batching import choose, for_some
 from ...core.linalg import Padded
 from ...core.model import Model
+from ...core.system import System
 from ...engines.fit import Fit
+from ...engines.numba import fit_with_band
 from ..diagnosis import Fault
 from ..evidence import median_of_fitted
 from ..problem import Answer, Draft, Method, Problem
@@ -40,8 +42,8 @@ def or_lasso(answer: Answer, problem: Problem) -> Answer:
     weak = answer.x * (strong.signal(problem.system.n) == 0)
     # An imitation takes at least one further column for each strong one.
     is_many = answer.x.count_nonzero(-1).unsqueeze(-1) >= 2 * strong.size
-    cancels = _amplification(problem, strong, weak) > policy.amplification
-    return for_some(is_many & cancels, answer, _or_nearer, answer, problem, strong)
+    amplification = for_some(is_many, 0 * strong.energy, _amplification, problem, strong, weak)
+    return for_some(amplification > policy.amplification, answer, _or_nearer, answer, problem, strong)
 
 
 def cautious_lasso(problem: Problem, start: Tensor) -> Tensor:
@@ -72,9 +74,14 @@ def _peak(problem: Problem) -> Tensor:
 def _amplification(problem: Problem, strong: Fit, x: Tensor) -> Tensor:
     """x's length over that of its measurements outside the strong span. Independent entries have 1."""
     unit = problem.system.sensing.unit
+    columns = torch.where(strong.support.used, strong.column, -1)
     support = Padded(*(part.unsqueeze(1) for part in strong.support))
 
     def gain(entries: Tensor) -> Tensor:
+        if unit.band is not None:  # its columns, written out, would take memory quadratic in its length
+            system = System(problem.system.sensing, unit.A(entries))
+            left = fit_with_band(problem.task(with_rank=False)._replace(system=system), columns, -1.0).energy
+            return left / norm(entries).square()
         return (
             unit.least_squares(support, unit.A(entries), problem.rounding)[1][:, 0] / norm(entries).square()
         )

@@ -14,12 +14,13 @@ from ...core.driver import Progress, run
 from ...core.groups import Groups
 from ...core.system import System
 from ...core.units import length_of
-from ...engines.choice import NUMBA, Engine, choose_engine
+from ...engines.choice import BANDED, NUMBA, Engine, choose_engine
 from ...operators import Dense, Operator
 from ..modelling import best_model
 from ..options import Options
 from ..problem import Answer, Problem, bare_fit
 from ..replay import SparseRecipe
+from ..stages import BAND_STAGES
 from ..stages.greedy import fit_on
 from .prior import Call, Given, Posed, Prior, answer_by, at_unit_length
 from .settling import may_settle, settled
@@ -43,7 +44,8 @@ class Spikes(Prior):
 
     def solve(self, problem: Problem, options: Options, progress: Progress) -> Answer:
         """For unit columns."""
-        return run(problem, options.stages, bare_fit if options.fit_only else best_model, progress)
+        stages = BAND_STAGES if problem.engine is BANDED else options.stages
+        return run(problem, stages, bare_fit if options.fit_only else best_model, progress)
 
     def _estimate(self, call: Call, given: Given) -> tuple[Answer, Recipe | None]:
         options, system, groups = call.options, given.system, self.groups(given.system)

@@ -126,7 +126,7 @@ class _RowOperator(Operator):
         return rows.whitening.filtered_adjoint(z, rows.order)[..., 0, :]
 
     def _band(self) -> Band | None:
-        """With rows of zeros for those that are left out. Spikes that lie far enough apart show the filter."""
+        """With rows of zeros for those that are left out. Spikes that lie well apart show the filter."""
         rows, m, width = self.rows, self.shape[1], self.rows.order + 1
         place, lags = torch.arange(m, device="cpu").unsqueeze(-1), torch.arange(width, device="cpu")
         images = pad(rows.whitening.filtered((place % width == lags).T.double(), rows.order), (0, width))

@@ -46,8 +46,13 @@ def _repays_working_set(problem: Problem, best: Best) -> Tensor:
     x, energy = best.estimate.x, best.fit.energy
     is_dense = (best.method != Method.LEAST_SQUARES) & (energy < policy.largest_residual)
     is_dense &= is_natural(policy, x) & ~is_smeared(problem, x)
-    is_close = (energy < policy.nearly_exact) & ~best.clear & (2 * best.fit.size < policy.largest_working_set)
-    return ~best.exact & (is_close | (problem.is_coherent & ~is_dense))
+    return (is_nearly_exact(problem, best) & ~best.clear) | (~best.exact & problem.is_coherent & ~is_dense)
+
+
+def is_nearly_exact(problem: Problem, best: Best) -> Tensor:
+    """But not quite, and small enough for a working set."""
+    policy, fit = problem.policy, best.fit
+    return ~best.exact & (fit.energy < policy.nearly_exact) & (2 * fit.size < policy.largest_working_set)
 
 
 def _repays_ratio(problem: Problem, task: FitTask, best: Best) -> Tensor:
