@@ -15,6 +15,8 @@ from .transform import Transform
 from .vectors import as_grid
 from .verify import check_tensors
 
+_LEAST_BLOCK, _BLOCK_PER_KERNEL = 1024, 4  # so that at most a quarter of a block overlaps the last
+
 
 class Convolution(Transform):
     """Convolution of a signal, an image or a volume with a kernel, computed by FFT.
@@ -64,12 +66,39 @@ class Convolution(Transform):
         return peak * (1 + 16 * torch.finfo(peak.dtype).eps)
 
     def _forward(self, x: Tensor) -> Tensor:
+        if self._block:
+            return self._in_blocks(x, self.kernel, -self._shift[0], self.shape[0])
         response = self._response(in_precision(self.kernel, x.dtype))
         return self._filter(x.unflatten(1, self._grid), response, self._output)
 
     def _adjoint(self, y: Tensor) -> Tensor:
+        if self._block:
+            lead = len(self.kernel) - 1 + self._shift[0]
+            return self._in_blocks(y, self.kernel.flip(0).conj(), lead, self.shape[1])
         response = self._response(in_precision(self.kernel, y.dtype))
         return self._filter(y.unflatten(1, self._output), response.conj(), self._grid)
+
+    @property
+    def _is_open_line(self) -> bool:
+        """Whether the signal has one axis, and does not wrap around."""
+        return len(self._grid) == 1 and self._period[0] >= self._grid[0] + len(self.kernel) - 1
+
+    @property
+    def _block(self) -> int:
+        """The length of the FFTs for a recording that is far longer than its kernel, or else 0."""
+        block = max(_LEAST_BLOCK, _BLOCK_PER_KERNEL << (len(self.kernel) - 1).bit_length())
+        return block if self._is_open_line and self._grid[0] > 2 * block else 0
+
+    def _in_blocks(self, signal: Tensor, kernel: Tensor, lead: int, length: int) -> Tensor:
+        """The full convolution from `lead` on, by overlap-save. Short FFTs stay in the cache."""
+        forward, invert = (
+            (torch.fft.fft, torch.fft.ifft) if self.is_complex else (torch.fft.rfft, torch.fft.irfft)
+        )
+        size, overlap = self._block, len(kernel) - 1
+        hop = size - overlap
+        padded = pad(signal, (overlap - lead, math.ceil(length / hop) * hop + lead - signal.shape[-1]))
+        spectra = forward(padded.unfold(-1, size, hop)) * forward(in_precision(kernel, signal.dtype), size)
+        return invert(spectra, size)[..., overlap:].flatten(1)[:, :length]
 
     def _response(self, kernel: Tensor) -> Tensor:
         padding = [
@@ -86,9 +115,9 @@ class Convolution(Transform):
         return periodic[(..., *(slice(size) for size in corner))]
 
     def _band(self) -> Band | None:
-        (n, *others), kernel = self._grid, self.kernel.detach().double().numpy()
-        if others or self._period[0] < n + len(kernel) - 1:  # a circular one wraps around
+        if not self._is_open_line:
             return None
+        n, kernel = self.shape[1], self.kernel.detach().double().numpy()
         lead = int((kernel != 0).argmax())
         return Band.of(np.trim_zeros(kernel)[None], np.arange(n) + self._shift[0] + lead, self.shape[0])
 

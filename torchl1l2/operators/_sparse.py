@@ -102,10 +102,8 @@ def _entries(matrix: Any) -> tuple[Tensor, Tensor]:
     if not isinstance(matrix, Tensor):
         matrix = matrix.tocsr(copy=True)
         matrix.sum_duplicates()
-        matrix = matrix.tocoo()
-        return torch.from_numpy(np.stack([matrix.row, matrix.col]).astype(np.int64)), as_tensor(
-            matrix.data, "A"
-        )
+        matrix = matrix.tocoo(copy=False)
+        return torch.from_numpy(np.array([matrix.row, matrix.col], np.int64)), as_tensor(matrix.data, "A")
     if matrix.dense_dim():
         matrix = matrix.to_dense()
     matrix = (matrix if matrix.is_sparse else matrix.to_sparse()).coalesce()

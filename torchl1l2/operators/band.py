@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 # A support's factor costs up to the square of this for each column, which is then some 50 FFTs.
 WIDEST = 512
+_COLUMNS_AT_ONCE = 256  # stay in the cache
 _LEAST_FILL = 1 / 4  # of a band, by a sparse matrix's entries; so it takes no more memory than they do
 
 
@@ -54,7 +56,9 @@ class Band(NamedTuple):
         values = np.zeros((len(right.first), right.width + self.width - 1))
         diagonals = np.broadcast_to(self.values, (self.rows, self.width)).T
         before, after = max(0, -right.first[0]), max(0, right.first[-1] + right.width - self.rows)
-        for lag, diagonal in enumerate(np.pad(diagonals, ((0, 0), (before, after)))):
-            factors = np.lib.stride_tricks.sliding_window_view(diagonal, right.width)[right.first + before]
-            values[:, lag : lag + right.width] += np.multiply(factors, right.values, out=factors)
+        windows = sliding_window_view(np.pad(diagonals, ((0, 0), (before, after))), right.width, -1)
+        for part in (slice(j, j + _COLUMNS_AT_ONCE) for j in range(0, len(values), _COLUMNS_AT_ONCE)):
+            own = right.values[part] if len(right.values) > 1 else right.values
+            for lag, window in enumerate(windows):
+                values[part, lag : lag + right.width] += window[right.first[part] + before] * own
         return right._replace(values=values)

@@ -125,7 +125,8 @@ def price(
 ) -> None:
     """For each column, what it would take off `||r||^2` by entering, and in the place of its `partner`.
 
-    Those are the two rows of `gains`. `precision` is one over the diagonal of `inverse`. The layout must hold any two columns that meet a third.
+    Those are the two rows of `gains`. `precision` is one over the diagonal of `inverse`.
+    The layout must hold any two columns that meet a third.
     """
     low = high = 0 * len(column)
     for j in range(len(first)):

@@ -23,6 +23,8 @@ from ..options import Options
 from ..priors import Call, Prior
 from ..problem import Answer, Method
 
+_LEAST_GAIN = 0.1  # of a fit's squared error, for a trial. A long signal shows the slightest misfit
+
 
 class Hints(NamedTuple):
     """Kinds of noise as flags, for each problem."""
@@ -70,6 +72,8 @@ def hints_of(
     is_all_noise = is_fit & prior.is_complete & ~is_searched
     # A fit that is cut short leaves signal by design, and there a kind must earn its fee before any trial.
     bar = policy.hint_evidence + policy.fault_evidence * (is_fit & (not prior.is_complete))
+    # A kind that saves s nats takes at most 2 s noise variances off the error, which has one for each entry.
+    bar = bar + _LEAST_GAIN / 2 * is_fit * answer.x.count_nonzero(-1)
     is_telling = is_noisy & (is_fit | (left.square() > policy.nearly_exact))  # or it is an estimate's own
     shown = _shown_by(noises, residual, fitted, bar) * (is_telling & ~is_searched)
     may_imitate = is_noisy & (~is_fit | (prior.is_complete & (left.square() > policy.residuals_at_ease[1])))
@@ -96,7 +100,9 @@ def hints_of(
         kinds[some] &= ~native
         return kinds
 
-    possible = torch.where(is_all_noise, sum(noises), foreign(residual, fitted))
+    possible = none + sum(noises)
+    if not is_all_noise.all():
+        possible = torch.where(is_all_noise, possible, foreign(residual, fitted))
     in_b = in_b & foreign(b, 0 * b) if in_b.any() else none
     return Hints(shown & possible | in_b, possible | in_b, in_b.bool())
 
