@@ -26,7 +26,7 @@ CALLS = {
 def test_a_kernel_gives_up_inside_a_problem(call, name, monkeypatch):
     run_threaded = _runtime.run_threaded
 
-    def cancelled(kernel, count, workspace, *arguments):
+    def cancelled(kernel, count, workspace, *arguments, idle=None):
         if not kernel.__name__.startswith(name):
             return run_threaded(kernel, count, workspace, *arguments)
         watch = np.zeros(2, np.int64)

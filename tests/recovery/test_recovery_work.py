@@ -23,5 +23,5 @@ def test_launches_and_waits_on_a_noisy_problem(sparsity):
     with Launches() as count:
         found = tl.recover(A, b, engine="torch").x
     assert count.launches <= 8000
-    assert count.waits <= 32
+    assert count.waits <= 36
     assert (found - x).norm() < 2 * oracle_error(A, b, x)

@@ -79,6 +79,6 @@ def prepare_sensing(
     ):
         return kept
     like = torch.empty(0, dtype=form.dtype, device=form.device)
-    with full_precision(form.device), torch.no_grad():
+    with full_precision(form.device):
         sensing = explicit(Sensing.of(prepare_operator(A, form), like.real if form.splits else like))
     return Preparation(sensing, form, Fingerprint.of(A, form.dtype, form.device) if keep else None)

@@ -181,6 +181,7 @@ class MatrixSensing(Sensing):
     """The form for an explicit matrix, `(m, n)` or `(count, m, n)`."""
 
     matrix: Tensor
+    band = None
 
     def __init__(self, A: Dense) -> None:
         super().__init__(A, A.matrix)

@@ -168,7 +168,7 @@ def _measured(task: FitTask, state: _State) -> Fit:
         found = distances(system.A.adjoint(directions)[None], system.A.adjoint(left)[None])
         clearance, spare = clearance_and_spare(*found, Padded(column, column >= 0))
         clearance = clearance.clamp(max=1 / variance.max(initial=1))
-    fields = (torch.from_numpy(field[None]).to(system.b.dtype) for field in (value, variance))
-    return Fit(column, *fields, torch.full_like(task.rank, energy), clearance, spare).resized(
+    values, variances = (torch.from_numpy(field[None]).to(system.b.dtype) for field in (value, variance))
+    return Fit(column, values, variances, torch.full_like(task.rank, energy), clearance, spare).resized(
         capacity(system)
     )

@@ -40,8 +40,8 @@ def _pivots(task: Task, x: Tensor, most: int) -> tuple[Tensor, Tensor]:
         fraction, length = 1.0, 1.0
         if model.eps is not None or pull > 0:
             vectors = support.lower(np.stack([of_fit, of_cost - float(shift) * value, value]) / lengths)
-            parts = torch.from_numpy(vectors).unsqueeze(1)
-            right, share, shift = whitened_step(task, *parts, norm(x), shift, pull, residual)
+            parts = torch.from_numpy(vectors).split(1)
+            right, share, shift = whitened_step(task, parts, norm(x), shift, pull, residual)
             fraction = float(share)
             if model.damping is not None and shift == pull:  # as in `take_pivots`
                 radial = (1 - model.damping) * shift * divide(dot(parts[2], right), norm(x)).square()

@@ -118,7 +118,11 @@ def fit_with_numba(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> F
         Fits(*fields), plan.no_answers, _NO_LIMITS, idle=plan.idle,
     )  # fmt: skip
     if system.b.element_size() < b.itemsize:
-        fields = (fields[0], fields[1].astype(system.b.numpy(force=True).dtype), *map(np.float32, fields[2:]))
+        fields = (
+            fields[0],
+            fields[1].astype(system.b.numpy(force=True).dtype),
+            *(field.astype(np.float32) for field in fields[2:]),
+        )
     return Fit(*(torch.from_numpy(field.reshape(*seeds.shape[:-1], field.shape[-1])) for field in fields))
 
 

@@ -4,6 +4,8 @@ The method of the Numba engine in tensor operations: every problem takes one piv
 fresh factorisation on its padded support.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -103,7 +105,7 @@ def _newton_direction(
         fit_slope, size = fit_slope * used, torch.cat([size, torch.zeros_like(size)], -1)
     factor = cholesky(atoms @ atoms.mT, used, ridge)
     whitened = solve_triangular(factor, torch.stack([fit_slope, slope, size], -1), upper=False)
-    right, fraction, shift = whitened_step(task, *whitened.unbind(-1), norm(size), shift, pull, residual)
+    right, fraction, shift = whitened_step(task, whitened.unbind(-1), norm(size), shift, pull, residual)
     direction = -solve_triangular(factor.mH, right.unsqueeze(-1), upper=True).squeeze(-1)
     curvature = fraction * dot(right, right)
     return torch.complex(*direction.chunk(2, -1)) if is_complex else direction, curvature, shift
@@ -111,16 +113,17 @@ def _newton_direction(
 
 def whitened_step(
     task: Task,
-    of_fit: Tensor,
-    of_slope: Tensor,
-    of_size: Tensor,
+    whitened: Sequence[Tensor],
     length: Tensor,
     shift: Tensor,
     pull: Tensor,
     residual: Tensor,
 ) -> tuple[Tensor, Tensor | float, Tensor]:
-    """The quadratic's gradient, its c and its shift. Vectors are whitened by the support's factor."""
-    eps, radius = task.model.eps, task.model.radius
+    """The quadratic's gradient, its c and its shift.
+
+    `whitened` holds the slopes of the fit and of the penalty, and x, each divided by the support's factor.
+    """
+    eps, radius, (of_fit, of_slope, of_size) = task.model.eps, task.model.radius, whitened
     fitted = (norm(residual).square() - dot(of_fit, of_fit)).relu()
     if radius is not None:
         room, energy = (radius - length) * length, dot(of_size, of_size)

@@ -106,7 +106,8 @@ def answer_by(
     """`estimator` gives a flat answer and, if that is tracked, how to replay it."""
     A, options, kept = call.A, call.options, call.kept
     b, layout, form = prepare_measurements(A, call.b, real=options.is_real, hint=MISSING_HINT)
-    preparation = prepare_sensing(A, form, kept.preparation if kept else None, kept is not None, explicit)
+    with torch.no_grad():
+        preparation = prepare_sensing(A, form, kept.preparation if kept else None, kept is not None, explicit)
     if kept is not None:
         kept.preparation = preparation
     is_tracked = needs_gradients(A, b, form.dtype, options)
