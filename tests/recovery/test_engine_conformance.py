@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torchl1l2 as tl
 from torchl1l2.engines.fit import Fit
-from torchl1l2.engines.host import search_supports
+from torchl1l2.engines.numba import fit_with_numba
 
 kinds = pytest.mark.parametrize("kind", ["real", "complex", "nonnegative"])
 NOTHING = torch.empty(3, 0, dtype=torch.int64)
@@ -75,7 +75,7 @@ def test_a_fit_that_grows_in_blocks(is_single, count, kind):
 def test_seeds_lead_each_chain_where_growth_alone_does_not():
     A, x = tl.problems.gaussian_matrix(40, 200), tl.problems.sparse_signals(200, 18, decades=0, batch=3)
     seeds = torch.stack([torch.full((3, 18), -1), support_of(x)], 1)
-    fits = search_supports(pose(A, x @ A.T).task(with_rank=True), seeds, [2.0, 2.0])
+    fits = fit_with_numba(pose(A, x @ A.T).task(with_rank=True), seeds, [2.0, 2.0])
     assert not finds(Fit(*(field[:, 0] for field in fits)), x).any()
     assert finds(Fit(*(field[:, 1] for field in fits)), x).all()
 

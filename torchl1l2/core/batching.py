@@ -38,6 +38,8 @@ def moved(value: Batch, device: torch.device) -> Batch:
         result = System(value.sensing.on_host, value.b.to(device))
     elif isinstance(value, tuple) and hasattr(value, "_fields"):
         result = type(value)(*(moved(field, device) for field in value))
+    elif isinstance(value, tuple):
+        result = tuple(moved(field, device) for field in value)
     return result
 
 

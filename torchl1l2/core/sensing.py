@@ -258,6 +258,10 @@ class MatrixSensing(Sensing):
         return self.transposed.index_select(0, index.flatten()).unflatten(0, index.shape)
 
     @cached_property
+    def is_row_used(self) -> Tensor:
+        return self.matrix.any(-1)
+
+    @cached_property
     def transposed(self) -> Tensor:
         return self.matrix.mT.contiguous()
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..operators import Operator
-from .sensing import Sensing
+from .sensing import MatrixSensing, Sensing
 
 # Entries in one tensor of signals. On a CPU 1 MB stays in the cache; a GPU needs more to be kept busy.
 _CHUNK_ENTRIES = 2**17
@@ -43,9 +43,9 @@ class System:
 
     def rows(self) -> Tensor:
         """How many each problem has, `(count, 1)`, without the zeros that pad it to the others' length."""
-        if self.matrix is None:
+        if not isinstance(self.sensing, MatrixSensing):
             return self.b.real.new_full((len(self), 1), self.m)
-        is_present = (self.matrix != 0).any(-1) | (self.b != 0)
+        is_present = self.sensing.is_row_used | (self.b != 0)
         return is_present.sum(-1, keepdim=True).clamp(min=1).to(self.b.real.dtype)
 
     def residual(self, x: Tensor) -> Tensor:

@@ -1,22 +1,14 @@
 """Combinatorial search is written once, in Numba. Problems on another device come to the host for it."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from ..core.batching import concatenate, moved, take
-from .fit import Fit, FitTask
-from .numba import fit_with_numba, terms_with_numba
+from .numba import terms_with_numba
 from .terms import Terms, TermsTask, has_tableau
 from .torch import pursue_terms
 
 HOST = torch.device("cpu")
-
-
-def search_supports(task: FitTask, seeds: Tensor, patience: Sequence[float]) -> Fit:
-    """Of a matrix: several fits for each problem, from the seeds `(count, chains, width)`."""
-    return moved(fit_with_numba(moved(task, HOST), seeds.cpu(), patience), seeds.device)
 
 
 def search_terms(task: TermsTask, seeds: Tensor) -> Terms:

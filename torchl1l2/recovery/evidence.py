@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import divide, dot, norm, squared
+from ..core.sensing import MatrixSensing, Sensing
 from ..engines.fit import Fit, FitTask
 from .policy import Policy
 from .problem import Best, Problem
@@ -170,6 +171,21 @@ def _odds_of_signal_in_residual(problem: Problem, task: FitTask, fit: Fit) -> Te
     # A level that is far too low is overruled by a residual that looks like white noise.
     is_far = (fit.energy > policy.poor_fit**2 * task.noise_energy) & (problem.noise_variance > 0)
     return torch.where(is_far, by_its_spectrum(), odds) if is_far.any() else odds
+
+
+def usable_spread(sensing: Sensing, policy: Policy) -> Tensor:
+    """NaN where columns are coherent, or a few eigenvalues would decide alone."""
+    assert isinstance(sensing, MatrixSensing)
+    is_narrow = sensing.spread < policy.widest_spectrum * sensing.m / sensing.n
+    return torch.where(is_narrow & (sensing.coherence <= policy.coherent), sensing.spread, torch.nan)
+
+
+def odds_by_spread(problem: Problem, fit: Fit) -> Tensor:
+    """The log odds that a matrix's residual is signal, by the test of `engines.settling`, or else NaN."""
+    system, residual = problem.system, problem.residual(fit.signal(problem.system.n))
+    seen = norm(system.A.adjoint(residual) * system.sensing.column_scale).square() / fit.energy
+    excess, spare = seen * (system.m / system.n) - 1, problem.groups.freedom * (system.m - fit.size)
+    return spare / 2 * (excess - usable_spread(system.sensing, problem.policy) / 2)
 
 
 def _odds_against_white(problem: Problem, vector: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ._descent import CONVERGED, DIVERGED, MAX_ITER, ROUNDING, STALLED, newton_direction, step_length
 from ._polling import poll
-from ._runtime import Array, helper, inlined, integer, kernel
+from ._runtime import Array, helper, integer, kernel
 from ._support import Support, enter, leave, new_support, store
 from ._vectors import add_scaled, assign, correlate, dot, gather, project, residual, select_largest
 
@@ -52,7 +52,7 @@ def _slack(gradient: float, penalty: float, nonnegative: bool) -> float:
 
 
 # x += t d, with t cut at the first sign change. Returns that entry's place, or -1.
-@inlined
+@helper
 def _advance(support: Support, direction: Array, size: int, length: float, keep_last: bool) -> int:
     blocker = integer(-1)
     for i in range(size):
@@ -65,7 +65,7 @@ def _advance(support: Support, direction: Array, size: int, length: float, keep_
 
 
 # Price every column and shortlist the worst violators outside S. Returns their number.
-@inlined
+@helper
 def _price_all(
     A: Array,
     support: Support,
@@ -103,7 +103,7 @@ def _price_shortlist(
 
 
 # Pivot to a stationary point. Returns the support's size, the pivots taken and the status.
-@inlined
+@helper
 def _descend(
     A: Array,
     b: Array,
@@ -190,7 +190,7 @@ def _descend(
 
 
 # S = the largest non-zeros of x that fit. Returns its size.
-@inlined
+@helper
 def _load(A: Array, x: Array, support: Support, work: Scratch) -> int:
     for j in range(len(x)):
         work.score[j] = abs(x[j])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ._cholesky import solve_lower, solve_upper
 from ._polling import poll
-from ._runtime import Array, helper, inlined, integer, kernel
+from ._runtime import Array, helper, integer, kernel
 from ._support import extend
 from ._tableau import ENERGY, Tableau, append, drop, resolve
 from ._vectors import assign, energy_of, squared
@@ -34,7 +34,7 @@ class Scratch(NamedTuple):
     rates: Array
 
 
-@inlined
+@helper
 def _tableau(tables: Tableau, c: int) -> Tableau:
     return Tableau(
         tables.rows[c],
@@ -75,7 +75,7 @@ def _plant(table: Tableau, channel: Channel, work: Scratch) -> int:
 # Add one channel's evidence for each block. Toggling a block changes ||r||^2 by v^H M^-1 v, and the other
 # values by the tableau's columns times the `shifts` M^-1 v. For a block that is in, v holds its values and M
 # their covariance. For another, v holds its correlations and M the part of its Gram matrix outside the span.
-@inlined
+@helper
 def _weigh(
     table: Tableau, channel: Channel, work: Scratch, c: int, size: int, edges: Array, half: float
 ) -> None:
@@ -146,7 +146,7 @@ def _overshoot(
     return total
 
 
-@inlined
+@helper
 def _channel(task: Channel, number: int, c: int) -> Channel:
     grams = task.gram[number % len(task.gram)]
     return Channel(

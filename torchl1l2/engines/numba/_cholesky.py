@@ -2,7 +2,7 @@
 
 import math
 
-from ._runtime import Array, helper, inlined
+from ._runtime import Array, helper
 from ._vectors import squared
 
 
@@ -45,7 +45,7 @@ def solve_upper(L: Array, x: Array, size: int) -> None:
 
 
 # Delete one row, then rotate pairs of columns until L is triangular again.
-@inlined
+@helper
 def remove_row(L: Array, row: int, size: int) -> None:
     for i in range(row, size - 1):
         for j in range(i + 2):

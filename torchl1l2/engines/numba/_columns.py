@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ._polling import poll
-from ._runtime import Array, helper, inlined, integer, pick
+from ._runtime import Array, helper, integer, pick
 from ._support import Support, extend
 from ._vectors import STRIP, Number, assign, combine, conjugate, energy_of, gather, project
 
@@ -37,7 +37,7 @@ def new_shortlist(block: int, m: int, capacity: int, dtype: DTypeLike) -> Shortl
 
 
 # Make the first `count` of the shortlist ready for `append`.
-@inlined
+@helper
 def fetch(columns: Columns, shortlist: Shortlist, count: int) -> None:
     if len(columns.gram) == 0:
         rows = shortlist.rows
@@ -47,7 +47,7 @@ def fetch(columns: Columns, shortlist: Shortlist, count: int) -> None:
 
 
 # A large support comes from far away in memory, so up to `_AHEAD` candidates share each reading of it.
-@inlined
+@helper
 def _multiply_ahead(shortlist: Shortlist, first: int, count: int, support: Support, size: int) -> None:
     for i in range(0, size, STRIP):
         for place in range(first, min(first + _AHEAD, count)):
@@ -75,7 +75,7 @@ def _products(
 
 
 # Put that column at place `size` of the support, with the value 0. Returns a^H b.
-@inlined
+@helper
 def append(
     columns: Columns, support: Support, size: int, shortlist: Shortlist, place: int, count: int, b: Array
 ) -> Number:

@@ -24,7 +24,7 @@ from ._complex_steps import (
 from ._descent import CONVERGED, DIVERGED, MAX_ITER, ROUNDING, STALLED, TINY
 from ._magnitudes import Magnitudes, minimise_magnitudes, new_magnitudes
 from ._polling import poll
-from ._runtime import Array, helper, inlined, integer, kernel
+from ._runtime import Array, helper, integer, kernel
 from ._tiled_cholesky import padded
 from ._vectors import add_scaled, select_largest
 from ._working_set import WorkingSet, admit, correlate_set, energy, inner, move_to, new_working_set
@@ -66,7 +66,7 @@ def _linearise(working: WorkingSet, steps: Steps, size: int, fraction: float, sh
 
 
 # Iterate to a stationary point. Returns the support's size, the iterations taken and the status.
-@inlined
+@helper
 def _descend(
     A: Array,
     problem: Problem,

@@ -10,7 +10,7 @@ import math
 
 from ...solution import Status
 from ._cholesky import solve_lower, solve_upper
-from ._runtime import Array, helper, inlined
+from ._runtime import Array, helper
 from ._vectors import add_scaled, assign, dot
 
 CONVERGED, MAX_ITER = int(Status.CONVERGED), int(Status.MAX_ITER)
@@ -45,7 +45,7 @@ def _excess_fraction(fitted: float, penalised: float, eps: float) -> float:
 
 
 # The change of the shift with which the step has <x, d> = room. Each vector has been multiplied by L^-1.
-@inlined
+@helper
 def _change_of_shift(
     correlation: Array, slope: Array, x: Array, size: int, fitted: float, eps: float, room: float
 ) -> float:
@@ -60,7 +60,7 @@ def _change_of_shift(
 # d = -(A_S^T A_S)^-1 (A_S^T r + slope / c), from direction = A_S^T r. The slope holds -shift x. That shift
 # moves within [0, pull] so that <x, d> comes nearest to `room`. Overwrites the slope and x.
 # Returns the curvature c ||A_S d||^2, c, and the shift.
-@inlined
+@helper
 def newton_direction(
     factor: Array,
     direction: Array,
@@ -96,7 +96,7 @@ def newton_direction(
 
 
 # Parallel steps that shrink by a steady rate add up to 1 / (1 - rate) times the present one.
-@inlined
+@helper
 def _extrapolation(direction: Array, previous: Array, size: int) -> float:
     overlap, before = dot(direction, previous, size), dot(previous, previous, size)
     if not overlap > _PARALLEL * math.sqrt(before * dot(direction, direction, size)):
@@ -105,7 +105,7 @@ def _extrapolation(direction: Array, previous: Array, size: int) -> float:
 
 
 # How far to go along the direction, whose product with x is `outward`. It becomes the `previous` one.
-@inlined
+@helper
 def step_length(
     direction: Array,
     previous: Array,

@@ -7,7 +7,7 @@ from ..terms import CLEAR_GAP, DESCENTS, EXCHANGE_MARGIN, PLANTED, REFINEMENTS, 
 from ._gram_rows import GramRows, compute_rows
 from ._polling import poll
 from ._pricing import best_column
-from ._runtime import Array, helper, inlined, integer, kernel
+from ._runtime import Array, helper, integer, kernel
 from ._tableau import (
     ENERGY,
     STRAIN,
@@ -58,7 +58,7 @@ def _enter(
     return append(table, resolved, size, column, gram.rows[gram.place[column]], leniency * posed.least_pivot)
 
 
-@inlined
+@helper
 def _best_after(table: Tableau, posed: Posed, row: Array, shift: Number, weight: float) -> tuple[int, float]:
     return best_column(table.correlation, table.novelty, row, shift, weight, -1.0 * posed.nonnegative)
 
@@ -116,7 +116,7 @@ def _prune(table: Tableau, posed: Posed, size: int, target: int) -> int:
 
 
 # Offer each term's place to the other columns, the latest term first, until none is taken.
-@inlined
+@helper
 def _exchange(table: Tableau, gram: GramRows, posed: Posed, size: int, most: int) -> int:
     n, place, refused = len(posed.scale), size - 1, 0
     while refused < size and most > 0:
@@ -141,7 +141,7 @@ def _exchange(table: Tableau, gram: GramRows, posed: Posed, size: int, most: int
 
 
 # Drop `count` terms, and fill their places with other columns.
-@inlined
+@helper
 def _replace(
     table: Tableau, gram: GramRows, posed: Posed, size: int, count: int, number: int, banned: Array
 ) -> int:
@@ -160,7 +160,7 @@ def _replace(
 
 
 # The true ||r||^2, after at most `steps` of iterative refinement: x += (A_S^H A_S)^-1 A_S^H r.
-@inlined
+@helper
 def _refine(table: Tableau, posed: Posed, size: int, steps: int, work: Scratch) -> float:
     n, m, rows, value, least = len(posed.scale), len(posed.b), table.rows, work.value, math.inf
     gather(work.columns, integer(0), posed.A, table.column, size)
@@ -185,7 +185,7 @@ def _refine(table: Tableau, posed: Posed, size: int, steps: int, work: Scratch) 
 
 
 # The best fit of a first descent and of a round for each move. Returns its size, with the tableau set to it.
-@inlined
+@helper
 def _search(
     table: Tableau,
     gram: GramRows,
@@ -229,7 +229,7 @@ def _search(
 
 
 # The least and the mean squared distance of a column from the span of S: see `Fit`
-@inlined
+@helper
 def _clearance(table: Tableau, posed: Posed, size: int, most_variance: float) -> tuple[float, float]:
     novelty, nearest, total, count = table.novelty, 1 / most_variance, 0.0, 0
     for i in range(size):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...common.precision import full_precision
-from ...common.tensors import norm
+from ...common.tensors import in_precision, norm
 from ...core.sensing import MatrixSensing, Sensing
 from ...core.system import System
 from ...noise.whitening import MOST_TERMS, ROWS_PER_FAULT, polynomials
@@ -143,3 +143,24 @@ def settle_with_numba(task: SettlingTask) -> Answers:
         plan.no_fits, answers, task.limits, idle=plan.idle,
     )  # fmt: skip
     return answers
+
+
+def ridge_with_numba(system: System, column: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
+    """Of each b on several lists of unit columns, `(count, chains, width)`: the values, and `||r||^2`."""
+    from ._ridge import ridge_batch
+    from ._runtime import run_threaded, to_array, to_matrices
+    from ._support import new_support
+
+    assert isinstance(system.sensing, MatrixSensing)
+    unit, b, lists = system.sensing.double.unit, to_array(system.b), column.flatten(0, 1).contiguous().numpy()
+    assert isinstance(unit, MatrixSensing)
+    values, energies = np.zeros(lists.shape, b.dtype), np.empty(len(lists))
+
+    def workspace(watch: np.ndarray) -> tuple[Any, ...]:
+        return new_support(lists.shape[1], 0, watch, b.dtype), np.empty_like(b[0])
+
+    run_threaded(
+        ridge_batch, len(lists), workspace, to_matrices(unit.transposed), b, ridge, lists, values, energies
+    )
+    value, energy = (in_precision(torch.from_numpy(field), system.b.dtype) for field in (values, energies))
+    return value.view(column.shape), energy.view(*column.shape[:2], 1)

@@ -6,7 +6,7 @@ from ._columns import Columns, Shortlist, append, correlate_by_gram, correlate_e
 from ._least_squares import Goal, Scratch, misfit, refit
 from ._polling import poll
 from ._pricing import best_column
-from ._runtime import Array, inlined, integer
+from ._runtime import Array, helper, integer
 from ._support import Support
 from ._vectors import Number, assign, combine, dot, select_largest, squared
 
@@ -21,7 +21,7 @@ _SPARE_TRIES = 4  # so that a few refusals by chance do not end a block
 
 
 # The fall in ||r||^2 if the column at place `size` stays, or -1 if it may not. `overlap` is its a^H b.
-@inlined
+@helper
 def _gain(support: Support, size: int, overlap: Number, work: Scratch) -> float:
     row = support.factor[size]
     if row[size].real ** 2 < INDEPENDENT:
@@ -33,7 +33,7 @@ def _gain(support: Support, size: int, overlap: Number, work: Scratch) -> float:
 
 # With q the direction that the newest column adds: A^H r += (q^H b) A^H q, and novelty -= |A^H q|^2.
 # A^H q follows from the column's row of the Gram matrix, which costs a pass over A unless it is given.
-@inlined
+@helper
 def _deflate(columns: Columns, support: Support, newest: int, shortlist: Shortlist, work: Scratch) -> None:
     image, row, n = work.images[newest], support.factor[newest], len(work.novelty)
     if len(columns.gram):
@@ -54,7 +54,7 @@ def _deflate(columns: Columns, support: Support, newest: int, shortlist: Shortli
 
 # Up to `limit` columns with the largest gains |a^H r|^2 / novelty. Returns their number. `unit` is the gain
 # of a significance of 1. Reading a column is dear, so those far below that are left, but for the very best.
-@inlined
+@helper
 def _choose(chosen: Array, work: Scratch, limit: int, unit: float, nonnegative: bool) -> int:
     score, correlation, novelty = work.score, work.correlations[0], work.novelty
     if limit == 1:
@@ -74,7 +74,7 @@ def _choose(chosen: Array, work: Scratch, limit: int, unit: float, nonnegative: 
 
 # Enter the seeds, then the best columns, `block` for each pass over A. Returns the support's size
 # and ||r||^2, with the least-squares values in place.
-@inlined
+@helper
 def grow(
     columns: Columns,
     b: Array,
@@ -149,7 +149,7 @@ def grow(
 # The columns outside S that lie closest to its span. Greedy growth can surround two close spikes with
 # neighbours that all but fit them, and never take the spikes themselves; these columns then seed a second
 # try.
-@inlined
+@helper
 def list_imitated(support: Support, size: int, work: Scratch) -> int:
     for j in range(len(work.score)):
         work.score[j] = IMITATED - work.novelty[j]

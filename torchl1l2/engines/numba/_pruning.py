@@ -7,7 +7,7 @@ from ._cholesky import solve_lower, solve_upper
 from ._columns import Columns, Shortlist, append, fetch
 from ._least_squares import Goal, Scratch
 from ._polling import poll
-from ._runtime import Array, helper, inlined, integer
+from ._runtime import Array, helper, integer
 from ._support import Support, leave
 from ._vectors import add_scaled, squared
 
@@ -33,7 +33,7 @@ def _variances(support: Support, size: int, work: Scratch) -> None:
 
 
 # Drop one column: with g = (A_S^H A_S)^-1 e, x -= g x_place / g_place and variance -= g^2 / g_place.
-@inlined
+@helper
 def _drop(support: Support, size: int, place: int, work: Scratch) -> int:
     g = work.solved
     for i in range(size):
@@ -49,7 +49,7 @@ def _drop(support: Support, size: int, place: int, work: Scratch) -> int:
 
 
 # Drop the least useful column again and again, noting each in `ranked`. Returns the last and the best size.
-@inlined
+@helper
 def prune(
     support: Support, size: int, energy: float, work: Scratch, goal: Goal, ranked: Array
 ) -> tuple[int, int]:
@@ -75,7 +75,7 @@ def prune(
 
 
 # Bring pruned columns back, until S has its best size.
-@inlined
+@helper
 def restore(
     columns: Columns,
     b: Array,

@@ -19,7 +19,7 @@ from ..published import (
 from ..task import PROGRESS, RESOLVED
 from ._descent import CONVERGED, DIVERGED, MAX_ITER, ROUNDING, STALLED
 from ._polling import poll
-from ._runtime import Array, helper, inlined, kernel
+from ._runtime import Array, helper, kernel
 from ._vectors import assign, correlate, energy_of, residual, squared
 
 _EPSILON = 2.0**-52
@@ -83,7 +83,7 @@ def _value(terms: tuple[float, float, float], lam: float, damping: float) -> tup
 
 
 # `PPGAStep`, from x to `work.trial`
-@inlined
+@helper
 def _step(posed: Posed, x: Array, step_size: float, lam: float, C: float, work: Scratch) -> None:
     trial, energy = work.trial, 0.0
     for j in range(len(x)):
@@ -108,7 +108,7 @@ def _step(posed: Posed, x: Array, step_size: float, lam: float, C: float, work: 
 
 
 # `Model.violation`
-@inlined
+@helper
 def _violation(posed: Posed, x: Array, gradient: Array, C: float, length: float) -> float:
     shift, worst = C / length if length > 0 else 0.0, 0.0
     if length >= posed.radius * (1 - ROUNDING_UNITS * _EPSILON):
@@ -127,7 +127,7 @@ def _violation(posed: Posed, x: Array, gradient: Array, C: float, length: float)
 
 
 # `Task.judge`, but for the limit on iterations
-@inlined
+@helper
 def _judge(posed: Posed, violation: float, previous: float, length: float, tol: float) -> int:
     scale = math.sqrt(energy_of(posed.b, len(posed.b))) + posed.column_norm * length
     at_floor = tol > 0 and PROGRESS * previous <= violation <= ROUNDING * posed.column_norm * scale
@@ -139,7 +139,7 @@ def _judge(posed: Posed, violation: float, previous: float, length: float, tol: 
 
 
 # Iterate on x. Returns the iterations and the status, which is RUNNING if the schedule was too short.
-@inlined
+@helper
 def _iterate(
     posed: Posed,
     x: Array,

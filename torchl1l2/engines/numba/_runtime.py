@@ -49,11 +49,6 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
-def inlined(function: Function) -> Function:
-    """For a function with one caller. Passing its arrays would cost more code than its body."""
-    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
-
-
 @intrinsic
 def _pick(typing_context: Any, which: Any, place: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -9,7 +9,7 @@ from ._descent import TINY
 from ._growth import IMITATED, grow, list_imitated
 from ._least_squares import Fits, Given, Goal, Scratch, descend, misfit, refine, refit
 from ._pruning import prune, restore
-from ._runtime import Array, inlined, integer, kernel
+from ._runtime import Array, helper, integer, kernel
 from ._support import Support
 from ._vectors import assign, energy_of, squared
 from ._verdict import answer, is_exact
@@ -20,7 +20,7 @@ _WELL_POSED = 1e3
 
 
 # The least and the mean squared distance of a column from the span of S: see `Fit`
-@inlined
+@helper
 def _clearance(
     columns: Columns, probes: Array, overlaps: Array, support: Support, size: int, work: Scratch
 ) -> tuple[float, float]:
@@ -55,7 +55,7 @@ def _clearance(
 
 
 # Grow from the seeds, and prune. Returns the size, ||r||^2 and how many columns the grown fit imitated.
-@inlined
+@helper
 def _fit(
     columns: Columns,
     b: Array,
@@ -77,7 +77,7 @@ def _fit(
     return best_size, refit(support, best_size, b, work.residuals[0], work.solved), imitated
 
 
-@inlined
+@helper
 def _store_fit(fits: Fits, chain: int, support: Support, size: int, energy: float, work: Scratch) -> None:
     fits.energy[chain, 0] = energy
     for i in range(len(work.ranked)):
@@ -87,7 +87,7 @@ def _store_fit(fits: Fits, chain: int, support: Support, size: int, energy: floa
 
 
 # unit = b over its length, which is returned. Dividing by the peak first keeps the squares in range.
-@inlined
+@helper
 def _normalise(unit: Array, b: Array) -> float:
     peak = TINY
     for i in range(len(b)):

@@ -4,7 +4,7 @@ import math
 
 from ._descent import TINY
 from ._polling import poll
-from ._runtime import Array, helper, inlined
+from ._runtime import Array, helper
 
 TILE = 4  # 16 sums share 8 loads; `_subtract_products` is written out for this size
 RIDGE = 1e-13  # of the diagonal: above the rounding in a pivot, so that dependent columns stay factorable
@@ -17,7 +17,7 @@ def padded(size: int) -> int:
 
 
 # L[i + a, j + b] -= <L[i + a, :depth], L[j + b, :depth]> over one tile
-@inlined
+@helper
 def _subtract_products(L: Array, i: int, j: int, depth: int) -> None:
     s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
     for t in range(depth):

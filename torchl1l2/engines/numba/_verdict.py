@@ -5,13 +5,13 @@ import math
 from ..settling import GLANCED_ROWS, Answers, Limits
 from ._columns import Columns, correlate_by_gram, correlate_each
 from ._least_squares import Given, Goal, Scratch
-from ._runtime import Array, inlined
+from ._runtime import Array, helper
 from ._support import Support
 from ._vectors import energy_of, project, squared
 
 
 # `recovery.exactness`: b has no zero and no repeated size, and no column lies near the span of the others.
-@inlined
+@helper
 def is_exact(b: Array, rounding: float, clearance: float, spare: float, limits: Limits, sizes: Array) -> bool:
     tolerance, stride, ties = rounding / math.sqrt(len(b)), max(1, len(b) // GLANCED_ROWS), 0
     for i in range(len(b)):
@@ -24,7 +24,7 @@ def is_exact(b: Array, rounding: float, clearance: float, spare: float, limits: 
 
 
 # `recovery.evidence.is_clear` without the residual's spectrum: log odds against the fit, or infinity
-@inlined
+@helper
 def _odds_against(
     value: Array, variance: Array, size: int, energy: float, goal: Goal, limits: Limits
 ) -> float:
@@ -47,7 +47,7 @@ def _odds_against(
 
 
 # The most that any `Noise.evidence` gives for r = Ax - b. `polynomials` has rows of unit length.
-@inlined
+@helper
 def evidence(r: Array, b: Array, energy: float, freedom: float, polynomials: Array, shares: Array) -> float:
     m, trend = len(r), 0.0
     project(shares, polynomials, r, len(polynomials))
@@ -73,7 +73,7 @@ def evidence(r: Array, b: Array, energy: float, freedom: float, polynomials: Arr
 
 
 # How much more of a vector's energy the columns see than they would of white noise
-@inlined
+@helper
 def _excess(columns: Columns, support: Support, size: int, energy: float, work: Scratch) -> float:
     m, n = columns.A.shape
     if len(columns.gram):
@@ -84,7 +84,7 @@ def _excess(columns: Columns, support: Support, size: int, energy: float, work: 
 
 
 # Write the fit as a problem's answer, and judge it as a noisy one. Its residual must be in `work`.
-@inlined
+@helper
 def answer(
     answers: Answers,
     row: int,

@@ -15,6 +15,8 @@ from ...core.bounded import best_inside
 from ...core.box import Box
 from ...core.linalg import shortest_solution
 from ...engines.fit import Fit
+from ...operators import Dense
+from ..evidence import usable_spread
 from ..problem import Problem
 
 _STEPS = 500  # of conjugate gradients at most, in each of two runs; few columns need about twice their number
@@ -54,8 +56,18 @@ def entries_in_use(problem: Problem, x: Tensor) -> Tensor:
     return problem.groups.pooled(x.abs()) > 0
 
 
+def is_like_random(problem: Problem) -> bool:
+    """Such a matrix has about full rank, which spares its spectrum."""
+    sensing = problem.system.sensing
+    return (
+        sensing.matrix is not None
+        and sensing.is_shared
+        and bool(usable_spread(sensing, problem.policy).isfinite())
+    )
+
+
 def spare_rows(problem: Problem, x: Tensor) -> Tensor:
-    rank = problem.task(with_rank=True).rank.minimum(problem.system.rows())
+    rank = problem.task(with_rank=not is_like_random(problem)).rank.minimum(problem.system.rows())
     return rank - entries_in_use(problem, x).sum(-1, keepdim=True)
 
 
@@ -72,10 +84,15 @@ def fitted_on(problem: Problem, allowed: Tensor) -> Tensor:
         return best_inside(unit, Box(zero).restricted(allowed, x), x, zero)
     lengths = divide(scale.amax(-1, keepdim=True), scale).expand(-1, unit.n)
     weights = allowed * divide(lengths, partition.spread(partition.sum(lengths) / partition.size))
-    on_support = (lambda v: unit.A(v * weights)), (lambda y: unit.A.adjoint(y) * weights)
+    A, used = unit.A, torch.arange(unit.n, device=x.device)
+    if unit.matrix is not None and allowed.any():  # products need only the columns that some problem uses
+        used = allowed.any(0).nonzero()[:, 0]
+        A = Dense(unit.matrix[..., used])
+    values, weights = x[:, used], weights[:, used]
+    on_support = (lambda v: A(v * weights)), (lambda y: A.adjoint(y) * weights)
     for _ in range(2):  # the second run wins back what rounding has cost the first
-        x = x + weights * shortest_solution(*on_support, -unit.residual(x), _STEPS)
-    return x
+        values = values + weights * shortest_solution(*on_support, unit.b - A(values), _STEPS)
+    return x.index_copy(-1, used, values)
 
 
 def margins(problem: Problem, x: Tensor) -> Tensor:

@@ -10,13 +10,14 @@ from ...core.batching import choose, concatenate, for_some, take
 from ...core.box import Box
 from ...core.driver import Stage, run, silent
 from ...engines.fit import Fit, work
-from ..evidence import is_natural, is_smeared
+from ..evidence import is_natural, is_smeared, odds_by_spread
 from ..modelling import best_model
 from ..posterior import posterior_mean
 from ..problem import Best, Estimate, Problem
 from ..sampling import WORKING_COLUMNS, Chains, sample
 from ..shrinkage import suits_message_passing
 from ..stages import STAGES
+from ..stages.greedy import fit_from_nothing
 from .fits import (
     Limit,
     as_fit,
@@ -24,6 +25,9 @@ from .fits import (
     entries_in_use,
     fitted_on,
     in_any_channel,
+    is_like_random,
+    margins,
+    spare_rows,
     thresholded,
 )
 from .selection import select
@@ -31,9 +35,32 @@ from .selection import select
 _MOST_WORK = 2**28  # for sampling among incoherent columns, where it gains less the larger A is
 
 
-def stages_for(groups: int | None) -> tuple[Stage, Stage]:
+def stages_for(groups: int | None) -> tuple[Stage, ...]:
     """For at most so many groups."""
-    return partial(_estimated, groups), partial(_sampled, groups)
+    later = partial(_estimated, groups), partial(_sampled, groups)
+    return (_greedy, *later) if groups is None else later
+
+
+def _greedy(problem: Problem, _: None) -> tuple[Best, Tensor]:
+    """An easy problem's groups show in a fit of single entries, which needs no spectrum."""
+    policy, groups, single = problem.policy, problem.groups, problem.ungrouped()
+    if not (problem.engine.pivots and is_like_random(problem)):
+        no = torch.zeros_like(problem.system.b[:, :1], dtype=torch.bool)
+        return Best(as_fit(problem, problem.system.zeros()), no, no), no
+    limit = Limit()
+    entries = fit_from_nothing(single, single.task(with_rank=False)).signal(problem.system.n)
+    first = best_groups(problem, limit, groups.pooled(squared(entries)))
+    fit = as_fit(problem, thresholded(problem, limit, fitted_on(problem, first)))
+    is_in, mean = entries_in_use(problem, fit.value), groups.mean_over_channels
+    weakest = margins(problem, fit.value).masked_fill(~is_in, torch.inf).amin(-1, keepdim=True)
+    is_doubtful = (fit.energy <= problem.rounding**2) | (
+        spare_rows(problem, fit.value) < (1 - policy.fullest) * problem.system.m
+    )
+    clear = (weakest > policy.weak_margin) & (mean(fit.energy) < policy.largest_residual)
+    clear &= ~in_any_channel(problem, is_doubtful) & (
+        groups.channels * mean(odds_by_spread(problem, fit)) < 0
+    )
+    return Best(fit, torch.zeros_like(clear), clear), clear
 
 
 def _estimated(most: int | None, problem: Problem, best: Best | None) -> tuple[Best, Tensor]:

@@ -43,7 +43,7 @@ def _of_inexact(problem: Problem, draft: Draft) -> Answer:
         answer = _under_best_noise(problem, draft, answer, doubtful)
     if problem.groups.nonnegative or problem.is_noise_imposed:  # a sign leaves entries no way to cancel
         return answer
-    return for_some(doubtful, answer, or_lasso, answer, problem)
+    return for_some(doubtful, answer, or_lasso, problem, answer)
 
 
 def _under_best_noise(problem: Problem, draft: Draft, answer: Answer, doubtful: Tensor) -> Answer:

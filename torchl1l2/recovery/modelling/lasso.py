@@ -20,6 +20,7 @@ from ..evidence import median_of_fitted
 from ..problem import Answer, Draft, Method, Problem
 from ..selection import leans_on_short_columns
 from ..stages.greedy import fit_from_nothing
+from ..stages.host import on_host
 
 
 def may_imitate(problem: Problem, draft: Draft) -> Tensor:
@@ -35,7 +36,8 @@ def may_imitate(problem: Problem, draft: Draft) -> Tensor:
     return (~is_sound | is_crowd) & (fit.energy < policy.largest_residual) & problem.may_err
 
 
-def or_lasso(answer: Answer, problem: Problem) -> Answer:
+@on_host
+def or_lasso(problem: Problem, answer: Answer) -> Answer:
     policy, task = problem.policy, problem.task(with_rank=True)
     floor = (policy.strong_level * _peak(problem)).square() * task.rank / task.threshold
     strong = fit_from_nothing(problem, task._replace(noise_energy=floor)).trimmed()

@@ -12,12 +12,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...common.tensors import divide, norm
-from ...core.batching import concatenate, for_some, moved, take
+from ...core.batching import concatenate, for_some, take
 from ...core.linalg import Padded
 from ...core.system import System
-from ...engines.choice import NUMBA
 from ...engines.fit import Fit, FitTask
-from ...engines.host import HOST, search_supports
+from ...engines.numba import fit_with_numba
 from ...noise import Whitening
 from ...noise.whitening import MOST_TERMS, polynomials
 from ...operators import Dense
@@ -26,6 +25,7 @@ from ..problem import Problem
 from ..selection import better_of, score
 from ..stages import proposals
 from ..stages.greedy import fit_from_largest, fit_from_nothing
+from ..stages.host import on_host
 from .candidate import Candidate, Point
 
 _ROUNDS = 6  # at most; a round that saves less than a nat is the last
@@ -39,16 +39,13 @@ class Found(NamedTuple):
     modelled: Candidate  # of infinite length where no model has shortened any code
 
 
+@on_host
 def find_noise(problem: Problem) -> Found:
-    """For a matrix. The search is combinatorial, so it runs on the host."""
-    system, matrix = problem.system, problem.system.sensing.unit.matrix
-    assert matrix is not None
-    host = problem._replace(noise_variance=None)  # a given level says nothing of the whitened noise
-    if not matrix.is_cpu:
-        host = moved(host, HOST)._replace(engine=NUMBA)
+    """For a matrix."""
+    system = problem.system
+    problem = problem._replace(noise_variance=None)  # a given level says nothing of the whitened noise
     size = max(1, _PART_ENTRIES // (system.m * system.n))
-    parts = [_search(take(host, slice(first, first + size))) for first in range(0, len(system), size)]
-    return moved(concatenate(parts), matrix.device)
+    return concatenate([_search(take(problem, slice(i, i + size))) for i in range(0, len(system), size)])
 
 
 def _whitened(system: System, whitening: Whitening) -> System:
@@ -146,7 +143,7 @@ def _moved_locally(problem: Problem, task: FitTask, fit: Fit, number: int) -> Fi
     """Among coherent columns, greedy growth is often off by a neighbour."""
     policy = problem.policy
     seeds = proposals.local_moves(problem, fit, policy.local_moves, number)
-    fits = search_supports(task, seeds, [policy.move_patience] * policy.local_moves)
+    fits = fit_with_numba(task, seeds, [policy.move_patience] * policy.local_moves)
     return better_of(problem, task, fit, fits.of_chain(score(problem, task, fits).argmin(-1, keepdim=True)))
 
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ...common.precision import full_precision
 from ...core.groups import Groups
-from ...core.sensing import MatrixSensing
+from ...core.sensing import Sensing
 from ...core.system import System
 from ...engines.numba import settle_with_numba
 from ...engines.settling import Limits, SettlingTask
-from ..evidence import odds_of_margins
+from ..evidence import odds_of_margins, usable_spread
 from ..exactness import least_clearance, least_spare
 from ..options import Options
 from ..policy import Policy
@@ -47,7 +47,7 @@ def settled(given: Given, groups: Groups, options: Options, comes_back: bool) ->
     needed = found.needed_spread
     exact = holds = needed == -math.inf
     if np.isfinite(needed).any():
-        holds = needed < _usable_spread(system, policy)
+        holds = exact | (needed < _usable_spread(system.sensing, policy))
     done, dtype = int(np.count_nonzero(holds)), system.b.numpy(force=True).dtype
     given.progress(done)
     scalars = (
@@ -58,16 +58,11 @@ def settled(given: Given, groups: Groups, options: Options, comes_back: bool) ->
     return Answer(*map(torch.from_numpy, fields)), None if done == len(system) else torch.from_numpy(~holds)
 
 
-def _usable_spread(system: System, policy: Policy) -> np.ndarray:
-    """So low that no noisy fit holds, where columns are coherent or a few eigenvalues would decide alone."""
-    sensing = system.sensing
-    assert isinstance(sensing, MatrixSensing)
-    if "spread" not in sensing.plans:
+def _usable_spread(sensing: Sensing, policy: Policy) -> np.ndarray:
+    if policy not in sensing.plans:
         with torch.no_grad(), full_precision(sensing.device):
-            spread, coherence = sensing.spread.numpy(), sensing.coherence.numpy()
-        is_usable = (coherence <= policy.coherent) & (spread < policy.widest_spectrum * system.m / system.n)
-        sensing.plans["spread"] = np.where(is_usable, spread, np.finfo(float).min)
-    return sensing.plans["spread"]
+            sensing.plans[policy] = usable_spread(sensing, policy).numpy()
+    return sensing.plans[policy]
 
 
 @lru_cache(maxsize=16)

@@ -4,6 +4,7 @@ A residual may hold signal that the prior has missed. So, unless it is known to 
 only if the measurements of such signal would not look like it.
 """
 
+import math
 from functools import reduce
 from itertools import cycle
 from operator import or_
@@ -74,6 +75,7 @@ def hints_of(
     bar = policy.hint_evidence + policy.fault_evidence * (is_fit & (not prior.is_complete))
     # A kind that saves s nats takes at most 2 s noise variances off the error, which has one for each entry.
     bar = bar + _LEAST_GAIN / 2 * is_fit * answer.x.count_nonzero(-1)
+    bar = bar + math.log(prior.channels)  # any one of them sends its set to a trial
     is_telling = is_noisy & (is_fit | (left.square() > policy.nearly_exact))  # or it is an estimate's own
     shown = _shown_by(noises, residual, fitted, bar) * (is_telling & ~is_searched)
     may_imitate = is_noisy & (~is_fit | (prior.is_complete & (left.square() > policy.residuals_at_ease[1])))

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from ...common.tensors import seeded_normal
 from ...core.linalg import Padded
 from ...engines.fit import Fit, capacity
+from ...engines.numba import ridge_with_numba
 from ..problem import Problem
 
 
@@ -36,9 +37,9 @@ def vote(problem: Problem, consensus: Tensor, fits: Fit) -> Tensor:
     policy, system = problem.policy, problem.system
     column = fits.column[..., : math.ceil(policy.voting_share * capacity(system))]
     support = Padded(column.clamp(min=0), column >= 0)
-    value, energy = system.sensing.unit.least_squares(support, system.b, policy.voting_ridge)
+    value, energy = ridge_with_numba(system, column, policy.voting_ridge)
     weight = (-policy.voting_sharpness * (energy + problem.rounding**2).log()).softmax(1)
-    mean = support.scatter(weight * value, system.n).sum(1)  # in one scatter, a GPU would add in any order
+    mean = Padded(*(part.flatten(1) for part in support)).scatter((weight * value).flatten(1), system.n)
     return torch.lerp(consensus, mean, policy.voting_rate)
 
 

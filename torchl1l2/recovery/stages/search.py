@@ -9,17 +9,19 @@ from torch import Tensor
 
 from ...core.batching import RUNNING, choose, run_blocks
 from ...engines.fit import FitTask, smallness
-from ...engines.host import search_supports
+from ...engines.numba import fit_with_numba
 from ..evidence import resolution, room_for_gain
 from ..exactness import is_exact
 from ..problem import Best, Problem
 from ..selection import score, select
 from . import proposals
+from .host import on_host
 from .working_set import working_set_search
 
 Patience = Callable[[Problem, FitTask, Best], Tensor]  # how many rounds without a gain each problem is worth
 
 
+@on_host
 def local_search(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     """Shift, merge and split spikes among coherent columns. An operator does that on a working set."""
     assert best is not None
@@ -30,6 +32,7 @@ def local_search(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     return best, room_for_gain(problem, task, best) == 0
 
 
+@on_host
 def restart_search(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     """Grow fits afresh, from a few of the columns that earlier fits agree on."""
     assert best is not None
@@ -108,7 +111,7 @@ def _round(search: _Search, state: _State, number: int, width: int) -> _State:
     seeds = proposals.local_moves(problem, best.fit, moves, -1 - number if restarts else number)
     if restarts:
         seeds = torch.cat([seeds, proposals.restarts(problem, state.x, restarts, number)], 1)
-    fits = search_supports(task, seeds, [policy.move_patience] * moves + [policy.restart_patience] * restarts)
+    fits = fit_with_numba(task, seeds, [policy.move_patience] * moves + [policy.restart_patience] * restarts)
 
     least, chain = score(problem, task, fits).min(-1, keepdim=True)
     gain = (score(problem, task, best.fit) - least) * task.rank

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.tensors import divide, squared
-from ...core.batching import choose, concatenate, put, take
+from ...common.tensors import divide, norm, squared
+from ...core.batching import choose, concatenate, for_some, put, take
+from ...core.model import Model
 from ..evidence import room_for_gain
 from ..posterior import posterior_mean
 from ..problem import Best, Estimate, Problem
 from ..selection import better_of, select
 from ..shrinkage import cross_validated, suits_message_passing
 from .greedy import fit_from_largest
+from .host import on_host
 from .search import local_patience
 from .working_set import is_settled
 
@@ -25,7 +27,21 @@ def em_vamp(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     best = select(problem, task, fit, estimate)
     if problem.system.matrix is None:
         return best, is_settled(problem, task, best)
+    if problem.groups.nonnegative and problem.noise_variance is None:
+        best = for_some(room_for_gain(problem, task, best) > 0, best, _above_what_signs_leave, problem, best)
     return best, (local_patience(problem, task, best) == 0) & (room_for_gain(problem, task, best) == 0)
+
+
+@on_host
+def _above_what_signs_leave(problem: Problem, best: Best) -> Best:
+    """No fit leaves less than non-negative least squares does, so to a search that much is noise."""
+    assert best.estimate is not None
+    task, lam = problem.task(with_rank=True), torch.full_like(best.fit.energy, problem.rounding)
+    x = problem.solve(Model(lam, damping=0 * lam, nonnegative=True), problem.system.zeros(), 0)
+    least = task.residual_variance(norm(problem.residual(x)).square(), x.count_nonzero(-1).unsqueeze(-1))
+    return best._replace(
+        estimate=best.estimate._replace(noise_variance=best.estimate.noise_variance.maximum(least))
+    )
 
 
 class _Found(NamedTuple):
