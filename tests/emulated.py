@@ -109,11 +109,11 @@ class Remote(torch.Tensor):
 
 
 class Device(TorchDispatchMode):
-    """Keeps the `faults`, the names of the `operations` and the number of entries in the `largest` result."""
+    """Keeps the `faults`, the `operations` by name, their `launches`, and the `largest` result's size."""
 
     def __init__(self):
         super().__init__()
-        self.faults, self.operations, self.largest = set(), set(), 0
+        self.faults, self.operations, self.largest, self.launches = set(), set(), 0, 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         inputs, outputs = [], []
@@ -153,6 +153,7 @@ class Device(TorchDispatchMode):
         name = full_name.partition(".")[0].removesuffix("_")
         self.operations.add(name)
         if not function.is_view:
+            self.launches += 1
             self.largest = max([self.largest, *(tensor.numel() for tensor in outputs)])
         faults = [f"no {key} kernel" for key in ("CUDA", "MPS") if not has_kernel(full_name, key)]
         if full_name in NEVER_DETERMINISTIC:

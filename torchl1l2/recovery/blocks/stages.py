@@ -44,7 +44,8 @@ def stages_for(groups: int | None) -> tuple[Stage, ...]:
 def _greedy(problem: Problem, _: None) -> tuple[Best, Tensor]:
     """An easy problem's groups show in a fit of single entries, which needs no spectrum."""
     policy, groups, single = problem.policy, problem.groups, problem.ungrouped()
-    if not (problem.engine.pivots and is_like_random(problem)):
+    has_rows = problem.system.m >= policy.few_rows[1] * problem.threshold  # or a lost group looks like noise
+    if not (problem.engine.pivots and has_rows and is_like_random(problem)):
         no = torch.zeros_like(problem.system.b[:, :1], dtype=torch.bool)
         return Best(as_fit(problem, problem.system.zeros()), no, no), no
     limit = Limit()

@@ -11,6 +11,7 @@ from ...common.precision import full_precision
 from ...core.groups import Groups
 from ...core.sensing import Sensing
 from ...core.system import System
+from ...engines.fit import work
 from ...engines.numba import settle_with_numba
 from ...engines.settling import Limits, SettlingTask
 from ..evidence import odds_of_margins, usable_spread
@@ -22,10 +23,21 @@ from ..stages import STAGES
 from ..stages.greedy import patience_for
 from .prior import Given
 
+_MOST_HOSTED_WORK = 2**26  # a fit of about a millisecond
+
 
 def may_settle(system: System, options: Options) -> bool:
-    """Not if the caller has named a kind of noise, which then needs no evidence."""
-    return len(system) > 0 and options.noise_model in ("auto", "white") and options.stages is STAGES
+    """Not if the caller has named a kind of noise, which then needs no evidence.
+
+    A device's problems come to the host if that is done before thousands of launches could be.
+    """
+    if system.b.is_cpu:
+        is_in_reach = options.engine != "torch"
+    else:
+        is_small = system.sensing.is_shared and work(system) <= _MOST_HOSTED_WORK
+        is_in_reach = options.engine == "auto" and is_small and len(system) <= system.chunk_size()
+    is_usual = options.noise_model in ("auto", "white") and options.stages is STAGES
+    return system.matrix is not None and len(system) > 0 and is_in_reach and is_usual
 
 
 def settled(given: Given, groups: Groups, options: Options, comes_back: bool) -> tuple[Answer, Tensor | None]:

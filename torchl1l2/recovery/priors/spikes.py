@@ -9,12 +9,13 @@ from torch import Tensor
 from ...autodiff.replay import Recipe
 from ...common.tensors import divide, norm
 from ...core import sensing
-from ...core.batching import for_some
+from ...core.batching import for_some, moved
 from ...core.driver import Progress, run
 from ...core.groups import Groups
 from ...core.system import System
 from ...core.units import length_of
-from ...engines.choice import BANDED, NUMBA, Engine, choose_engine
+from ...engines.choice import BANDED, choose_engine
+from ...engines.host import HOST
 from ...operators import Dense, Operator
 from ..modelling import best_model
 from ..options import Options
@@ -49,24 +50,34 @@ class Spikes(Prior):
 
     def _estimate(self, call: Call, given: Given) -> tuple[Answer, Recipe | None]:
         options, system, groups = call.options, given.system, self.groups(given.system)
-        engine = choose_engine(options.engine, system)
-
-        def by_stages(some: Given) -> Answer:
-            return at_unit_length(partial(self._by_stages, call, engine), some)[0]
-
-        if engine is NUMBA and type(self) is Spikes and call.start is None and may_settle(system, options):
-            answer, is_open = settled(given, groups, options, comes_back=call.kept is not None)
-            answer = answer if is_open is None else for_some(is_open, answer, by_stages, given)
+        if type(self) is Spikes and call.start is None and may_settle(system, options):
+            answer = self._settled_first(call, given)
         else:
-            answer = by_stages(given)
+            answer = self._by_stages(call, given)
         if not given.is_tracked:
             return answer, None
         with torch.no_grad():
             x = divide(answer.x / length_of(system.b), system.sensing.column_scale)
         return answer, SparseRecipe(x, answer.method.clone(), groups, given.rounding, options)
 
-    def _by_stages(self, call: Call, engine: Engine, posed: Posed) -> tuple[Answer, None]:
+    def _settled_first(self, call: Call, given: Given) -> Answer:
+        device, hosted = given.system.b.device, given if given.system.b.is_cpu else moved(given, HOST)
+        answer, is_open = settled(hosted, self.groups(given.system), call.options, call.kept is not None)
+        if is_open is not None and int(is_open.sum()) <= hosted.system.chunk_size():  # too few for a device
+            answer, is_open = for_some(is_open, answer, partial(self._by_stages, call), hosted), None
+        answer = answer if hosted is given else moved(answer, device)
+        return (
+            answer
+            if is_open is None
+            else for_some(is_open.to(device), answer, partial(self._by_stages, call), given)
+        )
+
+    def _by_stages(self, call: Call, given: Given) -> Answer:
+        return at_unit_length(partial(self._of_unit_problem, call), given)[0]
+
+    def _of_unit_problem(self, call: Call, posed: Posed) -> tuple[Answer, None]:
         options, system = call.options, posed.system
+        engine = choose_engine(options.engine, system)
         scale = engine.scale(system.sensing)  # which checks A
         settings = posed.given.rounding, options.effort, engine, options.policy, options.noises, posed.length
         problem = Problem(system, self.groups(system), posed.noise_variance, *settings)

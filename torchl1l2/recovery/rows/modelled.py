@@ -66,7 +66,7 @@ def _by_hints(
 
 def _tried(data: Data, options: Options, found: Found, hints: Hints, prior: Prior) -> Found:
     lead = found._replace(answer=found.answer._replace(x=found.answer.x * ~hints.is_in_b.unsqueeze(-1)))
-    trial = _asked_again(data, options, lead, hints.shown.any(-1), _Kinds(hints.shown, hints.possible))
+    trial = _asked_again(data, options, lead, hints.shown.any(-1), _Kinds(hints.shown, hints.shown))
     kinds = _Kinds(torch.zeros_like(hints.shown), hints.possible)
     with torch.no_grad():
         earns_its_fee = best_whitening(data, options, trial, kinds.owed, kinds.allowed)[0].model.any(1)[:, 0]
