@@ -7,6 +7,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from .._report import output_option, publish
+from .banded import banded, traces
 from .compiled import compiled
 from .internal import layer, scaling
 from .measure import Bench
@@ -16,7 +17,7 @@ from .runs import Sheet, merged
 from .workloads import Workload, exact_workloads, inexact_workloads
 
 _RACES = {"exact": exact_workloads, "inexact": inexact_workloads}
-_OTHERS = {part.__name__: part for part in (layer, compiled, scaling)}
+_OTHERS = {part.__name__: part for part in (banded, traces, layer, compiled, scaling)}
 
 
 @click.command(context_settings={"show_default": True})

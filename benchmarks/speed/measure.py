@@ -15,6 +15,7 @@ import torch
 class Score(NamedTuple):
     seconds: float
     quality: float  # as `Instance.score` gives it
+    typical: float = 0.0  # the median of the seconds
 
 
 class Bench(NamedTuple):

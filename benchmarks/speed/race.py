@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from statistics import mean
+from statistics import mean, median
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +17,7 @@ from .runs import Cell, Sheet, number, ratio, seconds
 from .tuning import fastest_setting
 from .workloads import Instance, Workload
 
-_OURS, _TORCH = "**`recover`**", '`engine="torch"`'
+_OURS, _KEPT, _TORCH = "**`recover`**", "`Recoverer`", '`engine="torch"`'
 _BRIEF = 0.5  # seconds: a pass over the problems is repeated until it has taken this long
 _CONTENDER = 0.5  # the share of exact problems that a peer must solve for its time to count
 
@@ -25,9 +25,10 @@ _CONTENDER = 0.5  # the share of exact problems that a peer must solve for its t
 class Entrant(NamedTuple):
     prepare: Callable[[Instance], Call]
     signals: Callable[[Any, Instance], Any] = lambda result, instance: result
+    is_kept: bool = False  # whether a first call on each A goes untimed
 
 
-def _recover(bench: Bench, engine: str, instance: Instance) -> Call:
+def _recover(bench: Bench, engine: str, instance: Instance, keeps: bool = False) -> Call:
     A, b = instance.A, instance.b
     if bench.device.type != "cpu":
         A, b = copy.deepcopy(A).to(bench.device), b.to(bench.device)
@@ -36,9 +37,11 @@ def _recover(bench: Bench, engine: str, instance: Instance) -> Call:
     options: dict[str, Any] = {"engine": engine}
     if instance.shape is not None:
         options |= {"shape": instance.shape, "real": True}
-    if not instance.is_stream:
+    if not (instance.is_stream or keeps):
         return lambda: tl.recover(A, b, **options).x
     recoverer = tl.Recoverer(A, **options)
+    if not instance.is_stream:
+        return lambda: recoverer(b).x
     return lambda: torch.stack([recoverer(frame).x for frame in b])
 
 
@@ -49,13 +52,15 @@ def _entrant(peer: Peer, setting: Setting) -> Entrant:
 def _score(bench: Bench, entrant: Entrant, instances: Sequence[Instance], least_seconds: float = 0) -> Score:
     """Means over the problems. They take turns, so that none finds its matrix still in the cache."""
     calls, times, qualities = [entrant.prepare(instance) for instance in instances], [], []
+    for call in calls if entrant.is_kept else ():
+        call()
     while not times or sum(times) < least_seconds:
         for call, instance in zip(calls, instances, strict=True):
             spent, result = bench.timed(call)
             times.append(spent)
             if len(qualities) < len(instances):
                 qualities.append(instance.score(torch.as_tensor(entrant.signals(result, instance))))
-    return Score(mean(times), mean(qualities))
+    return Score(mean(times), mean(qualities), median(times))
 
 
 class Race:
@@ -69,8 +74,8 @@ class Race:
         rows = [
             row for load in tqdm(self.workloads.values(), disable=None) for row in self._rows(bench, load)
         ]
-        header = ["workload", "solver", "time", "accuracy", "memory", "time over `recover`'s"]
-        return Sheet(header, rows, "Mean time for one call, and its peak extra memory.")
+        header = ["workload", "solver", "time", "median", "accuracy", "memory", "time over `recover`'s"]
+        return Sheet(header, rows, "Mean and median time for one call, and its peak extra memory.")
 
     def _rows(self, bench: Bench, load: Workload) -> Iterator[list[Cell]]:
         instances = [load.make(bench.seed + trial) for trial in range(1 if bench.quick else load.count)]
@@ -86,6 +91,7 @@ class Race:
                 load.label if name == _OURS else "",
                 name,
                 seconds(score.seconds),
+                number(1e3 * score.typical, "{:.3g} ms") if load.count > 3 else "",
                 accuracy,
                 number(megabytes, "{:.0f} MB"),
                 ratio(score.seconds / ours) if counts else "",
@@ -93,6 +99,8 @@ class Race:
 
     def _entrants(self, bench: Bench, load: Workload, instances: Sequence[Instance]) -> dict[str, Entrant]:
         entrants, first = {_OURS: Entrant(partial(_recover, bench, "auto"))}, instances[0]
+        if torch.is_tensor(first.A) and first.b.ndim > 1 and not first.is_stream:
+            entrants[_KEPT] = Entrant(partial(_recover, bench, "auto", keeps=True), is_kept=True)
         if torch.is_tensor(first.A) and bench.device.type == "cpu":
             entrants[_TORCH] = Entrant(partial(_recover, bench, "torch"))
         _score(bench, entrants[_OURS], instances)  # so that no kernel is compiled on the clock

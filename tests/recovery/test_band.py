@@ -52,7 +52,7 @@ def oracle_error(A, b, x):
 @pytest.mark.parametrize("mapped", ["as given", "intercept", "all"])
 @pytest.mark.parametrize("name", BANDS)
 def test_a_band_has_the_operators_gram_matrix(name, mapped):
-    A = BANDS[name](90)
+    A = BANDS[name](160)
     whitening = Whitening.white(torch.zeros(A.shape[0], dtype=torch.float64))
     if mapped == "all":
         weights, reflections = torch.arange(A.shape[0]).double() % 7, whitening.reflections.clone()
@@ -62,8 +62,8 @@ def test_a_band_has_the_operators_gram_matrix(name, mapped):
         whitening = whitening._replace(terms=torch.tensor([1]))
     A = A if mapped == "as given" else Rows.of(whitening, None).compose(A)
     band, matrix = A._band(), A.to_dense(dtype=torch.float64).numpy()
-    written = np.zeros((band.rows, 90))
-    for j, values in enumerate(np.broadcast_to(band.values, (90, band.width))):
+    written = np.zeros((band.rows, 160))
+    for j, values in enumerate(np.broadcast_to(band.values, (160, band.width))):
         rows = band.first[j] + np.arange(band.width)
         is_inside = (rows >= 0) & (rows < band.rows)
         written[rows[is_inside], j] = values[is_inside]
@@ -71,10 +71,10 @@ def test_a_band_has_the_operators_gram_matrix(name, mapped):
 
 
 def test_what_wraps_around_or_is_scattered_has_no_band():
-    scattered = scipy.sparse.random_array((90, 90), density=0.05, rng=0)
+    scattered = scipy.sparse.random_array((160, 160), density=0.05, rng=0)
     for A in (
-        Convolution(90, RICKER, mode="circular"),
-        Convolution((9, 10), np.ones((3, 3))),
+        Convolution(160, RICKER, mode="circular"),
+        Convolution((16, 10), np.ones((3, 3))),
         Sparse(scattered),
     ):
         assert A._band() is None
@@ -94,7 +94,8 @@ def test_what_wraps_around_or_is_scattered_has_no_band():
     ids=lambda options: ", ".join(options),
 )
 @pytest.mark.parametrize("name", BANDS)
-def test_solve_does_as_well_as_on_the_matrix(name, options):
+def test_solve_does_as_well_as_on_the_matrix(name, options, monkeypatch):
+    monkeypatch.setattr("torchl1l2.core.sensing.SMALL_OPERATOR", 0)
     A = BANDS[name](240)
     b, _ = spike_train(A, 0.03, batch=2)
     found = tl.solve(A, b, 0.2, **options)

@@ -1,14 +1,16 @@
 """The interface that both engines offer, and the choice between them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 
 from torch import Tensor
 
 from ..common.checks import check_choice
+from ..core import sensing
 from ..core.sensing import Sensing
 from ..core.system import System
+from ..operators import Sparse
 from .fit import Fit, FitTask
 from .numba import (
     fit_with_band,
@@ -45,20 +47,28 @@ def _fit_once(task: FitTask, seeds: Tensor, patience: float) -> Fit:
     return fit_with_numba(task, seeds, [patience])
 
 
+def _solve_written_out(task: Task, x0: Tensor) -> Outcome:
+    return solve_with_numba(task._replace(system=task.system.explicit_if_small()), x0)
+
+
 ENGINES = ("auto", "torch", "numba")
 NUMBA = Engine(scale_with_numba, solve_with_numba, _fit_once, pivots=True)
 BANDED = Engine(scale_with_band, solve_with_band, fit_with_band, pivots=True)
+_SMALL_SPARSE = replace(NUMBA, solve=_solve_written_out)  # `recover` writes a small A out by itself
 TORCH = Engine(attrgetter("column_scale"), solve_with_torch, fit_with_torch, pivots=False)
 
 
 def choose_engine(name: str, system: System) -> Engine:
     """Resolve the `engine` argument."""
     check_choice(name, "engine", ENGINES)
+    is_small = system.m * system.n <= sensing.SMALL_OPERATOR
+    if name != "torch" and type(system.A) is Sparse and is_small and system.b.is_cpu:
+        return _SMALL_SPARSE
     if name != "torch" and system.sensing.band is not None:
         return BANDED
     obstacle = None
     if system.matrix is None:
-        obstacle = f"an explicit dense matrix, got {type(system.A).__name__}"
+        obstacle = f"a dense or small sparse matrix, or a band, got {type(system.A).__name__}"
     elif system.b.device.type != "cpu":
         obstacle = f"CPU tensors, got {system.b.device}"
     if name == "numba" and obstacle:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 # A support's factor costs up to the square of this for each column, which is then some 50 FFTs.
 WIDEST = 512
+_LEAST_STRETCHES = 4  # of a column's length, in the rows; with fewer, nearly all columns meet
 _COLUMNS_AT_ONCE = 256  # stay in the cache
 _LEAST_FILL = 1 / 4  # of a band, by a sparse matrix's entries; so it takes no more memory than they do
 
@@ -26,7 +27,7 @@ class Band(NamedTuple):
 
     @staticmethod
     def of(values: NDArray, first: NDArray, rows: int) -> "Band | None":
-        if not 0 < values.shape[1] <= WIDEST:
+        if not 0 < values.shape[1] <= min(WIDEST, rows / _LEAST_STRETCHES):
             return None
         return Band(np.array(values, np.float64, order="C"), first, rows, np.zeros((0, len(first))))
 
