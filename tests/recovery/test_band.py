@@ -126,6 +126,13 @@ def test_noisy_spikes_come_near_the_oracle(name):
     assert_close(float(found.noise), 0.01, rtol=0.1, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
+def test_spikes_too_dense_to_resolve_get_no_fit_that_cancels():
+    A, random = Convolution(3000, np.exp(-((np.arange(-15, 16) / 3) ** 2) / 2)), np.random.default_rng(0)
+    x = torch.tensor(random.choice([-1.0, 0.0, 1.0], 3000, p=[0.06, 0.88, 0.06]))
+    assert error(tl.recover(A, random.normal(A(x), 0.02)).x, x) < 1
+
+
 def test_a_trace_with_a_baseline_gaps_and_only_positive_spikes():
     A = BANDS["causal"](3000)
     b, x = spike_train(A, 0.05)

@@ -101,7 +101,7 @@ def recover(
             0 for exact data; None if unknown. For complex data it is the root of `E |noise|^2`.
         nonnegative: Require `x >= 0`. Implies `real`.
         real: Require a real `x` although `A` or `b` is complex.
-        engine: `"torch"`, `"numba"` (matrices on the CPU), or `"auto"`.
+        engine: `"torch"`, `"numba"` (matrices and bands on the CPU), or `"auto"`.
         effort: The most rounds of each search; 0 skips them. By default the evidence decides, up to 100 for
             small matrices and 3 for large. Given, it is spent on every problem without a clear sparse fit.
         progress: Show a progress bar over the problems.
@@ -157,8 +157,8 @@ class Recoverer(nn.Module):
 
     What depends on A alone is computed when a call first needs it, and kept: checks, column norms, an
     operator's matrix, the Gram matrix and the spectrum. Each call uses a product with A to see that A is
-    still the same, and starts afresh if it is not. Answers are those of `recover`, whatever calls came
-    before.
+    still the same, and starts afresh if it is not. Answers are those of `recover`, to rounding, whatever
+    calls came before.
 
     `x`, `residual_norm` and `intercept` are differentiable in b and in A's tensors, once and in reverse mode.
     What the searches have decided is held fixed: the kind of answer, a fit's support, the outliers, and the

@@ -163,14 +163,14 @@ class Policy:
     luck_rarity: float = 5.0
     """A fit must beat what chance reaches once in 150 times. Without that, a fifth of noisy problems with 10
     rows got a fit on nearly 10 columns, and a noise level near 0."""
-    short_column_share: float = 0.3
-    """Short columns may move an answer by this share of its length. Honest fits and estimates differ less."""
+    honest_gap: float = 0.3
+    """Of an answer's length. Honest fits and estimates differ less; short or coherent columns, by more."""
 
     # Whether the data contradicts the model
     fault_evidence: float = 11.0
     """A false alarm in 60,000 problems, so that a batch of several hundred seldom has one."""
     hint_evidence: float = 7.0
-    """Each test sends under one right model in a thousand to the search for its noise, which is dear."""
+    """Each test sends under one right model in a thousand to a trial of its noise, which is dear."""
     poor_fit: float = 3.0
     unexplained_share: float = 0.05
     """The given noise is wrong beyond a factor of 3, plus the 5% of b that shrinkage may leave."""

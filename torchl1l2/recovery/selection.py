@@ -54,8 +54,10 @@ def select(problem: Problem, task: FitTask, fit: Fit, estimate: Estimate) -> Bes
     stands = exact | (stands & ~leans_on_short_columns(problem, signal, estimate.x))
     if system.matrix is None:  # a lasso that has not converged, or has smeared, is nothing to judge a fit by
         risk = task.residual_variance(fit.energy, fit.size) / (1 - fit.size / task.rank)
-        margin = 1.0 if problem.engine.pivots else policy.outdone
-        stands = stands | ((estimate.error == 0) & (margin * risk < estimate.risk))
+        stands = stands | ((estimate.error == 0) & (policy.outdone * risk < estimate.risk))
+        if problem.engine.pivots:  # this one has converged, but b cannot choose between answers far apart
+            is_near = norm(gap) < policy.honest_gap * norm(estimate.x)
+            stands = (stands | (is_near & (risk < estimate.risk))) & (norm(signal) < policy.longest_answer)
         # Exact data is fitted in the end, from the estimate, as a fit that failed has values that cancel.
         stands = exact | (stands & (problem.may_err | (fit.energy <= problem.rounding**2)))
     method = torch.where(stands, Method.LEAST_SQUARES.value, Method.POSTERIOR_MEAN.value)
@@ -71,5 +73,5 @@ def leans_on_short_columns(problem: Problem, x: Tensor, other: Tensor) -> Tensor
     scale = scale / scale.amax(-1, keepdim=True)
     length, given_length = norm(other), norm(other * scale)
     apart, given_apart = norm(x - other) / length, norm((x - other) * scale) / given_length
-    is_far = given_apart > (policy.uneven_columns * apart).clamp(min=policy.short_column_share)
+    is_far = given_apart > (policy.uneven_columns * apart).clamp(min=policy.honest_gap)
     return is_far & (norm(x * scale) > given_length)

@@ -66,6 +66,8 @@ def cross_validated(problem: Problem) -> Estimate:
 
 def _noise_variance(problem: Problem, lasso: _Candidate) -> Tensor:
     """The residual also holds the faint entries, but any part of it outside A's range is only noise."""
+    if problem.engine.pivots and problem.system.m <= problem.system.n:  # such a band reaches about every row
+        return lasso.noise_variance
     spectrum = problem.system.sensing.uniform.spectrum
     values, energies = spectrum.energies(problem.residual(lasso.x))
     zero = spectrum.values[:, -1:] * torch.finfo(values.dtype).eps ** problem.policy.rounding_exponent

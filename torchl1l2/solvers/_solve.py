@@ -89,7 +89,7 @@ def solve(
             `damping` is 0.
         method: `"ppga"`, `"ppga-ml"` or `"ppga-nl"` as published, or `"auto"`, a much faster way to a fixed
             point of the same step.
-        engine: `"torch"`, `"numba"` (dense matrices on the CPU, no `joint` or `groups`), or `"auto"`.
+        engine: `"torch"`, `"numba"` (matrices and bands on the CPU, no `joint` or `groups`), or `"auto"`.
         damping: The power of the denominator, from 0 (the lasso) to 1 (L1/L2).
         weights: Non-negative factors of the entries in the L1 norm, `(..., n)`. A group takes the mean of
             its own.

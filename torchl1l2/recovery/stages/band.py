@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...common.tensors import norm
 from ...core.batching import for_some
 from ...engines.fit import Fit, FitTask
 from ...engines.numba import search_band
@@ -12,6 +13,7 @@ from ..problem import Best, Problem
 from ..selection import select
 from .greedy import fit_from_nothing
 from .search import local_patience
+from .vamp import estimate_of
 from .working_set import is_nearly_exact, working_set_search
 
 
@@ -23,13 +25,10 @@ def band_fit(problem: Problem, _: None) -> tuple[Best, Tensor]:
     return Best(fit, exact, clear), clear
 
 
-def band_search(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
+def band_estimate(problem: Problem, best: Best | None) -> tuple[Best, Tensor]:
     """Many neighbours may imitate a few spikes almost to rounding. Only a beam search finds those."""
     assert best is not None
-    assert best.estimate is not None
-    task = problem.task(with_rank=False)
-    if (fit := _searched(problem, task, best.fit)) is not best.fit:
-        best = select(problem, task, fit, best.estimate)
+    best = select(problem, problem.task(with_rank=False), best.fit, estimate_of(problem).estimate)
     best = for_some(
         is_nearly_exact(problem, best), best, lambda *some: working_set_search(*some)[0], problem, best
     )
@@ -42,4 +41,5 @@ def _searched(problem: Problem, task: FitTask, fit: Fit) -> Fit:
 
 
 def _is_clear(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
-    return is_clear(problem, task, fit.trimmed()) & (fit.energy > problem.policy.nearly_exact)
+    is_sound = (fit.energy > problem.policy.nearly_exact) & (norm(fit.value) < problem.policy.longest_answer)
+    return is_sound & is_clear(problem, task, fit.trimmed())
