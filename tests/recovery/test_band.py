@@ -128,9 +128,33 @@ def test_noisy_spikes_come_near_the_oracle(name):
 
 @pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
 def test_spikes_too_dense_to_resolve_get_no_fit_that_cancels():
-    A, random = Convolution(3000, np.exp(-((np.arange(-15, 16) / 3) ** 2) / 2)), np.random.default_rng(0)
+    A, random = Convolution(3000, bell(3)), np.random.default_rng(0)
     x = torch.tensor(random.choice([-1.0, 0.0, 1.0], 3000, p=[0.06, 0.88, 0.06]))
     assert error(tl.recover(A, random.normal(A(x), 0.02)).x, x) < 1
+
+
+def bell(width):
+    return np.exp(-((np.arange(-4 * width, 4 * width + 1) / width) ** 2) / 2)
+
+
+@pytest.mark.parametrize("options", [{}, {"max_nonzeros": 60}], ids=str)
+def test_close_spikes_under_a_smooth_kernel_are_resolved(options):
+    A, x = Convolution(3000, bell(6)), torch.zeros(3000, dtype=torch.float64)
+    x[50::150], x[57::150], x[66::150] = 2.0, 1.5, -1.0
+    b = np.random.default_rng(0).normal(A(x), 0.003)
+    assert error(tl.recover(A, b, **options).x, x) < 0.01
+
+
+def test_solve_comes_to_rest_under_a_very_smooth_kernel():
+    A = Convolution(3000, bell(15))
+    b, x = spike_train(A, 0.01)
+    assert tl.solve(A, b + A(x.abs() - x), 0.1, max_iter=1000).converged
+
+
+def test_noise_alone_gives_next_to_nothing():
+    b = np.random.default_rng(0).normal(size=20_000)
+    found = tl.recover(Convolution(20_000, RICKER), b)
+    assert found.residual_norm > 0.97 * np.linalg.norm(b)
 
 
 def test_a_trace_with_a_baseline_gaps_and_only_positive_spikes():

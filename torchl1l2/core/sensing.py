@@ -92,9 +92,13 @@ class Sensing:
     def column_scale(self) -> Tensor:
         """One over each column's length, or 0: `(1, n)` or `(count, n)`.
 
-        An operator's are estimates, and it has one for all, `(1, 1)`, unless they plainly differ.
+        A band's are exact. Another operator's are estimates, and it has one for all, `(1, 1)`, unless they
+        plainly differ.
         """
         self.check()
+        if self.band is not None:
+            lengths = torch.from_numpy(self.band.lengths()[None]) * self.band_scale
+            return divide(torch.ones_like(lengths), lengths).to(self.dtype)
         lengths = relative_lengths(self.A, self.column_norm, self.dtype)
         return divide(self.column_norm.reciprocal(), lengths)
 

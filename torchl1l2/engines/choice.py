@@ -15,7 +15,6 @@ from .fit import Fit, FitTask
 from .numba import (
     fit_with_band,
     fit_with_numba,
-    scale_with_band,
     scale_with_numba,
     solve_with_band,
     solve_with_numba,
@@ -53,7 +52,7 @@ def _solve_written_out(task: Task, x0: Tensor) -> Outcome:
 
 ENGINES = ("auto", "torch", "numba")
 NUMBA = Engine(scale_with_numba, solve_with_numba, _fit_once, pivots=True)
-BANDED = Engine(scale_with_band, solve_with_band, fit_with_band, pivots=True)
+BANDED = Engine(attrgetter("column_scale"), solve_with_band, fit_with_band, pivots=True)
 _SMALL_SPARSE = replace(NUMBA, solve=_solve_written_out)  # `recover` writes a small A out by itself
 TORCH = Engine(attrgetter("column_scale"), solve_with_torch, fit_with_torch, pivots=False)
 

@@ -48,6 +48,15 @@ class Band(NamedTuple):
     def width(self) -> int:
         return self.values.shape[1]
 
+    def lengths(self) -> NDArray[np.float64]:
+        """Of the columns of B."""
+        values = np.broadcast_to(self.values, (len(self.first), self.width))
+        energies = np.einsum("jk,jk->j", self.values, self.values) * np.ones(len(values))
+        is_cut = (self.first < 0) | (self.first > self.rows - self.width)
+        row = self.first[is_cut, None] + np.arange(self.width)
+        energies[is_cut] = (values[is_cut] ** 2 * ((row >= 0) & (row < self.rows))).sum(-1)
+        return np.sqrt(energies)
+
     def times(self, right: "Band") -> "Band | None":
         """Only where this is square, with its columns starting on the diagonal. `taken` is left out."""
         if not np.array_equal(self.first, np.arange(self.rows)) or len(right.taken):

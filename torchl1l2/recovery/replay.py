@@ -39,8 +39,6 @@ class SparseRecipe(NamedTuple):
     def replay(self, system: System, variance: Tensor | None, length: Tensor) -> Tensor:
         options = self.options
         engine = tracked(choose_engine(options.engine, system), options.policy.path_steps)
-        if system.matrix is None:  # x is for the columns as the engine has scaled them
-            engine.scale(system.sensing)
         settings = self.rounding, options.effort, engine, options.policy, options.noises
         problem = Problem(system, self.groups, variance, *settings)
         route = _ungrouped if self.groups.partition is None else _grouped

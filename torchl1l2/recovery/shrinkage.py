@@ -116,8 +116,9 @@ def _lower_lam(problem: Problem, path: _Path, number: int, width: int) -> _Path:
     is_level = candidate.risk < policy.path_rise * best.risk
     may_gain = lam > best.lam * policy.path_overshoot
     if problem.engine.pivots:  # exact solutions have a smooth risk, which must fall by its standard error
-        is_early = best.risk * problem.system.m > 1 / 2
-        may_gain = candidate.risk < path.best.risk * (1 - math.sqrt(2 / problem.system.m))
+        is_early, error = best.risk * problem.system.m > 1 / 2, math.sqrt(2 / problem.system.m)
+        is_level = candidate.risk < best.risk * (1 + error)
+        may_gain = candidate.risk < path.best.risk * (1 - error)
     goes_on = (is_early & is_level) | may_gain
     own, mean = _log_weight(problem, candidate), path.mean
     if problem.engine.pivots:  # that last one would only add non-zeros

@@ -2,7 +2,6 @@
 
 from ._band_fit import fit_with_band, search_band
 from ._band_pivots import solve_with_band
-from ._band_support import scale_with_band
 from ._fit import fit_with_numba, ridge_with_numba, scale_with_numba, settle_with_numba
 from ._published import published_with_numba
 from ._sampling import sample_supports
@@ -15,7 +14,6 @@ __all__ = [
     "published_with_numba",
     "ridge_with_numba",
     "sample_supports",
-    "scale_with_band",
     "scale_with_numba",
     "search_band",
     "settle_with_numba",

@@ -13,11 +13,11 @@ from ...core.batching import concatenate, take
 from ...core.linalg import Padded
 from ..fit import INDEPENDENT, Fit, FitTask, capacity, probes
 from ..torch import clearance_and_spare, distances
+from ._band_clusters import clusters, replacement
 from ._band_support import Array, BandSupport, Columns
 
 # Of the threshold, in turn. While much of b is unexplained, true columns look weak.
 _SHARES = 0.25, 1.0
-_NEIGHBOURS = (-1, 1), (-2, -1, 1, 2), (-2, 2)  # in turn; a fourth try gains little
 _MOST_ROUNDS = 100  # at each; a stretch of the band gains a column in about every other
 _MOST_CROWDED = 256  # columns within two widths, beyond which a fit is not sparse, and too dear to go on with
 
@@ -36,7 +36,7 @@ def fit_with_band(task: FitTask, seeds: Tensor, patience: float) -> Fit:
 
 
 def search_band(task: FitTask, fit: Fit) -> Fit:
-    """Mend clusters whose spikes are all off by a place or two, which no single move does."""
+    """Mend clusters in which several spikes are off, which no single move does."""
     return _for_each(_searched, task, torch.where(fit.value != 0, fit.column, -1))
 
 
@@ -57,15 +57,30 @@ def _grown(shares: tuple[float, ...], task: FitTask, overlaps: Array, state: _St
 
 
 def _searched(task: FitTask, overlaps: Array, state: _State) -> _State:
-    """Offer its neighbours to each column that meets another, prune, and keep the stretches that gain."""
-    for places in _NEIGHBOURS:
-        column = state.support.column
-        is_met = state.support.inverse()[state.support.offset[1:] - 1] > 1
-        offered = np.union1d(column, (column[is_met, None] + places).clip(0, task.system.n - 1))
-        state = _better_parts(
-            task, overlaps, state, _settled(task, overlaps, _fit_on(task, overlaps, offered), 1)
-        )
+    """Replace each cluster by the best subset of the columns around it, until none has a better one."""
+    tried: set[bytes] = set()
+    for _ in range(_MOST_ROUNDS):
+        (support, value, _), bar, done = state, _bar(task, state, 1.0), -1
+        net, column = _net(support, value, overlaps), support.column
+        is_kept, new = np.ones(len(column), bool), []
+        for members in clusters(support):
+            if members[0] > done and (key := column[members].tobytes()) not in tried:
+                tried.add(key)
+                chosen = replacement(support, value, net, members, task.groups, bar)
+                if not np.array_equal(chosen, column[members]):  # a cluster that overlaps it has to wait
+                    is_kept[members], done = False, members[-1]
+                    new.append(chosen)
+        if not new:
+            break
+        other = _fit_on(task, overlaps, np.union1d(column[is_kept], np.concatenate(new)))
+        other = _settled(task, overlaps, other, 1.0)
+        state = _better_parts(task, overlaps, state, other)
     return state
+
+
+def _net(support: BandSupport, value: Array, overlaps: Array) -> Array:
+    """`A^T b` for the band's own Gram matrix, with what `taken` stands for held at its present fit."""
+    return overlaps + np.einsum("ij,i->j", support.columns.taken, np.einsum("ik,k->i", support.taken, value))
 
 
 def _settled(task: FitTask, overlaps: Array, state: _State, share: float) -> _State:
@@ -135,19 +150,18 @@ def _round(task: FitTask, overlaps: Array, state: _State, share: float) -> _Stat
         return state
     bar, inverse = _bar(task, state, share), support.inverse()
     gains, partner = np.empty((2, n)), np.empty(n, np.int64)
-    precision, taken = 1 / inverse[support.offset[1:] - 1], np.einsum("ik,k->i", support.taken, value)
+    precision = 1 / inverse[support.offset[1:] - 1]
     price(
         *support.columns[:5], column, support.offset, inverse, precision, value,
-        overlaps + np.einsum("ij,i->j", support.columns.taken, taken), INDEPENDENT, task.groups.nonnegative,
+        _net(support, value, overlaps), INDEPENDENT, task.groups.nonnegative,
         gains, partner, *np.empty((2, size)),
     )  # fmt: skip
     enters = gains[0] - bar > gains[1]
     worth = np.where(enters, gains[0] - bar, gains[1])
     worth[column], partner[column] = bar - value**2 * precision, -1
     moves = support.columns.best_of_cells(worth, column, apart=True)
-    moves = moves[np.argsort(-worth[moves], kind="stable")][
-        : max(0, min(capacity(task.system), int(task.rank) - 1) - size)
-    ]
+    room = max(0, min(capacity(task.system), int(task.rank) - 1) - size)
+    moves = moves[np.argsort(-worth[moves], kind="stable")[:room]]
     while len(moves):
         leaving = column[partner[moves[~enters[moves] & (partner[moves] >= 0)]]]
         trial = _fit_on(task, overlaps, np.setdiff1d(np.setxor1d(column, moves), leaving))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from ...core.sensing import Sensing
 from ..fit import INDEPENDENT
@@ -26,19 +25,16 @@ class Columns(NamedTuple):
 
     @staticmethod
     def of(sensing: Sensing) -> "Columns":
-        from ._skyline import fill_gram
-
         if "columns" not in sensing.plans:
             assert sensing.band is not None
-            (values, first, rows, taken), n = sensing.band, sensing.n
+            (values, first, rows, taken), lengths = sensing.band, sensing.band.lengths()
             lags = np.correlate(values[0], values[0], "full")[values.shape[1] - 1 :]
-            entries, energies = (values, first, rows, lags[: len(lags) * (len(values) == 1)]), np.empty(n)
-            fill_gram(*entries, np.ones(n), np.arange(n), np.arange(n + 1), energies)
-            scale = np.divide(1, np.sqrt(energies), out=np.zeros(n), where=energies > 0)
-            lengths = np.sqrt(energies) * torch.as_tensor(sensing.band_scale, device="cpu").numpy(
-                force=True
-            ).reshape(-1)
-            sensing.plans["columns"] = Columns(*entries, scale, taken * scale, lengths)
+            scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+            lengths = lengths * torch.as_tensor(sensing.band_scale, device="cpu").numpy(force=True).reshape(
+                -1
+            )
+            lags = lags if len(values) == 1 else lags[:0]
+            sensing.plans["columns"] = Columns(values, first, rows, lags, scale, taken * scale, lengths)
         return sensing.plans["columns"]
 
     def best_of_cells(self, worth: Array, support: Array, apart: bool) -> Array:
@@ -59,16 +55,6 @@ class Columns(NamedTuple):
             worth == np.repeat(np.where(wins, best, np.nan), np.diff(edges, append=len(worth)))
         )
         return chosen[np.diff(np.searchsorted(edges, chosen, "right"), prepend=0) > 0]  # the first of a tie
-
-
-def scale_with_band(sensing: Sensing) -> Tensor:
-    """A band gives its columns' lengths exactly, and without a product."""
-    if "column_scale" not in vars(sensing):
-        sensing.check()
-        lengths = Columns.of(sensing).lengths
-        scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-        vars(sensing)["column_scale"] = torch.from_numpy(scale[None]).to(sensing.dtype)
-    return sensing.column_scale
 
 
 class BandSupport:
@@ -114,6 +100,12 @@ class BandSupport:
 
         multiply(image := np.empty_like(v), self.gram, self.offset, v)
         return image - np.einsum("ik,i->k", self.taken, np.einsum("ik,k->i", self.taken, v))
+
+    def dense(self) -> Array:
+        """The band's own Gram matrix, if the layout holds all pairs."""
+        lower = np.zeros((len(self.column),) * 2)
+        lower[np.tril_indices(len(lower))] = self.gram
+        return lower + np.tril(lower, -1).T
 
     def inverse(self) -> Array:
         """Of the band's own Gram matrix, within the layout."""

@@ -1,5 +1,6 @@
 """The engine in plain tensor operations, for any device and any operator."""
 
+from ._clusters import best_subset
 from ._fit import fit_with_torch
 from ._pivots import at_point, whitened_step
 from ._pursuit import pursue_terms
@@ -10,6 +11,7 @@ from ._working_set import fit_by_working_set
 
 __all__ = [
     "at_point",
+    "best_subset",
     "clearance_and_spare",
     "distances",
     "fit_by_working_set",

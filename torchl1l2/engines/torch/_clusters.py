@@ -49,7 +49,7 @@ def regrouped(fit: PoolFit, groups: Groups, price: float, *, thorough: bool) -> 
         correlation = fit.correlation[pool.column[around]] * pool.scale[around] + along.mH @ lost
         loss = float(squared(lost).sum())
         each = max(price, _RESOLUTION * torch.finfo(gram.dtype).eps * loss)
-        subset, worth = _best_subset(gram, correlation, groups, len(members), each, _BEAMS[thorough])
+        subset, worth = best_subset(gram, correlation, groups, len(members), each, _BEAMS[thorough])
         if worth > loss - (len(members) - 0.5) * each:
             kept[members] = False
             is_free.index_fill_(0, around[subset], False)
@@ -74,7 +74,7 @@ def _clusters(fit: PoolFit) -> list[Tensor]:
     return clusters
 
 
-def _best_subset(
+def best_subset(
     gram: Tensor, correlation: Tensor, groups: Groups, most: int, price: float, beam: int
 ) -> tuple[Tensor, float]:
     """The subset that a beam search finds worth most, and that worth: its gain less its price."""

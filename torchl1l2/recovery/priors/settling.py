@@ -60,14 +60,19 @@ def settled(given: Given, groups: Groups, options: Options, comes_back: bool) ->
     exact = holds = needed == -math.inf
     if np.isfinite(needed).any():
         holds = exact | (needed < _usable_spread(system.sensing, policy))
-    done, dtype = int(np.count_nonzero(holds)), system.b.numpy(force=True).dtype
+    done, dtype = int(np.count_nonzero(holds)), system.b.dtype
     given.progress(done)
-    scalars = (
-        field.astype(np.finfo(dtype).dtype, copy=False)
-        for field in (found.residual_norm, found.estimated_noise * per_row)
+    fields = (
+        found.x,
+        exact,
+        found.residual_norm,
+        found.estimated_noise * per_row,
+        *np.zeros((3, len(system), 1), np.int64),
     )
-    fields = found.x.astype(dtype, copy=False), exact, *scalars, *np.zeros((3, len(system), 1), np.int64)
-    return Answer(*map(torch.from_numpy, fields)), None if done == len(system) else torch.from_numpy(~holds)
+    answer = Answer(*map(torch.from_numpy, fields))
+    return answer if answer.x.dtype == dtype else answer.flat(dtype), None if done == len(
+        system
+    ) else torch.from_numpy(~holds)
 
 
 def _usable_spread(sensing: Sensing, policy: Policy) -> np.ndarray:

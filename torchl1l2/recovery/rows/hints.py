@@ -15,8 +15,9 @@ from torch import Tensor
 
 from ...common.precision import full_precision
 from ...common.tensors import in_precision, norm, seeded_normal
+from ...core.sensing import Sensing
 from ...core.units import length_of
-from ...noise import Noises
+from ...noise import NoiseModel, Noises
 from ...noise.whitening import ROWS_PER_FAULT
 from ...operators import Operator
 from ..diagnosis import Fault
@@ -33,6 +34,7 @@ class Hints(NamedTuple):
     shown: Tensor  # by the residual or by b, or imposed by the caller
     possible: Tensor  # beside those
     is_in_b: Tensor  # whether b shows a kind, which x may then have imitated
+    needs_fit: Tensor  # whether only a sparse fit can bear a kind out, as signal would show it too
 
 
 def is_white(call: Call, prior: Prior, answer: Answer) -> bool:
@@ -56,7 +58,7 @@ def hints_of(
 ) -> Hints:
     """b is without any intercept."""
     none, m, noises, policy = torch.zeros_like(answer.noise_model), A.shape[0], options.noises, options.policy
-    nothing = Hints(none, none, none.bool())
+    nothing = Hints(none, none, none.bool(), none.bool())
     if m < ROWS_PER_FAULT or not noises or answer.exact.all():
         return nothing
     rounding = options.rounding(torch.finfo(b.dtype).eps)
@@ -105,8 +107,12 @@ def hints_of(
     possible = none + sum(noises)
     if not is_all_noise.all():
         possible = torch.where(is_all_noise, possible, foreign(residual, fitted))
+    # Faint entries all along a band imitate any baseline, and a trial costs little there.
+    doubted = in_b & int(NoiseModel.BASELINE) * (prior.is_complete and not options.intercept)
+    doubted = doubted if doubted.any() and Sensing.of(A, b).band is not None else none
     in_b = in_b & foreign(b, 0 * b) if in_b.any() else none
-    return Hints(shown & possible | in_b, possible | in_b, in_b.bool())
+    needs_fit, in_b = (doubted & ~in_b).bool(), in_b | doubted
+    return Hints(shown & possible | in_b, possible | in_b, in_b.bool(), needs_fit)
 
 
 def _shown_by(noises: Noises, vector: Tensor, fit: Tensor, bar: Tensor | float) -> Tensor:

@@ -76,6 +76,7 @@ def _tried(data: Data, options: Options, found: Found, hints: Hints, prior: Prio
             bar = torch.full_like(bar, data.A.shape[0] / 4)
         saving = code_length(data, options, found) - code_length(data, options, trial)
         earns_its_fee &= (saving > bar) | (found.answer.method != Method.LEAST_SQUARES).any(-1)
+    earns_its_fee &= ~(hints.needs_fit & (trial.answer.method != Method.LEAST_SQUARES)).any(-1)
     stays = (earns_its_fee | found.answer.noise_model.any(-1)) & trial.whitening.model.any(1)[:, 0]
     found = put(found, stays.nonzero()[:, 0], take(trial, stays))
     return _refitted(data, options, found, stays & _may_refit(data, found), kinds)
