@@ -58,7 +58,7 @@ def test_terms(tmp_path):
 @pytest.mark.usefixtures("_threads_restored")
 def test_engines(tmp_path):
     CliRunner().invoke(engines.main, ["--quick", "--output", tmp_path], catch_exceptions=False)
-    assert (tmp_path / "engines.md").read_text().count("x** |") == 5
+    assert (tmp_path / "engines.md").read_text().count("x** |") == 6
 
 
 @pytest.mark.usefixtures("_threads_restored")

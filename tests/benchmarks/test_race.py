@@ -26,7 +26,7 @@ def tables(tmp_path_factory):
 def accuracies(table):
     """For each workload, each solver's accuracy as a number."""
     workloads = []
-    for label, solver, _, accuracy, *_ in (line[2:].split(" | ") for line in table.splitlines()[2:-2]):
+    for label, solver, _, _, accuracy, *_ in (line[2:].split(" | ") for line in table.splitlines()[2:-2]):
         if label:
             workloads.append({})
         workloads[-1][solver.strip("*`")] = float(re.match(r"[-\d.]+", accuracy)[0])
@@ -35,7 +35,7 @@ def accuracies(table):
 
 @pytest.mark.filterwarnings("ignore")  # the peers' own
 def test_every_solver_is_set_up_to_succeed(tables):
-    assert tables.keys() == {"exact", "inexact", "layer", "compiled", "scaling"}
+    assert tables.keys() == {"exact", "inexact", "banded", "traces", "layer", "compiled", "scaling"}
     coherent, *others = accuracies(tables["exact"])
     assert coherent["recover"] == 100
     assert all(share >= 90 for workload in others for share in workload.values())

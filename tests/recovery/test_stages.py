@@ -82,7 +82,7 @@ def test_no_effort_means_no_search(stage):
     problem = pose(*HARD["coherent columns"][1][:2], effort=0)
     given, _ = em_vamp(problem, None)
     assert not given.exact.all()
-    assert stage(problem, given)[0] is given
+    assert stage(problem, given)[0].fit.value is given.fit.value
 
 
 def test_a_search_does_not_depend_on_the_batch():
