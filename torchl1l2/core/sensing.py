@@ -58,14 +58,12 @@ class Sensing:
     @cached_property
     def band(self) -> Band | None:
         """For a real operator on the CPU, if it has one."""
-        if isinstance(self.A, _Scaled):
-            return self.A.source.band
         return None if self.dtype.is_complex or self.device.type != "cpu" else self.A._band()
 
     @property
     def band_scale(self) -> Tensor | float:
         """The factors that make A's columns of the band's."""
-        return self.A.source.band_scale * self.A.factor if isinstance(self.A, _Scaled) else 1.0
+        return self.A.earlier_scale * self.A.factor if isinstance(self.A, _Scaled) else 1.0
 
     @cached_property
     def column_norm(self) -> Tensor:
@@ -317,7 +315,12 @@ def _column_energies(matrix: Tensor) -> tuple[Tensor, float, float]:
 class _Scaled(Operator):
     def __init__(self, source: Sensing, factor: Tensor) -> None:
         super().__init__(source.A.shape, is_complex=source.A.is_complex)
-        self.source, self.operator, self.factor = source, source.A, factor
+        self.operator, self.factor = source.A, factor
+        self.band, self.earlier_scale = source.band, source.band_scale  # not the source, which keeps this
+
+    def _band(self) -> Band | None:
+        """Without the factors, which `Sensing.band_scale` gives."""
+        return self.band
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(x * self.factor)

@@ -1,4 +1,4 @@
-"""The interface that both engines offer, and the choice between them."""
+"""The interface that every engine offers, and the choice between them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -46,9 +46,8 @@ def is_clear(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
     suspicion = (tiny / fit.energy).log().clamp(0, policy.most_suspicion)
     room = policy.clear_evidence - odds_of_a_tail(policy, task, fit, fit.size) - stake - suspicion
     may_be = (fit.energy < policy.largest_residual) & (fit.size < policy.fullest * task.rank)
-    may_be &= (task.rank >= policy.few_rows[0] * task.threshold) & (
-        room > -policy.spectral_weight * policy.white_evidence
-    )
+    may_be &= task.rank >= policy.few_rows[0] * task.threshold
+    may_be &= room > -policy.spectral_weight * policy.white_evidence
     if not may_be.any():  # which spares the spectrum
         return may_be
     return may_be & (policy.spectral_weight * _odds_of_signal_in_residual(problem, task, fit) < room)
@@ -144,10 +143,8 @@ def odds_of_a_tail(policy: Policy, task: FitTask, fit: Fit, size: Tensor) -> Ten
     """The log odds that many entries hide below the noise, by whichever of two signs is the stronger."""
     margins = _margins(task, fit, size)
     # Many of the columns barely clear the noise.
-    strong, (of_weak, of_strong) = (
-        (margins > policy.weak_margin).sum(-1, keepdim=True),
-        odds_of_margins(policy),
-    )
+    strong = (margins > policy.weak_margin).sum(-1, keepdim=True)
+    of_weak, of_strong = odds_of_margins(policy)
     by_count = of_weak * (size - strong) + of_strong * strong
     # The values follow a power law, under which log margins are exponential, and not one Gaussian.
     mean_log = margins.clamp(min=1).log().sum(-1, keepdim=True) / size

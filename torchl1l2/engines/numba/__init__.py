@@ -2,7 +2,8 @@
 
 from ._band_fit import fit_with_band, search_band
 from ._band_pivots import solve_with_band
-from ._fit import fit_with_numba, ridge_with_numba, scale_with_numba, settle_with_numba
+from ._fit import fit_with_numba, ridge_with_numba, settle_with_numba
+from ._plan import scale_with_numba
 from ._published import published_with_numba
 from ._sampling import sample_supports
 from ._solve import solve_with_numba

@@ -30,9 +30,7 @@ class Columns(NamedTuple):
             (values, first, rows, taken), lengths = sensing.band, sensing.band.lengths()
             lags = np.correlate(values[0], values[0], "full")[values.shape[1] - 1 :]
             scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-            lengths = lengths * torch.as_tensor(sensing.band_scale, device="cpu").numpy(force=True).reshape(
-                -1
-            )
+            lengths = lengths * torch.as_tensor(sensing.band_scale, device="cpu").numpy(force=True).ravel()
             lags = lags if len(values) == 1 else lags[:0]
             sensing.plans["columns"] = Columns(values, first, rows, lags, scale, taken * scale, lengths)
         return sensing.plans["columns"]

@@ -54,13 +54,10 @@ def _greedy(problem: Problem, _: None) -> tuple[Best, Tensor]:
     fit = as_fit(problem, thresholded(problem, limit, fitted_on(problem, first)))
     is_in, mean = entries_in_use(problem, fit.value), groups.mean_over_channels
     weakest = margins(problem, fit.value).masked_fill(~is_in, torch.inf).amin(-1, keepdim=True)
-    is_doubtful = (fit.energy <= problem.rounding**2) | (
-        spare_rows(problem, fit.value) < (1 - policy.fullest) * problem.system.m
-    )
+    is_full = spare_rows(problem, fit.value) < (1 - policy.fullest) * problem.system.m
+    is_doubtful = is_full | (fit.energy <= problem.rounding**2)
     clear = (weakest > policy.weak_margin) & (mean(fit.energy) < policy.largest_residual)
-    clear &= ~in_any_channel(problem, is_doubtful) & (
-        groups.channels * mean(odds_by_spread(problem, fit)) < 0
-    )
+    clear &= ~in_any_channel(problem, is_doubtful) & (mean(odds_by_spread(problem, fit)) < 0)
     return Best(fit, torch.zeros_like(clear), clear), clear
 
 

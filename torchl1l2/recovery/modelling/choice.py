@@ -54,9 +54,8 @@ def _under_best_noise(problem: Problem, draft: Draft, answer: Answer, doubtful: 
         dict.fromkeys(kind.evidence for kind in problem.noises.values()),
     )
     evidence = reduce(torch.fmax, (test(residual, residual + problem.system.b) for test in tests))
-    is_hinted = (
-        evidence > torch.where(draft.clear, policy.fault_evidence, policy.hint_evidence / 2)
-    ) & problem.may_err
+    least_evidence = torch.where(draft.clear, policy.fault_evidence, policy.hint_evidence / 2)
+    is_hinted = (evidence > least_evidence) & problem.may_err
     may_hide = is_crowded(policy, draft.fit) & (draft.fit.energy < policy.largest_residual)
     is_suspect = is_hinted | doubtful | may_hide | answer.fault.bool() | problem.is_noise_imposed
     answer = answer._replace(fault=answer.fault | (is_hinted & ~draft.clear) * int(Fault.HINTED))

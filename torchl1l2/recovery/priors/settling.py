@@ -62,17 +62,10 @@ def settled(given: Given, groups: Groups, options: Options, comes_back: bool) ->
         holds = exact | (needed < _usable_spread(system.sensing, policy))
     done, dtype = int(np.count_nonzero(holds)), system.b.dtype
     given.progress(done)
-    fields = (
-        found.x,
-        exact,
-        found.residual_norm,
-        found.estimated_noise * per_row,
-        *np.zeros((3, len(system), 1), np.int64),
-    )
-    answer = Answer(*map(torch.from_numpy, fields))
-    return answer if answer.x.dtype == dtype else answer.flat(dtype), None if done == len(
-        system
-    ) else torch.from_numpy(~holds)
+    fields = found.x, exact, found.residual_norm, found.estimated_noise * per_row
+    answer = Answer(*map(torch.from_numpy, (*fields, *np.zeros((3, len(system), 1), np.int64))))
+    is_open = None if done == len(system) else torch.from_numpy(~holds)
+    return answer if answer.x.dtype == dtype else answer.flat(dtype), is_open
 
 
 def _usable_spread(sensing: Sensing, policy: Policy) -> np.ndarray:

@@ -63,14 +63,11 @@ class Spikes(Prior):
     def _settled_first(self, call: Call, given: Given) -> Answer:
         device, hosted = given.system.b.device, given if given.system.b.is_cpu else moved(given, HOST)
         answer, is_open = settled(hosted, self.groups(given.system), call.options, call.kept is not None)
+        by_stages = partial(self._by_stages, call)
         if is_open is not None and int(is_open.sum()) <= hosted.system.chunk_size():  # too few for a device
-            answer, is_open = for_some(is_open, answer, partial(self._by_stages, call), hosted), None
+            answer, is_open = for_some(is_open, answer, by_stages, hosted), None
         answer = answer if hosted is given else moved(answer, device)
-        return (
-            answer
-            if is_open is None
-            else for_some(is_open.to(device), answer, partial(self._by_stages, call), given)
-        )
+        return answer if is_open is None else for_some(is_open.to(device), answer, by_stages, given)
 
     def _by_stages(self, call: Call, given: Given) -> Answer:
         return at_unit_length(partial(self._of_unit_problem, call), given)[0]
