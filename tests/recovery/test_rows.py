@@ -305,6 +305,19 @@ def test_robust_ignores_rows_of_padding():
 
 
 @pytest.mark.filterwarnings("ignore::torchl1l2.ConvergenceWarning")
+def test_robust_does_not_take_the_noise_of_counts_for_outliers():
+    random, places = np.random.default_rng(3), np.arange(120)
+    A = np.exp(-((places[:, None] - places) ** 2) / 8)
+    x = np.zeros((6, 120))
+    x[:, [25, 60, 90]] = random.uniform(1000, 2000, (6, 3))
+    b = random.poisson(x @ A.T).astype(float)
+    b[:, 42] += 1000
+    found = tl.recover(A, b, robust=True)
+    assert found.outliers[:, 42].all()
+    assert found.outliers.sum() <= 9
+    assert np.linalg.norm(found.x.numpy() - x) < 0.15 * np.linalg.norm(x)
+
+
 def test_robust_keeps_peaks_among_empty_counts():
     times, x = torch.arange(200.0).double(), torch.zeros(200).double()
     A = (-(((times[:, None] - times) / 2) ** 2) / 2).exp()

@@ -49,7 +49,8 @@ def first_suspects(data: Data, options: Options, widened: Shared | None) -> Tens
         suspects |= _far_from_huber_fit(data, options.intercept)
     if len(data.b) and grid and (sampling := _as_sampling(data)) is not None:
         suspects = present & _unlike_neighbours(data._replace(A=sampling), grid)
-    return suspects & (2 * suspects.sum(-1, keepdim=True) < present.sum(-1, keepdim=True))
+    # Among empty counts, calling all the others wild would give a perfect fit.
+    return suspects & (2 * suspects.sum(-1, keepdim=True) < (present & (data.b != 0)).sum(-1, keepdim=True))
 
 
 def _with_own_columns(data: Data, options: Options, widened: Shared | None) -> Tensor:
