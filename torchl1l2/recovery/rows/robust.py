@@ -10,7 +10,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from ...common.tensors import median_of, seeded_normal, squared
+from ...common.tensors import divide, median_of, seeded_normal, squared
 from ...noise import NoiseModel
 from ..options import Options
 from ..problem import Method
@@ -74,18 +74,24 @@ def _residual_energies(
     by_estimate = energy.masked_fill(left_out, 0).sum(-1, keepdim=True) / variance.clamp(min=tiny)
     spare = torch.where(is_fit, by_fit, by_estimate.minimum(count).maximum(_LEAST_SPARE * count)).clamp(min=1)
     # A row that was left out would have kept this share of its residual, had it been fitted.
-    energy = energy * torch.where(left_out, (spare / count).square(), 1) / _growth(trusted, options, found)
+    energy = (
+        energy * torch.where(left_out, (spare / count).square(), 1) / _growth(data, left_out, options, found)
+    )
     least = variance * spare / count * (~is_fit | (data.noise is not None))
     return energy, least.maximum(options.rounding(0.0) ** 2 * count), spare
 
 
-def _growth(trusted: Data, options: Options, found: Found) -> Tensor:
+def _growth(data: Data, left_out: Tensor, options: Options, found: Found) -> Tensor:
     """Each row's variance over the mean, if that is more. Among counts, a peak's top is no outlier."""
+    if len(data.b) == 0:
+        return data.weights
     none = torch.zeros_like(found.answer.noise_model)
     # A weight that is all but 0 takes no part in the fit, and still gets its factor.
-    weights = trusted.weights.clamp(min=torch.finfo(trusted.weights.dtype).eps)
-    model, _ = best_whitening(trusted._replace(weights=weights), options, found, none, none + int(NoiseModel.POISSON))
-    return (weights / model.weights).square().clamp(min=1)
+    weights = torch.where(left_out, torch.finfo(data.weights.dtype).eps * data.weights, data.weights)
+    model, _ = best_whitening(
+        data._replace(weights=weights), options, found, none, none + int(NoiseModel.POISSON)
+    )
+    return divide(weights, model.weights).square().clamp(min=1)
 
 
 def _stand_out(data: Data, energy: Tensor, least_variance: Tensor, spare: Tensor) -> Tensor:
