@@ -30,7 +30,7 @@ _ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
     "L1L2Reconstructor": {"sparse_pixels": True},
     "LearnedPPGA": {
         **dict.fromkeys(("learn_A", "nonnegative", "real", "joint", "_ends_in_basis"), False),
-        **dict.fromkeys(("shape", "prior", "exchanges", "fallback")),
+        **dict.fromkeys(("shape", "prior", "exchanges", "fallback", "denoiser")),
     },
     "Subsampled": {"_most_repeats": 1},
 }
@@ -39,6 +39,7 @@ _ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
 _ADDED_TO_MODELS: dict[int, dict[str, Any]] = {
     2: {"nonnegative": False, "real": False, "joint": False, "shape": None, "parts": None},
     3: {"basis": None},
+    4: {"denoiser": None, "denoiser_name": ""},
 }
 
 # Likewise for the options of `L1L2Layer` in an exported program.
@@ -47,7 +48,7 @@ ADDED_CALL_OPTIONS = {"radius": math.inf}
 # Likewise for the config.yaml of a run.
 ADDED_SETTINGS = {
     "model": {
-        **dict.fromkeys(("learn_A", "nonnegative", "real", "exchanges", "prior"), False),
+        **dict.fromkeys(("learn_A", "nonnegative", "real", "exchanges", "prior", "denoiser"), False),
         "shape": None,
     },
     "data": {
@@ -56,7 +57,7 @@ ADDED_SETTINGS = {
         "split": [0.8, 0.1, 0.1],
         "fit": "crop",
     },
-    "trainer": {"logger": "csv"},
+    "trainer": {"logger": "csv", "denoising_steps": 0},
 }
 
 

@@ -125,6 +125,7 @@ def from_scipy(to):
 
 
 LARGE = ops.DCT(4096, normal(4096) > 0.5)
+HEARD = ops.Mask(1024, torch.arange(1024) % 300 < 280)
 WILD = B + 3 + 5 * (torch.arange(40) == 7)
 CASES = {
     "solve": solving(A, B),
@@ -148,6 +149,7 @@ CASES = {
     "recover, joint": recovering(A, B, joint=True),
     "recover, terms": recovering(A, B, max_nonzeros=3),
     "recover, shape": recovering(ops.FFT((8, 12), KEPT), ops.FFT((8, 12), KEPT)(STEPS), shape=(8, 12)),
+    "recover, a sound": recovering(HEARD, HEARD(torch.arange(1024.0).sin()), shape=1024, effort=0),
     "recover, transform": lambda to, engine: [
         tl.recover(to(A), to(STEPS @ A.T), transform=to(ops.Gradient(96)), bounds=(-9, 9)).x
     ],
@@ -174,6 +176,10 @@ CASES = {
     "Wavelet": applying(lambda to: ops.Wavelet((8, 12), "db2")),
     "UndecimatedWavelet": applying(lambda to: ops.UndecimatedWavelet((8, 12))),
     "Convolution": applying(lambda to: ops.Convolution((8, 12), to(A[:3, :3]))),
+    "Convolution, a kernel each": applying(lambda to: ops.Convolution((8, 12), to(A[:2, :9].view(2, 3, 3)))),
+    "Mask, one each": applying(lambda to: ops.Mask(96, to(A[:2] > 0))),
+    "ConvolutionalDictionary": applying(lambda to: ops.ConvolutionalDictionary(24, to(A[:4, :5]))),
+    "MultiCoil": applying(lambda to: ops.MultiCoil(to(COMPLEX_A[:3]), to(KEPT))),
     "Gradient": applying(lambda to: ops.Gradient((8, 12))),
     "Identity": applying(lambda to: 2 * ops.Identity(5)),
     "Diagonal": applying(lambda to: ops.Diagonal(to(X[0])) - ops.DCT(96)),

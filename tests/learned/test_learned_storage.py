@@ -95,7 +95,7 @@ def test_flipped_bit(stored):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "format version 4.*upgrade"),
+        ({"version": 5}, "format version 5.*upgrade"),
         ({"format": "other"}, "not a stored LearnedPPGA"),
         ({"format": None, "pytorch-lightning_version": "2"}, "training checkpoint"),
         ({"layers": "3"}, "'layers' is missing or of the wrong type"),

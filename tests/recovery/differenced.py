@@ -5,6 +5,8 @@ For the table in docs/gradients.md, run `PYTHONPATH=.:tests python tests/recover
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import contextmanager
+from copy import deepcopy
 from types import MappingProxyType
 from typing import NamedTuple
 from unittest.mock import patch
@@ -17,6 +19,7 @@ import torchl1l2 as tl
 from benchmarks._mismatches import instance
 from torchl1l2.analysis import frames
 from torchl1l2.core import sensing
+from torchl1l2.nn import pictures
 from torchl1l2.operators import FFT, Convolution, Dense, Diagonal, Gradient, Mask, Wavelet
 
 FIT, MEAN, LASSO, SHRUNK = tl.Method
@@ -233,9 +236,15 @@ def slopes(case, grads, directions):
     return found, expected
 
 
+@contextmanager
 def frames_in_double_precision():
     """Single precision would drown the differences over a step that is short enough to meet no kink."""
-    return patch.object(frames, "in_precision", lambda value, dtype: value)
+    network = [deepcopy(part).double() for part in pictures._shipped(torch.device("cpu"))]
+    with (
+        patch.object(frames, "in_precision", lambda value, dtype: value),
+        patch.object(pictures, "_shipped", lambda device: network),
+    ):
+        yield
 
 
 def report(name, case):

@@ -18,7 +18,7 @@ from ..core.batching import choose, take
 from ..core.driver import Progress
 from ..core.system import System
 from .frames import long_axes
-from .iteration import ShapedStep
+from .iteration import LAST_EFFORT, ShapedStep, back_to_exact_data
 from .problem import Estimate, Problem, mean_square
 from .schedule import Schedule
 
@@ -102,6 +102,13 @@ def anneal(
     return state.found._replace(x=_back_to_data(problem, state.found, schedule.coldest))
 
 
+def risk_of(problem: Problem, x: Tensor, estimator: Callable[[Problem], Estimate]) -> Tensor:
+    """That of x, from an estimator that does not run a twin by itself."""
+    twins = _Twins(problem, x)
+    nudged = estimator(take(twins.problem, slice(len(x), None)))
+    return twins.judge(torch.cat([x, nudged.x]))[2]
+
+
 def _cooled(problem: Problem, twins: _Twins, schedule: Schedule, state: _State) -> _State:
     """One round of two steps."""
     prior, step, x, previous, before, removed, noise, cautious, done, found = state
@@ -109,7 +116,7 @@ def _cooled(problem: Problem, twins: _Twins, schedule: Schedule, state: _State) 
     policy, count = problem.policy, len(done)
     reach = (1 + schedule.momentum).repeat(2, 1).to(x.dtype)
     coldest = schedule.hottest * (schedule.coldest / schedule.hottest) ** done
-    variance = schedule.strength * _in_use(problem, torch.maximum(cautious, policy.guard * noise), noise)
+    variance = schedule.strength * problem.noise_in_use(torch.maximum(cautious, policy.guard * noise), noise)
     temperature = _temperature(problem, coldest, variance)
     warmth = (temperature / _temperature(problem, schedule.coldest, variance)) ** policy.continuation
     weight, both = (variance * warmth / temperature**2).repeat(2, 1), temperature.repeat(2, 1)
@@ -129,22 +136,12 @@ def _cooled(problem: Problem, twins: _Twins, schedule: Schedule, state: _State) 
 
 def _back_to_data(problem: Problem, found: Estimate, coldest: Tensor) -> Tensor:
     """Restore what the last shrinkage took from the measured part, as far as that is not noise."""
-    policy, given, step = problem.policy, problem.noise_variance, ShapedStep(problem)
-    variance = _in_use(problem, found.noise_variance, found.noise_variance)
+    policy, step = problem.policy, ShapedStep(problem)
+    variance = problem.noise_in_use(found.noise_variance, found.noise_variance)
     weight = policy.last_caution * variance / _temperature(problem, coldest, variance) ** 2
-    x = problem.box.project(found.x + step.move_from(found.x, weight, is_last=True))
-    if given is None or given.all():
-        return x
-    for _ in range(policy.exact_projections):
-        x = torch.where(given == 0, problem.box.project(x + step.move_from(x, weight, is_last=True)), x)
-    return x
+    x = problem.box.project(found.x + step.move_from(found.x, weight, LAST_EFFORT))
+    return back_to_exact_data(problem, x)
 
 
 def _temperature(problem: Problem, coldest: Tensor | float, variance: Tensor) -> Tensor:
     return (coldest**2 + problem.policy.noise_temperature**2 * variance / problem.gain).sqrt()
-
-
-def _in_use(problem: Problem, estimated: Tensor, least: Tensor) -> Tensor:
-    """A given noise level holds unless the data shows more, as it does where A is a little wrong."""
-    given = problem.noise_variance
-    return estimated if given is None else torch.maximum(given, least * (given > 0))

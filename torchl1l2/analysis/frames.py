@@ -20,7 +20,7 @@ _LEAST_TILE = 8  # margins; a smaller tile would mostly repeat its neighbours' w
 
 
 def long_axes(problem: Problem) -> tuple[int, ...]:
-    return axes_to_filter(problem.grid, problem.policy.short_axis)
+    return axes_to_filter(problem.grid)
 
 
 class FramePrior:

@@ -15,7 +15,7 @@ from ..core.linalg import conjugate_gradients
 from ..step import PPGAStep
 from .problem import Problem
 
-_LAST_EFFORT = 4  # times the steps, for a call that no later one corrects
+LAST_EFFORT = 4
 
 
 class ShapedStep:
@@ -23,8 +23,8 @@ class ShapedStep:
     last one's result, so that a few conjugate gradients suffice.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.system, self.step = problem, problem.system, PPGAStep(problem.system.A)
+    def __init__(self, problem: Problem, step: PPGAStep | None = None) -> None:
+        self.problem, self.system, self.step = problem, problem.system, step or PPGAStep(problem.system.A)
         # The step divides rounding errors by the weight.
         self.least_weight = math.sqrt(torch.finfo(problem.gain.dtype).eps) * problem.gain
         if problem.approximation is None:
@@ -35,22 +35,28 @@ class ShapedStep:
         self.least_norm: Tensor | None = None
 
     def __call__(
-        self, x: Tensor, removed: Tensor, weight: Tensor, prox: Callable[[Tensor], Tensor]
+        self,
+        x: Tensor,
+        removed: Tensor,
+        weight: Tensor,
+        prox: Callable[[Tensor], Tensor],
+        size: Tensor | float = 1.0,
     ) -> tuple[Tensor, Tensor]:
         """The next x, and what the prox has removed. The gradient is taken at `x - removed`."""
-        gradient = -self.move_from(x - removed, weight)
+        gradient = -size * self.move_from(x - removed, weight)
         after = self.step(x, self.system.b, 1.0, 0.0, gradient=gradient, prox=prox)
         return after, (x - gradient).sub_(after)
 
-    def move_from(self, start: Tensor, weight: Tensor, is_last: bool = False) -> Tensor:
+    def move_from(self, start: Tensor, weight: Tensor, effort: int = 0) -> Tensor:
+        """An `effort` is for a move that no later one corrects: so many times the steps, from the start."""
         weight = torch.maximum(weight, self.least_weight)
         if self.problem.approximation is None:
             spectrum = self.system.sensing.spectrum
             whitened = spectrum.whiten(self.target - spectrum.A(start), torch.ones_like(weight), weight)
             return spectrum.A.adjoint(whitened * spectrum.resolved)
-        gram, _, is_exact = self.problem.approximation[0]
-        if not is_exact:
-            return self._iterated(start, weight, _LAST_EFFORT if is_last else 1)
+        gram, sizes = self.problem.approximation[0]
+        if sizes is not None:
+            return self._iterated(start, weight, effort)
         if self.least_norm is None:
             self.least_norm = gram.filter(self.target, divide(torch.ones_like(gram.values), gram.values))
         move = gram.filter(self.least_norm - start, gram.values / (gram.values + weight))
@@ -63,15 +69,28 @@ class ShapedStep:
 
     def _iterated(self, start: Tensor, weight: Tensor, effort: int) -> Tensor:
         assert self.problem.approximation is not None
-        A, policy, (gram, misfit, _) = self.system.A, self.problem.policy, self.problem.approximation[0]
-        weight = torch.maximum(weight, policy.least_rough_weight / effort**2 * self.problem.gain)
-        move = torch.zeros_like(start) if self.move is None or effort > 1 else self.move
+        A, policy, (gram, sizes) = self.system.A, self.problem.policy, self.problem.approximation[0]
+        assert sizes is not None
+        weight = torch.maximum(weight, policy.least_rough_weight / max(1, effort) ** 2 * self.problem.gain)
+        move = torch.zeros_like(start) if self.move is None or effort else self.move
         remainder = self.target - A.adjoint(A(start + move)) - weight * move
-        gains = (gram.values + weight).reciprocal()
-        self.move = move + conjugate_gradients(
+        gains = (sizes + weight).reciprocal()
+        move = move + conjugate_gradients(
             lambda x: torch.addcmul(A.adjoint(A(x)), weight, x),
             remainder,
-            effort * policy.linear_steps,
-            (lambda x: gram.filter(x, gains)) if misfit < policy.roughest_preconditioner else None,
+            max(1, effort) * policy.linear_steps,
+            lambda x: gram.filter(x, gains),
         )
-        return self.move
+        self.move = self.move if effort else move
+        return move
+
+
+def back_to_exact_data(problem: Problem, x: Tensor) -> Tensor:
+    """Where the noise is given as 0, steps to the data in turn with the bounds."""
+    given = problem.noise_variance
+    if given is None or given.all():
+        return x
+    step, no_weight = ShapedStep(problem), torch.zeros_like(given)
+    for _ in range(problem.policy.exact_projections):
+        x = torch.where(given == 0, problem.box.project(x + step.move_from(x, no_weight, LAST_EFFORT)), x)
+    return x

@@ -62,8 +62,6 @@ class Policy:
     """See `thresholds`. A height of 1.2 loses 0.3 dB; a lower knee suits cartoons, and a higher texture."""
     level_share: float = 0.3
     """Each coarser level's variance counts this much less. At 1, inpainting loses 0.6 dB."""
-    short_axis: int = 4
-    """Up to this length, an axis holds channels, such as red, green, blue and alpha."""
     transform_height: float = 1.5
     transform_knee: float = 3.0
     inner_steps: int = 3
@@ -103,8 +101,6 @@ class Policy:
     linear_steps: int = 4
     least_rough_weight: float = 6e-3
     """A few steps resolve no smaller eigenvalue. At 1e-3, samples that a blur barely sees run off."""
-    roughest_preconditioner: float = 0.5
-    """An approximation that misses more than half of `A^H A` is no guide to its inverse."""
 
     # The search for an exact signal
     most_noise: float = 0.02

@@ -1,5 +1,6 @@
 """What the parts of this package are given, and what they return."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -25,15 +26,23 @@ class Problem(NamedTuple):
     rounding: float  # a residual of this share of b is as good as 0
     effort: int | None
     policy: Policy
+    unit: Tensor  # of x, in the caller's
+    network: "Network | None" = None  # makes the first estimate, in place of the frames
     starts_whole: bool = False
 
     @property
     def chunk_size(self) -> int:
         return self.system.chunk_size()
 
+    def noise_in_use(self, estimated: Tensor, least: Tensor) -> Tensor:
+        """A given variance holds unless the data shows more, as it does where A is a little wrong."""
+        given = self.noise_variance
+        return estimated if given is None else torch.maximum(given, least * (given > 0))
+
     @staticmethod
     def of(
         system: System,
+        length: Tensor,
         factor: float,
         grid: tuple[int, ...],
         box: Box,
@@ -41,8 +50,9 @@ class Problem(NamedTuple):
         rounding: float,
         effort: int | None,
         policy: Policy,
+        network: "Network | None" = None,
     ) -> "Problem":
-        """For A times `factor`, and so for x over it."""
+        """For a b that has been divided by `length`, and for A times `factor`. The box is the caller's."""
         if factor != 1:
             system = System(system.sensing.scaled(system.b.real.new_full((1, 1), factor)), system.b)
         approximation = None if system.matrix is not None else (approximate(system.sensing, grid),)
@@ -53,11 +63,13 @@ class Problem(NamedTuple):
             approximation,
             gain,
             gain,
-            box.divided(gain + factor),
+            box.divided(length * factor),
             noise_variance,
             rounding,
             effort,
             policy,
+            length * factor,
+            network,
         )
 
 
@@ -67,6 +79,9 @@ class Estimate(NamedTuple):
     risk: Tensor  # the expected squared error in predicting a measurement that was left out
     exact: Tensor
     is_cautious: Tensor  # as the model seems to be wrong
+
+
+Network = Callable[[Problem], Estimate]
 
 
 def mean_square(x: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from ..core.system import System
 from ..operators import Operator
 from .exact import subspace_of
 from .policy import Policy
-from .problem import Estimate, Problem
+from .problem import Estimate, Network, Problem
 from .stages import reconstruct, sharp_transform
 
 
@@ -27,12 +27,13 @@ class ShapedRecipe(NamedTuple):
     grid: tuple[int, ...]
     rounding: float
     policy: Policy
+    network: Network | None
 
     @staticmethod
     def of(problem: Problem, found: Estimate, factor: float, box: Box, T: Operator | None) -> "ShapedRecipe":
         """With copies of what the caller can reach."""
         rest = factor, box.map(Tensor.clone), T and twin(T), problem.grid, problem.rounding, problem.policy
-        return ShapedRecipe(found.x, found.exact.clone(), *rest)
+        return ShapedRecipe(found.x, found.exact.clone(), *rest, problem.network)
 
     @property
     def channels(self) -> int:
@@ -42,8 +43,10 @@ class ShapedRecipe(NamedTuple):
         """A search that fails leaves no trace in the estimate, so that is replayed with no effort."""
         # An infinite bound would spoil the gradient of the units, which it shares with the finite ones.
         far, T = length.detach() / torch.finfo(length.dtype).eps ** 2, self.transform
-        box = self.box.map(lambda limit: limit.clamp(-far, far)).divided(length)
-        problem = Problem.of(system, self.factor, self.grid, box, variance, self.rounding, 0, self.policy)
+        box = self.box.map(lambda limit: limit.clamp(-far, far))
+        problem = Problem.of(
+            system, length, self.factor, self.grid, box, variance, self.rounding, 0, self.policy, self.network
+        )
         x = for_some(self.exact, self.x, _on_subspaces, problem, T, self.x)
         x = for_some(~self.exact, x, lambda some: reconstruct(some, T, silent).x, problem)
         return x * self.factor

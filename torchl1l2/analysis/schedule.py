@@ -9,6 +9,7 @@ from ..common.tensors import dot, norm, seeded_normal
 from ..core.box import Box
 from ..core.system import System
 from .problem import Problem
+from .spectra import LONGEST_FILTER
 from .start import smooth_start, twice_blurred
 
 _SMOOTH_SHARE = 32  # the probe's features span this part of the signal, well beyond the frames' reach
@@ -31,8 +32,7 @@ def schedule_for(problem: Problem) -> Schedule:
     length = (policy.longest * _blindness(problem, noise) / policy.blindness).clamp(1, policy.longest)
     # A small problem's steps cost little, so it gets more, and colder ones.
     cheapness = min(policy.longest, max(1, policy.small / system.n) ** 0.5)
-    image = system.A.adjoint(system.A(noise))
-    fullness = (dot(noise, image) / (norm(noise) * norm(image))).square()
+    fullness = fullness_of(system)
     fields = (
         policy.hottest * length.sqrt(),
         torch.full_like(length, policy.coldest / cheapness),
@@ -44,6 +44,13 @@ def schedule_for(problem: Problem) -> Schedule:
     return Schedule(*(field.expand_as(problem.gain) for field in fields))
 
 
+def fullness_of(system: System) -> Tensor:
+    """The share of the directions of x that A sees well."""
+    noise = seeded_normal((1, system.n), 0, system.b.dtype, system.b.device)
+    image = system.A.adjoint(system.A(noise))
+    return (dot(noise, image) / (norm(noise) * norm(image))).square()
+
+
 def for_flat_signals(problem: Problem, schedule: Schedule) -> Schedule:
     """Where nearly all differences are 0, a stronger prior harms little, and the error gets far lower."""
     policy = problem.policy
@@ -51,6 +58,17 @@ def for_flat_signals(problem: Problem, schedule: Schedule) -> Schedule:
         coldest=schedule.coldest / policy.flat_cooling,
         steps=schedule.steps.clamp(min=policy.flat_length * policy.steps),
         strength=schedule.strength * policy.flat_strength,
+    )
+
+
+def for_spectra(problem: Problem, schedule: Schedule, size: int) -> Schedule:
+    """A tone's coefficient grows as the root of the window, and a gap fills by a little in each step."""
+    policy = problem.policy
+    return for_flat_signals(problem, schedule)._replace(
+        hottest=schedule.hottest * (size / LONGEST_FILTER) ** 0.5,
+        steps=schedule.steps.clamp(min=policy.longest * policy.steps),
+        momentum=torch.full_like(schedule.momentum, 1 - (1 - policy.momentum) / policy.flat_cooling),
+        strength=schedule.strength,
     )
 
 

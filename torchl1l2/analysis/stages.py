@@ -12,19 +12,21 @@ from ..core.batching import choose, for_some, take
 from ..core.driver import Progress, run, silent
 from ..operators import Gradient, Operator, UndecimatedWavelet
 from ..operators.filterbank import cosines, splines
-from .annealing import Prior, anneal
+from .annealing import Prior, anneal, risk_of
 from .exact import can_search, search
 from .frames import Frame, FramePrior, long_axes
+from .iteration import ShapedStep
 from .problem import Estimate, Problem, tiny
 from .ringing import without_ringing
-from .schedule import Schedule, for_flat_signals, for_second_opinion, schedule_for
+from .schedule import Schedule, for_flat_signals, for_second_opinion, for_spectra, schedule_for
+from .spectra import LONGEST_FILTER, SpectrumPrior, window_size
 from .start import in_units, smooth_start
 from .transform_prior import TransformPrior
 
 # By the number of long axes: the candidates, each one or two frames that take turns. Haar's suits edges, and
 # cosines suit texture. Recordings differ far more than images do, and are cheaper to try several frames on.
 FRAMES: dict[int, list[list[Frame]]] = {
-    1: [[splines(1, 5), splines(2, 4)], [splines(4, 3), (cosines(16),)], [(cosines(64),)]],
+    1: [[splines(1, 5), splines(2, 4)], [splines(4, 3), (cosines(16),)], [(cosines(LONGEST_FILTER),)]],
     2: [[splines(1, 2), (cosines(4),)]],
     3: [[splines(1, 2), (cosines(3),)]],
 }
@@ -71,7 +73,36 @@ def _unringing(T: Operator | None, problem: Problem, best: _Best) -> tuple[_Best
 
 
 def _first_estimate(problem: Problem, T: Operator | None, schedule: Schedule, progress: Progress) -> Estimate:
-    start, priors = smooth_start(problem, problem.level.expand(-1, problem.system.n)), _priors(problem, T)
+    if problem.network is not None:
+        found = problem.network(problem)
+        progress(1)
+        return found
+    start = smooth_start(problem, problem.level.expand(-1, problem.system.n))
+    if T is not None or len(long_axes(problem)) > 1:
+        return _in_frames(problem, T, start, schedule, progress)
+    rough = problem.box.project(start + ShapedStep(problem).move_from(start, 0 * problem.gain))
+    sizes = window_size(problem, rough.detach())
+    found = Estimate(start, problem.gain, problem.gain, sizes < 0, sizes < 0)
+    for size in sizes.unique().tolist():
+        told = _scaled(progress, float((sizes == size).float().mean()))
+        found = for_some(sizes == size, found, _in_windows, problem, size, start, schedule, told)
+    return found
+
+
+def _in_windows(
+    problem: Problem, size: int, start: Tensor, schedule: Schedule, progress: Progress
+) -> Estimate:
+    if size == 0:
+        return _in_frames(problem, None, start, schedule, progress)
+    return anneal(
+        problem, partial(SpectrumPrior, size=size), start, for_spectra(problem, schedule, size), progress
+    )
+
+
+def _in_frames(
+    problem: Problem, T: Operator | None, start: Tensor, schedule: Schedule, progress: Progress
+) -> Estimate:
+    priors = _priors(problem, T)
     found = [anneal(problem, prior, start, schedule, _scaled(progress, 1 / len(priors))) for prior in priors]
     if len(found) == 1:
         return found[0]
@@ -109,7 +140,7 @@ def _sharpened(problem: Problem, given: Operator | None, best: Estimate, schedul
     # Along one axis Haar's frame does about as well, and the risks are too rough to choose by.
     if given is None and len(long_axes(problem)) == 1:
         return best
-    if given is None:
+    if given is None and problem.network is None:
         sees_little = schedule.fullness < problem.policy.low_fullness
         best = for_some(sees_little & ~is_sparse & ~best.exact, best, _blended, problem, T, best, schedule)
     return for_some(is_sparse & ~best.exact, best, _or_flatter, problem, T, best, schedule)
@@ -126,7 +157,8 @@ def _blended(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) 
 def _or_flatter(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) -> Estimate:
     prior = partial(TransformPrior, T=T)
     other = anneal(problem, prior, best.x, for_flat_signals(problem, schedule), silent)
-    return choose(other.risk < best.risk, other, best)
+    risk = best.risk if problem.network is None else risk_of(problem, best.x, problem.network)
+    return choose(other.risk < risk, other, best)
 
 
 def _sparsity(T: Operator, x: Tensor) -> Tensor:

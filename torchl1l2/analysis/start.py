@@ -37,6 +37,7 @@ def in_units(problem: Problem) -> tuple[Problem, Tensor]:
         level=level / unit,
         box=problem.box.divided(unit),
         noise_variance=variance,
+        unit=problem.unit * unit,
     )
     return problem, unit
 

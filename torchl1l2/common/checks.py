@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 
@@ -80,3 +81,10 @@ def check_finite(value: Tensor, name: str, hint: str = "") -> None:
     # A finite sum settles it in one pass; only an overflow needs the slower test.
     if not math.isfinite(abs(value.detach().sum().item())) and not value.isfinite().all():
         raise ValueError(f"{name} must be finite, but it holds NaN or inf, or a value is missing{hint}")
+
+
+def broadcast_batches(of_A: tuple[int, ...], of_b: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return tuple(torch.broadcast_shapes(of_A, of_b))
+    except RuntimeError:
+        raise ValueError(f"the batch shapes of A and b must broadcast, got {of_A} and {of_b}") from None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from ..common.checks import check_finite, check_last_axis
+from ..common.checks import broadcast_batches, check_finite, check_last_axis
 from ..common.tensors import as_tensor, real_dtype
 from ..operators import Dense, Operator, as_operator
 from ..solution import History, Solution
@@ -70,6 +70,16 @@ def prepare(A: Any, b: Any, *, real: bool) -> tuple[System, Layout]:
     return System(prepare_operator(operator, form), b), layout
 
 
+def in_place_of(own: Operator, A: Any) -> Operator:
+    """The operator of one call of a module, whose other settings are for signals of its own A's length."""
+    A = as_operator(A)
+    if A.shape[1] != own.shape[1]:
+        raise ValueError(
+            f"A must take the {own.shape[1]} entries that the module's own does, got shape {A.shape}"
+        )
+    return A
+
+
 def prepare_measurements(A: Operator, b: Any, *, real: bool, hint: str = "") -> tuple[Tensor, Layout, Form]:
     """`hint` ends the refusal of a b that is not finite."""
     b, layout = broadcast_measurements(A, b, real=real)
@@ -107,13 +117,6 @@ def prepare_operator(A: Operator, form: Form) -> Operator:
     if not form.splits:
         return A
     return Dense(split_parts(A.matrix, -2)) if type(A) is Dense else RealSignal(A)
-
-
-def broadcast_batches(of_A: tuple[int, ...], of_b: tuple[int, ...]) -> tuple[int, ...]:
-    try:
-        return tuple(torch.broadcast_shapes(of_A, of_b))
-    except RuntimeError:
-        raise ValueError(f"the batch shapes of A and b must broadcast, got {of_A} and {of_b}") from None
 
 
 def requires_grad(A: Operator, b: Tensor, dtype: torch.dtype) -> bool:

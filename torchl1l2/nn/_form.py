@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..common.checks import check_choice
 from ..operators import Dense, Operator
+from ..operators.filterbank import axes_to_filter
 from ..operators.vectors import as_grid
 from ._adaptive import INGREDIENTS
-from ._shaped import ShapedSchedule, long_axes
+from ._shaped import ShapedSchedule
 from ._storage import StoredModel
+from .denoiser import Denoiser
+from .denoising import DenoisingSchedule
 from .schedule import AdaptiveSchedule, PlainSchedule
 
 
@@ -24,6 +27,7 @@ def starting_schedule(
     lam: Any,
     without: tuple[str, ...],
     shape: tuple[int, ...] | None,
+    has_denoiser: bool,
 ) -> AdaptiveSchedule | PlainSchedule:
     if plain and shape is not None:
         raise ValueError("shape needs plain=False: the plain form has no filters")
@@ -36,7 +40,7 @@ def starting_schedule(
     if step_size is not None or lam is not None:
         raise ValueError("step_size and lam need plain=True: the default form sets them for each signal")
     if shape is not None:
-        return ShapedSchedule(layers, shape)
+        return DenoisingSchedule(layers) if has_denoiser else ShapedSchedule(layers, shape)
     return AdaptiveSchedule(layers, controller="controller" not in without)
 
 
@@ -44,9 +48,9 @@ def loading_options(stored: StoredModel, A: Operator, given: dict[str, Any]) -> 
     """The constructor's arguments for a stored model: its own, but for those that are given."""
     options = {name: getattr(stored, name) for name in ("nonnegative", "real", "joint", "shape")}
     for name in given:
-        check_choice(name, "each option", [*options, "learn_A"])
-    options |= given
-    shape = options["shape"]
+        check_choice(name, "each option", [*options, "learn_A", "denoiser"])
+    options |= given | {"denoiser": _loaded_denoiser(stored, given.get("denoiser"))}
+    shape, is_replaced = options["shape"], "denoiser" in given
     if stored.shape is None:
         if shape is not None:
             raise ValueError("shape needs a model that was trained with one, as no other has filters")
@@ -55,12 +59,50 @@ def loading_options(stored: StoredModel, A: Operator, given: dict[str, Any]) -> 
             f"the model was trained for shape {tuple(shape)}, but A takes {A.shape[1]} entries: "
             "give their shape"
         )
-    elif shape is None or len(long_axes(as_grid(shape))) != len(long_axes(tuple(stored.shape))):
+    elif shape is None or (
+        not is_replaced and len(axes_to_filter(as_grid(shape))) != len(axes_to_filter(tuple(stored.shape)))
+    ):
         raise ValueError(
             f"shape must have as many long axes as the {tuple(stored.shape)} that the model was trained for, "
             f"got {shape}"
         )
     return options
+
+
+def name_of(denoiser: Any) -> str:
+    """Of its class, or its own if it is a function. The shipped one's is empty."""
+    return "" if type(denoiser) is Denoiser else getattr(denoiser, "__name__", type(denoiser).__name__)
+
+
+def state_of(denoiser: Any) -> dict[str, Tensor]:
+    state = denoiser.state_dict() if isinstance(denoiser, nn.Module) else {}
+    return {key: value.cpu() for key, value in state.items()}
+
+
+def _loaded_denoiser(stored: StoredModel, given: Any) -> Any:
+    """The caller's own class cannot be built from a file, which holds no code."""
+    if stored.denoiser is None:
+        if given is not None:
+            raise ValueError("denoiser needs a model that was trained with one")
+        return None
+    if given is None and stored.denoiser_name:
+        raise ValueError(
+            f"the model has the weights of its denoiser, but not its code: give a {stored.denoiser_name} as "
+            "load(path, denoiser=...)"
+        )
+    if given is not None and not stored.denoiser_name:
+        return given
+    denoiser = Denoiser() if given is None else given
+    shapes = [
+        {key: value.shape for key, value in each.items()} for each in (stored.denoiser, state_of(denoiser))
+    ]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"denoiser must be built like the stored {stored.denoiser_name}, but its weights differ"
+        )
+    if stored.denoiser:
+        denoiser.load_state_dict(stored.denoiser)
+    return denoiser
 
 
 def learned_copy(A: Operator) -> Dense:

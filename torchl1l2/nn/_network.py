@@ -7,6 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from ..analysis.plugged import Denoiser
 from ..common.checks import check_last_axis
 from ..common.grouping import count_channels
 from ..common.precision import full_precision
@@ -22,6 +23,7 @@ from ._prior import Prior
 from ._shaped import ShapedSchedule, shaped_layers
 from ._unrolled import adaptive_layers, plain_layers
 from .clusters import Coloured
+from .denoising import DenoisingSchedule, network_outputs
 from .schedule import AdaptiveSchedule, PlainSchedule
 
 
@@ -32,6 +34,7 @@ class Network(nn.Module):
     prior: Prior | None
     exchanges: Exchanges | None
     fallback: Fallback | None
+    denoiser: Denoiser | None
     _without: tuple[str, ...]
     _kept: dict[str, KeptFrame | None]
     _coloured: Coloured | None
@@ -49,7 +52,7 @@ class Network(nn.Module):
 
     @property
     def _is_adaptive(self) -> bool:
-        return not isinstance(self.schedule, (PlainSchedule, ShapedSchedule))
+        return not isinstance(self.schedule, (PlainSchedule, ShapedSchedule, DenoisingSchedule))
 
     @property
     def _is_real(self) -> bool:
@@ -70,6 +73,8 @@ class Network(nn.Module):
         with full_precision(b.device):  # a residual of coarse products is mostly rounding
             if isinstance(self.schedule, PlainSchedule):
                 outputs = plain_layers(self.step, self.schedule, b, self.nonnegative, self.joint)
+            elif isinstance(self.schedule, DenoisingSchedule):
+                return [x.to(dtype) for x in network_outputs(self, b, first_layer)]
             elif isinstance(self.schedule, ShapedSchedule):
                 assert self.shape is not None
                 outputs = shaped_layers(self.step, self.schedule, b, self.shape, self.nonnegative, self.joint)

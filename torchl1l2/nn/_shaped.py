@@ -18,7 +18,6 @@ from ._filters import FilterBank
 from ._least_squares import constant_signal, damped_least_squares
 from .schedule import MEMORY, AdaptiveSchedule
 
-_SHORT_AXIS = 4  # an axis of at most this length holds channels, such as colours, as it does in `recover`
 _DATA_STEPS = 1  # of conjugate gradients; a second gains 0.2 dB on Fourier samples, for two more products
 _FEATURES = 4
 _HOTTEST, _COLDEST = 1.0, 0.06  # the error that the first and the last layer expect, in the signal's unit
@@ -52,7 +51,7 @@ class ShapedSchedule(AdaptiveSchedule):
 
     def __init__(self, layers: int, shape: tuple[int, ...]) -> None:
         super().__init__(layers, True, _RANGES, _FEATURES)
-        self.filters = FilterBank(layers, len(long_axes(shape)))
+        self.filters = FilterBank(layers, len(axes_to_filter(shape)))
 
 
 def shaped_layers(
@@ -122,14 +121,10 @@ def _filtered(filters: FilterBank, layer: int, y: Tensor, shape: tuple[int, ...]
     batch = y.shape[:-1]
     parts = torch.view_as_real(y).movedim(-1, -2) if y.is_complex() else y.unsqueeze(-2)
     parts = parts.unflatten(-1, shape)
-    long = long_axes(shape)
+    long = axes_to_filter(shape)
     last = tuple(range(-len(long), 0))
     moved = parts.movedim(long, last)
     count = math.prod(moved.shape[len(batch) - joint : -len(long)])
     taken = filters(layer, moved.reshape(-1, count, *moved.shape[-len(long) :]))
     taken = taken.reshape(moved.shape).movedim(last, long).flatten(-len(shape))
     return torch.complex(*taken.unbind(-2)) if y.is_complex() else taken.squeeze(-2)
-
-
-def long_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return axes_to_filter(shape, _SHORT_AXIS)

@@ -3,6 +3,7 @@
 import os
 import pickle
 import zipfile
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from ..operators import Operator
 from ..operators.serial import from_bytes, to_bytes
 
 _FORMAT = "torchl1l2.LearnedPPGA"
-_VERSION = 3
+_VERSION = 4
 _KINDS: dict[str, Any] = {
     **dict.fromkeys(("version", "layers"), int),
     **dict.fromkeys(("plain", "nonnegative", "real", "joint"), bool),
@@ -24,6 +25,8 @@ _KINDS: dict[str, Any] = {
     "shape": (list, type(None)),
     "parts": (dict, type(None)),
     "basis": (Tensor, type(None)),
+    "denoiser": (dict, type(None)),
+    "denoiser_name": str,
 }
 
 
@@ -39,6 +42,8 @@ class StoredModel(NamedTuple):
     shape: list[int] | None
     parts: dict[str, Tensor] | None
     basis: Operator | None
+    denoiser: dict[str, Tensor] | None  # its state
+    denoiser_name: str
 
 
 def write_model(path: str | os.PathLike[str], model: StoredModel) -> None:
@@ -77,12 +82,16 @@ def read_model(path: str | os.PathLike[str]) -> StoredModel:
                 f"the basis in {path} cannot be rebuilt: if its class is your own, import that first"
             ) from error
     model = StoredModel(*(content[key] for key in StoredModel._fields))
-    learned = [*model.schedule.values(), *(model.parts or {}).values()]
+    learned = [*model.schedule.values(), *(model.parts or {}).values(), *(model.denoiser or {}).values()]
     if not all(isinstance(value, Tensor) and value.isfinite().all() for value in learned):
         raise ValueError(f"{path} is damaged: its schedule must hold finite tensors")
     if "base" not in model.schedule or model.schedule["base"].shape[:1] != (model.layers,):
         raise ValueError(f"{path} is damaged: its schedule does not have {model.layers} layers")
     return model
+
+
+def shipped_file(name: str) -> Path:
+    return Path(__file__).with_name("pretrained") / f"{name}.pt"
 
 
 def _read_archive(path: str | os.PathLike[str]) -> Any:

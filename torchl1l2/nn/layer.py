@@ -10,6 +10,7 @@ from ..common.checks import as_flag, check_choice, check_number
 from ..common.partition import as_labels
 from ..common.tensors import Scalar, as_tensor, in_precision, real_dtype
 from ..common.transforms import under_func
+from ..core.entry import in_place_of
 from ..engines.choice import ENGINES
 from ..migrations import upgrade_layer_for_state, upgrade_module
 from ..operators import Operator, as_operator
@@ -154,11 +155,12 @@ class L1L2Layer(nn.Module):
         eps: Scalar | None = None,
         weights: Any = None,
         x0: Any = None,
+        A: Any = None,
     ) -> Tensor:
         """Solve for `b` of shape `(..., m)` and return `x`, `(..., n)`.
 
-        `lam`, `eps` and `weights` replace the layer's own for this call, so that another network can predict
-        them. `x0` is a warm start, which never leads to a higher objective than none.
+        `A`, `lam`, `eps` and `weights` replace the layer's own for this call, so that another network can
+        predict them. `x0` is a warm start, which never leads to a higher objective than none.
         """
         # `.to(torch.complex64)` makes every tensor of a module complex, the real parameters too.
         own_weights = None if self.weights is None else self.weights.real
@@ -177,9 +179,10 @@ class L1L2Layer(nn.Module):
             "tol": self.tol,
             "max_iter": self.max_iter,
         }
+        A = self.A if A is None else in_place_of(self.A, A)
         if torch.compiler.is_compiling() or under_func():
-            return solve_transformed(self.A, b, arguments)
-        return solve(self.A, b, **arguments).x
+            return solve_transformed(A, b, arguments)
+        return solve(A, b, **arguments).x
 
     def extra_repr(self) -> str:
         return f"m={self.A.shape[0]}, n={self.A.shape[1]}, engine={self.engine!r}"

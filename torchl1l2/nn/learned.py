@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from importlib import resources
+from copy import copy
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from ..analysis.plugged import Denoiser, check_denoiser
 from ..common.checks import as_flag, check_choice, check_integer
 from ..common.tensors import as_tensor, real_dtype
+from ..core.entry import in_place_of
 from ..migrations import upgrade_module
 from ..operators import Dense, Operator, as_operator
 from ._basis import takes_coefficients
@@ -19,17 +21,20 @@ from ._form import (
     checked_shape,
     learned_copy,
     loading_options,
+    name_of,
     starting_schedule,
+    state_of,
 )
 from ._frame import can_be_explicit
 from ._network import Network
 from ._parts import PARTS, adopt_parts, fit_prior, load_parts, new_part
-from ._storage import StoredModel, read_model, write_model
+from ._storage import StoredModel, read_model, shipped_file, write_model
+from .denoiser import Denoiser as UNet
 from .schedule import PlainSchedule
 
 __all__ = ["LearnedPPGA"]
 
-_PRETRAINED = ("gaussian", "dct")
+_PRETRAINED = ("gaussian", "dct", "images")
 PerLayer = float | Sequence[float] | Tensor
 
 
@@ -42,7 +47,8 @@ class LearnedPPGA(Network):
 
     The plain form is `PPGAStep` from `x = 0`, with one learned step size and lam for each layer.
 
-    With `shape`, each layer shrinks the estimate in a learned bank of filters before its step.
+    With `shape`, each layer shrinks the estimate in a learned bank of filters before its step. With a
+    `denoiser` too, that is the prox of every step, and the controller also estimates the noise level.
 
     In every form each layer is one call of the submodule `step`, a `PPGAStep` that takes forward hooks.
 
@@ -65,6 +71,8 @@ class LearnedPPGA(Network):
         shape: x is a sampled recording, image or volume of this shape, and not sparse itself. It stays flat.
         exchanges: For an A with coherent neighbouring columns, as in super-resolution: before each of the
             last steps, replace the entries around every large one by the best three or fewer.
+        denoiser: With `shape`, a function `(x, sigma) -> x` as in `recover`. A module is trained, saved and
+            loaded with the network.
 
     Examples:
         >>> import torch, torchl1l2 as tl
@@ -89,6 +97,7 @@ class LearnedPPGA(Network):
         joint: bool = False,
         shape: int | Sequence[int] | None = None,
         exchanges: bool = False,
+        denoiser: Denoiser | None = None,
     ) -> None:
         super().__init__()
         check_integer(layers, "layers", at_least=1)
@@ -98,11 +107,17 @@ class LearnedPPGA(Network):
         self.real, self.joint = as_flag(real, "real"), as_flag(joint, "joint")
         self.A = learned_copy(as_operator(A)) if learn_A else as_operator(A)
         self.shape = checked_shape(shape, self.A)
+        check_denoiser(denoiser, self.shape)
+        if denoiser is not None and self.joint:
+            raise ValueError("joint cannot be combined with denoiser: put the channels into shape")
+        self.denoiser = denoiser
         dtype = checked_dtype(self.A)
         self.schedule = starting_schedule(
-            self.A, self.layers, plain, step_size, lam, self._without, self.shape
+            self.A, self.layers, plain, step_size, lam, self._without, self.shape, denoiser is not None
         )
         self.schedule.to(self.A.device or torch.get_default_device(), real_dtype(dtype))
+        if type(denoiser) is UNet:
+            denoiser.to(self.schedule.base.device)
         self._add_step()
         self._ends_in_basis = False
         self.prior = self.fallback = None
@@ -112,13 +127,16 @@ class LearnedPPGA(Network):
         self._cache_frame()
         self.register_load_state_dict_post_hook(LearnedPPGA._cache_frame)
 
-    def forward(self, b: Tensor) -> Tensor:
-        """Estimate signals `(..., n)` from measurements `(..., m)`."""
-        return self._run(b, first_layer=self.layers - 1)[0]
+    def forward(self, b: Tensor, *, A: Any = None) -> Tensor:
+        """Estimate signals `(..., n)` from measurements `(..., m)`.
 
-    def trajectory(self, b: Tensor) -> Tensor:
+        `A` replaces the network's own for this call, and gets its gradients.
+        """
+        return self._with(A)._run(b, first_layer=self.layers - 1)[0]
+
+    def trajectory(self, b: Tensor, *, A: Any = None) -> Tensor:
         """The output of every layer, `(layers, ..., n)`, for measurements `(..., m)`."""
-        return torch.stack(self._run(b, first_layer=0))
+        return torch.stack(self._with(A)._run(b, first_layer=0))
 
     def fit_prior(self, signals: Any) -> "LearnedPPGA":
         """Learn the means, scales and correlations of your signals, which then guide every layer.
@@ -140,17 +158,20 @@ class LearnedPPGA(Network):
         return self
 
     @classmethod
-    def pretrained(cls, A: Any, name: str = "gaussian", **options: bool) -> "LearnedPPGA":
-        """A trained network of 16 layers for this A, at any noise level.
+    def pretrained(cls, A: Any, name: str = "gaussian", **options: Any) -> "LearnedPPGA":
+        """A trained network for this A, at any noise level.
 
         Args:
             A: As in the constructor.
-            name: "gaussian" for incoherent matrices, or "dct" for coherent ones such as an oversampled DCT.
-            options: The constructor's `learn_A`, `nonnegative`, `real` and `joint`.
+            name: "gaussian" for incoherent matrices, "dct" for coherent ones such as an oversampled DCT, or
+                "images" for the network that `recover` uses for pictures.
+            options: The constructor's `learn_A`, `nonnegative`, `real` and `joint`. "images" needs `shape`,
+                and takes a `denoiser` in place of its own.
         """
         check_choice(name, "name", _PRETRAINED)
-        with resources.as_file(resources.files(__package__) / "pretrained" / f"{name}.pt") as path:
-            return cls.load(path, A=as_operator(A), **options)
+        if name == "images" and options.get("shape") is None:
+            raise ValueError('the network "images" needs shape, the sizes of a picture')
+        return cls.load(shipped_file(name), A=as_operator(A), **options)
 
     def save(self, path: str | os.PathLike[str], basis: Any = None) -> None:
         """Write the schedule and A to one file, atomically.
@@ -180,6 +201,7 @@ class LearnedPPGA(Network):
                 basis returns signals; given `A @ basis`, it returns their coefficients.
             options: The constructor's `learn_A`, and its `nonnegative`, `real`, `joint` and `shape` in place
                 of the stored ones. Filters that were trained on small images take a large one's `shape`.
+                A model with your own `denoiser` needs one of its class, and gives it the stored weights.
 
         Raises:
             ValueError: The file is damaged, is no stored model, or comes from a newer version.
@@ -248,12 +270,26 @@ class LearnedPPGA(Network):
             **self._options(),
             parts=parts,
             basis=basis,
+            denoiser=None if self.denoiser is None else state_of(self.denoiser),
+            denoiser_name="" if self.denoiser is None else name_of(self.denoiser),
         )
+
+    def _with(self, A: Any) -> "LearnedPPGA":
+        """This network for one call with another A. It shares the parameters, and its step's hooks."""
+        if A is None:
+            return self
+        A, twin = as_operator(A), copy(self)
+        A = in_place_of(self.A, A if self.basis is None else A @ self.basis)
+        vars(twin)["_modules"] = {**self._modules, "A": A, "step": copy(self.step)}
+        twin._kept = dict.fromkeys(self._kept)
+        return twin
 
     def _sharing_schedule(self, A: Any) -> "LearnedPPGA":
         """A network for another A that trains this one's parameters."""
         plain = isinstance(self.schedule, PlainSchedule)
-        twin = LearnedPPGA(A, self.layers, plain=plain, without=self._without, **self._options())
+        twin = LearnedPPGA(
+            A, self.layers, plain=plain, without=self._without, denoiser=self.denoiser, **self._options()
+        )
         for name in ("schedule", *PARTS):
             setattr(twin, name, getattr(self, name))
         twin._cache_frames_of_parts()

@@ -2,11 +2,13 @@
 
 from . import _arithmetic  # noqa: F401  (gives Operator its + and *)
 from ._base import Operator
+from ._coils import MultiCoil
 from ._convert import as_operator
 from ._convolution import Convolution
 from ._dct import DCT
 from ._dense import Dense
 from ._diagonal import Diagonal, Identity
+from ._dictionary import ConvolutionalDictionary
 from ._frame import UndecimatedWavelet
 from ._functions import Functions
 from ._gradient import Gradient
@@ -20,6 +22,7 @@ __all__ = [
     "FFT",
     "BlockDiagonal",
     "Convolution",
+    "ConvolutionalDictionary",
     "Dense",
     "Diagonal",
     "Functions",
@@ -27,6 +30,7 @@ __all__ = [
     "HStack",
     "Identity",
     "Mask",
+    "MultiCoil",
     "Operator",
     "Sparse",
     "UndecimatedWavelet",

@@ -43,6 +43,8 @@ class Operator(nn.Module):
 
     __array_ufunc__ = None  # so that NumPy leaves `array @ operator` to __rmatmul__
 
+    _batched: ClassVar[tuple[str, ...]] = ()  # the names of its own tensors that lead with `batch_shape`
+
     # Functions that close over tensors reveal no device; norm() then uses that of the latest solve.
     _checked_device: torch.device | None = None
 
@@ -82,7 +84,7 @@ class Operator(nn.Module):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """Empty, unless there is one matrix per problem."""
+        """Empty, unless there is one matrix, mask or kernel per problem."""
         return ()
 
     @property

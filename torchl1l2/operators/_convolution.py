@@ -11,8 +11,8 @@ from torch.nn.functional import pad
 from ..common.checks import check_choice
 from ..common.tensors import as_tensor, in_precision
 from .band import Band
-from .transform import Transform
-from .vectors import as_grid
+from .transform import Transform, for_each_row
+from .vectors import MOST_CHANNELS, as_grid
 from .verify import check_tensors
 
 _LEAST_BLOCK, _BLOCK_PER_KERNEL = 1024, 4  # so that at most a quarter of a block overlaps the last
@@ -23,7 +23,8 @@ class Convolution(Transform):
 
     Args:
         shape: The length of the signal, `(height, width)` or `(depth, height, width)`.
-        kernel: Real or complex, with as many axes as `shape`. An `nn.Parameter` can be learned.
+        kernel: Real or complex, with as many axes as `shape`; or with two, for each channel of a colour
+            picture. Further leading axes hold a kernel for each problem. An `nn.Parameter` can be learned.
         mode: `"same"`, `"full"` and `"valid"` are those of `scipy.signal.convolve`: the signal is zero beyond
             its ends. `"circular"` is `"same"` for a periodic signal.
 
@@ -35,18 +36,20 @@ class Convolution(Transform):
     """
 
     kernel: Tensor
+    _batched = ("kernel",)
 
     def __init__(self, shape: int | tuple[int, ...], kernel: Any, *, mode: str = "same") -> None:
         from scipy.fft import next_fast_len
 
         grid, kernel = as_grid(shape), as_tensor(kernel, "kernel")
         check_choice(mode, "mode", ("same", "full", "valid", "circular"))
-        if kernel.ndim != len(grid) or kernel.numel() == 0:
+        is_colour = kernel.ndim == 2 and len(grid) == 3 and min(grid) <= MOST_CHANNELS
+        if (kernel.ndim < len(grid) and not is_colour) or kernel.numel() == 0:
             raise ValueError(
                 f"kernel must be non-empty and {len(grid)}-D to match shape {grid}, "
                 f"got shape {tuple(kernel.shape)}"
             )
-        sizes = list(zip(grid, kernel.shape, strict=True))
+        sizes = list(zip(grid, _on_grid(kernel, grid).shape[-len(grid) :], strict=True))
         if mode in ("valid", "circular") and any(k > n for n, k in sizes):
             raise ValueError(f"kernel must fit in shape {grid} for mode {mode!r}, got {tuple(kernel.shape)}")
         output = tuple({"full": n + k - 1, "valid": n - k + 1}.get(mode, n) for n, k in sizes)
@@ -57,31 +60,34 @@ class Convolution(Transform):
         self._period = tuple(n if mode == "circular" else next_fast_len(n + k - 1, True) for n, k in sizes)
         self._shift = tuple(-{"full": 0, "valid": k - 1}.get(mode, (k - 1) // 2) for _, k in sizes)
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.kernel.shape[: -len(self._grid)])
+
     @torch.no_grad()
     def norm(self) -> Tensor:
         """The peak of the frequency response: exact for `"circular"`, and otherwise an upper bound."""
-        peak = (
-            self._response(self.kernel.to(torch.promote_types(self.kernel.dtype, torch.float32))).abs().amax()
-        )
+        response = self._response(self.kernel.to(torch.promote_types(self.kernel.dtype, torch.float32)))
+        peak = response.abs().flatten(-len(self._grid)).amax(-1)
         return peak * (1 + 16 * torch.finfo(peak.dtype).eps)
 
-    def _forward(self, x: Tensor) -> Tensor:
+    def _forward(self, x: Tensor, batch: tuple[int, ...] = ()) -> Tensor:
         if self._block:
             return self._in_blocks(x, self.kernel, -self._shift[0], self.shape[0])
-        response = self._response(in_precision(self.kernel, x.dtype))
+        response = for_each_row(self._response(in_precision(self.kernel, x.dtype)), len(self._grid), batch, x)
         return self._filter(x.unflatten(1, self._grid), response, self._output)
 
-    def _adjoint(self, y: Tensor) -> Tensor:
+    def _adjoint(self, y: Tensor, batch: tuple[int, ...] = ()) -> Tensor:
         if self._block:
             lead = len(self.kernel) - 1 + self._shift[0]
             return self._in_blocks(y, self.kernel.flip(0).conj(), lead, self.shape[1])
-        response = self._response(in_precision(self.kernel, y.dtype))
+        response = for_each_row(self._response(in_precision(self.kernel, y.dtype)), len(self._grid), batch, y)
         return self._filter(y.unflatten(1, self._output), response.conj(), self._grid)
 
     @property
     def _is_open_line(self) -> bool:
-        """Whether the signal has one axis, and does not wrap around."""
-        return len(self._grid) == 1 and self._period[0] >= self._grid[0] + len(self.kernel) - 1
+        """Whether the signal has one axis and does not wrap around, under one kernel for all problems."""
+        return self.kernel.ndim == 1 and self._period[0] >= self._grid[0] + len(self.kernel) - 1
 
     @property
     def _block(self) -> int:
@@ -101,10 +107,9 @@ class Convolution(Transform):
         return invert(spectra, size)[..., overlap:].flatten(1)[:, :length]
 
     def _response(self, kernel: Tensor) -> Tensor:
-        padding = [
-            side for axis in range(kernel.ndim) for side in (self._period[axis] - kernel.shape[axis], 0)
-        ]
-        return self._spectrum(pad(kernel, padding[::-1]).roll(self._shift, tuple(range(kernel.ndim))))
+        kernel, axes = _on_grid(kernel, self._grid), tuple(range(-len(self._grid), 0))
+        padding = [side for axis in axes for side in (self._period[axis] - kernel.shape[axis], 0)]
+        return self._spectrum(pad(kernel, padding[::-1]).roll(self._shift, axes))
 
     def _spectrum(self, signal: Tensor) -> Tensor:
         return (torch.fft.fftn if self.is_complex else torch.fft.rfftn)(signal, s=self._period)
@@ -123,3 +128,8 @@ class Convolution(Transform):
 
     def _check(self, like: Tensor) -> None:
         check_tensors(self)
+
+
+def _on_grid(kernel: Tensor, grid: tuple[int, ...]) -> Tensor:
+    """With an axis of length 1 for the channels of a colour picture, if it has none."""
+    return kernel.unsqueeze(grid.index(min(grid))) if kernel.ndim < len(grid) else kernel

@@ -30,6 +30,8 @@ class DCT(Subsampled):
 
     def __init__(self, shape: int | tuple[int, ...], mask: Any = None) -> None:
         super().__init__(shape, mask)
+        if self.batch_shape:
+            raise ValueError("DCT takes one mask for all problems: use Mask(shape, masks) @ DCT(shape)")
         self._plan()
 
     @property

@@ -24,6 +24,8 @@ class Dense(Operator):
 
     matrix: Tensor
 
+    _batched = ("matrix",)
+
     def __init__(self, matrix: Any) -> None:
         matrix = as_tensor(matrix, "A")
         if matrix.layout != torch.strided:

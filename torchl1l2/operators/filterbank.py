@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .vectors import MOST_CHANNELS
+
 
 class Level(NamedTuple):
     """A square bank of filters, the low-pass first, with this many samples between their taps."""
@@ -70,9 +72,11 @@ def noise_gains(levels: tuple[Level, ...], dimensions: int) -> list[np.ndarray]:
     return gains
 
 
-def axes_to_filter(grid: tuple[int, ...], short: int) -> tuple[int, ...]:
-    """Counted from the end. Others, of at most the `short` length, are channels, such as colours."""
-    return tuple(axis for axis in range(-len(grid), 0) if grid[axis] > short or grid[axis] == max(grid))
+def axes_to_filter(grid: tuple[int, ...]) -> tuple[int, ...]:
+    """Counted from the end. The others hold channels, such as colours."""
+    return tuple(
+        axis for axis in range(-len(grid), 0) if grid[axis] > MOST_CHANNELS or grid[axis] == max(grid)
+    )
 
 
 def mirrored(x: Tensor, axes: tuple[int, ...], margin: int) -> Tensor:

@@ -7,6 +7,8 @@ from torch import Tensor
 from ..common.checks import check_integer, check_last_axis
 from ..common.tensors import as_tensor
 
+MOST_CHANNELS = 4  # an axis up to this length holds channels, such as red, green, blue and alpha
+
 
 def as_vectors(value: Any, name: str, shape: tuple[int, int]) -> Tensor:
     """The argument `"x"` of a forward or `"y"` of an adjoint, as a tensor that fits the operator's shape."""

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..analysis.plugged import Denoiser
 from ..common.tensors import Scalar
-from ..core.entry import outside_compiled_graphs
+from ..core.entry import in_place_of, outside_compiled_graphs
 from ..operators import Operator, as_operator
 from ..solution import Status
 from .call import Cache, Result, answer_call
@@ -81,6 +82,7 @@ def recover(
     free: Any = None,
     clipped: tuple[Any, Any] | None = None,
     uncertainty: bool = False,
+    denoiser: Denoiser | None = None,
 ) -> Recovery:
     """Recover a sparse or compressible signal from `b = A x + noise`, with nothing to tune.
 
@@ -89,8 +91,8 @@ def recover(
     supports follows only where the evidence says that it can pay. The answer is a sparse fit or, where none
     stands clear of the noise, the posterior mean. The units of `A` and `b` do not matter.
 
-    A recording, an image or a volume is not sparse itself: give its `shape`. Its coefficients in a transform
-    are then shrunk, and both the transform and its strength are chosen from the data.
+    A recording, an image or a volume is not sparse itself: give its `shape`. A picture then goes through a
+    pretrained network. The others are shrunk in a transform, whose kind and strength the data chooses.
 
     For many calls with one A, or for gradients, use `Recoverer`. Here inputs that require grad are refused.
 
@@ -125,6 +127,8 @@ def recover(
         clipped: `(low, high)` for a real `b`, each None, a number or an array. A measurement at a limit says
             only that the true one lies beyond it.
         uncertainty: Also return each entry's standard deviation, and its probability of being non-zero.
+        denoiser: With `shape`, a function `(x, sigma) -> x` in place of the library's prior, as deepinv's
+            denoisers are. x is `(batch, channels, *sizes)` in your units, and sigma is `(batch,)`.
 
     Returns:
         A `Recovery`.
@@ -145,7 +149,7 @@ def recover(
         A, nonnegative=nonnegative, real=real, engine=engine, effort=effort, progress=progress, shape=shape,
         transform=transform, bounds=bounds, intercept=intercept, robust=robust, joint=joint, groups=groups,
         max_nonzeros=max_nonzeros, noise_model=noise_model, total=total, free=free, clipped=clipped,
-        uncertainty=uncertainty,
+        uncertainty=uncertainty, denoiser=denoiser,
     )  # fmt: skip
     recovery, fault = _recovery_of(answer_call(A, b, noise, row_weights, options, None))
     warn_of_faults(fault)
@@ -186,6 +190,7 @@ class Recoverer(nn.Module):
         free: As in `recover`.
         clipped: As in `recover`.
         uncertainty: As in `recover`.
+        denoiser: As in `recover`. It is kept as `recoverer.denoiser`. To train one, use `LearnedPPGA`.
 
     Examples:
         >>> import torchl1l2 as tl
@@ -225,6 +230,7 @@ class Recoverer(nn.Module):
         free: Any = None,
         clipped: tuple[Any, Any] | None = None,
         uncertainty: bool = False,
+        denoiser: Denoiser | None = None,
     ) -> None:
         super().__init__()
         self.A: Operator = as_operator(A)
@@ -232,9 +238,10 @@ class Recoverer(nn.Module):
             self.A, nonnegative=nonnegative, real=real, engine=engine, effort=effort, progress=progress,
             shape=shape, transform=transform, bounds=bounds, intercept=intercept, robust=robust, joint=joint,
             groups=groups, max_nonzeros=max_nonzeros, noise_model=noise_model, total=total, free=free,
-            clipped=clipped, uncertainty=uncertainty, differentiable=True,
+            clipped=clipped, uncertainty=uncertainty, denoiser=denoiser, differentiable=True,
         )  # fmt: skip
         self.transform = self._options.structure and self._options.structure.transform
+        self.denoiser = denoiser
         for name, value in (("_noise", noise), ("_row_weights", row_weights)):
             if isinstance(value, Tensor):  # as a buffer, it follows the module to its device
                 self.register_buffer(name, value, persistent=False)
@@ -243,13 +250,19 @@ class Recoverer(nn.Module):
         self._preparation: Cache | None = None
 
     @outside_compiled_graphs
-    def forward(self, b: Any, noise: Scalar | None = None, *, row_weights: Any = None) -> Recovery:
-        """Recover signals from the measurements `b`, `(..., m)`. The rest is as in `recover`."""
+    def forward(
+        self, b: Any, noise: Scalar | None = None, *, row_weights: Any = None, A: Any = None
+    ) -> Recovery:
+        """Recover signals from the measurements `b`, `(..., m)`.
+
+        `A` replaces the module's own for this call, and gets its gradients. The rest is as in `recover`.
+        """
         noise = self._noise if noise is None else noise
         row_weights = self._row_weights if row_weights is None else row_weights
-        if (cache := self._preparation) is None:
-            cache = self._preparation = Cache()
-        recovery, fault = _recovery_of(answer_call(self.A, b, noise, row_weights, self._options, cache))
+        if self._preparation is None:
+            self._preparation = Cache()
+        A, cache = (self.A, self._preparation) if A is None else (in_place_of(self.A, A), None)
+        recovery, fault = _recovery_of(answer_call(A, b, noise, row_weights, self._options, cache))
         warn_of_faults(fault)
         return recovery
 

@@ -21,6 +21,7 @@ from ..common.tensors import Scalar, real_dtype
 from ..core.box import Box
 from ..core.preparation import Preparation, prepare_sensing
 from ..core.sensing import Sensing
+from ..core.separately import Fields, needs_separating, separately
 from ..core.system import System
 from ..core.transforms import refuse_tangents
 from ..operators import Operator
@@ -53,6 +54,8 @@ def answer_call(
     b = as_measurements(b)
     refuse_tangents("recover", b, noise, row_weights, A=A)
     check_last_axis(b, A.shape[0], "b", A.shape)
+    if needs_separating(A) and not options.joint:
+        return _answer_each(A, b, noise, row_weights, options)
     first = None
     if row_weights is None and not options.changes_rows:  # most calls need no more than this
         box, prior = Box() if options.structure is None else options.structure.box, prior_of(A, b, options)
@@ -63,6 +66,26 @@ def answer_call(
     return _answer_on_rows(
         A, b, noise, row_weights, replace(options, epsilon=coarsest_epsilon(A, b)), cache, first
     )
+
+
+def _answer_each(A: Operator, b: Tensor, noise: Scalar | None, row_weights: Any, options: Options) -> Result:
+    structure, clipped = options.structure, options.clipped
+
+    def answer(
+        A: Operator, b: Tensor, noise: Any, row_weights: Any, floor: Any, ceiling: Any, **box: Any
+    ) -> Fields:
+        own = replace(
+            options,
+            structure=structure and structure._replace(**box),
+            clipped=clipped and Box(floor, ceiling),
+        )
+        found, *rest = answer_call(A, b, noise, row_weights, own, None)
+        return *found, *rest
+
+    (floor, ceiling, _), box = clipped or Box(), Box() if structure is None else structure.box
+    vectors = {"row_weights": row_weights, "floor": floor, "ceiling": ceiling, **box._asdict()}
+    fields: Any = separately(answer, A, b, {"noise": noise}, vectors)
+    return Result(Answer(*fields[: len(Answer._fields)]), *fields[len(Answer._fields) :])
 
 
 def _answer_on_rows(

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..analysis import policy as analysis
+from ..analysis.plugged import Denoiser, check_denoiser
 from ..common.checks import as_flag, check_choice, check_integer
 from ..common.partition import as_labels
 from ..common.tensors import as_array
@@ -43,6 +44,7 @@ class Options:
     free: tuple[int, ...] = ()
     clipped: Box | None = None
     uncertainty: bool = False
+    denoiser: Denoiser | None = None
     differentiable: bool = False  # or else inputs that require grad are refused
     epsilon: float | None = None  # of the caller's data, where the call is for a mapped copy of it
     fit_only: bool = False  # the best sparse fit, whether or not it is the best answer
@@ -68,6 +70,9 @@ class Options:
             "nonnegative": nonnegative,
             "free": _as_free(given["free"], A.shape[1]),
         }
+        check_denoiser(given["denoiser"], of_x["shape"])
+        if given["denoiser"] is not None and of_x["transform"] is not None:
+            raise ValueError("denoiser and transform each say what x is like: leave one of them out")
         if structure is not None and not given["free"]:
             check_total(structure.box, A.shape[1])
         return Options(**given)

@@ -12,18 +12,20 @@ from ..autodiff.implicit import attach_gradients, snapshot
 from ..common.checks import check_choice, check_integer, check_number
 from ..common.grouping import split_channels
 from ..common.precision import full_precision, full_precision_backward
-from ..common.tensors import Scalar, norm, real_dtype
+from ..common.tensors import Scalar, as_tensor, norm, real_dtype
 from ..common.transforms import has_tangent, in_forward_mode, without_tangents
 from ..core import arguments
 from ..core.arguments import Schedule
 from ..core.batching import MOST_ITERATIONS, put, take
 from ..core.entry import Layout, outside_compiled_graphs, requires_grad
+from ..core.separately import needs_separating, separately
 from ..core.system import System
 from ..core.transforms import operator_has_tangent
 from ..engines.choice import NUMBA, TORCH, Engine, choose_engine
 from ..engines.published import MEMORY
 from ..engines.task import RESOLVED, START_TOL, Outcome, Task
 from ..engines.torch import nonzero_start
+from ..operators import as_operator
 from ..solution import History, Solution, Status, warn_unconverged
 from ._batch import Batch
 from ._published import paper_start, solve_as_published
@@ -118,11 +120,19 @@ def solve(
         >>> bool(solution.converged), bool((solution.x - x).norm() < 1e-3)
         (True, True)
     """
-    solution, _ = solve_with_lasso(
-        A, b, lam, eps=eps, radius=radius, x0=x0, method=method, engine=engine, damping=damping,
-        weights=weights, nonnegative=nonnegative, real=real, joint=joint, groups=groups, tol=tol,
-        max_iter=max_iter, history=history, keeps_lasso=False,
+    run = partial(
+        solve_with_lasso, method=method, engine=engine, nonnegative=nonnegative, real=real, joint=joint,
+        groups=groups, tol=tol, max_iter=max_iter, history=history, keeps_lasso=False,
     )  # fmt: skip
+    A, vectors = as_operator(A), {"x0": x0, "weights": weights}
+    scalars: dict[str, Any] = {"lam": lam, "eps": eps, "radius": radius, "damping": damping}
+    if needs_separating(A) and not (joint or history):
+        fields: Any = separately(
+            lambda A, **own: [*vars(run(A, **own)[0]).values()], A, as_tensor(b, "b"), scalars, vectors
+        )
+        solution = Solution(*fields)
+    else:
+        solution, _ = run(A, b, **scalars, **vectors)
     warn_unconverged(solution.status)
     return solution
 

@@ -35,7 +35,7 @@ def prior_of(A: Operator, b: Tensor, options: Options) -> Prior:
     T, is_a_basis = _transform(A, b, options)
     if T is None or not is_a_basis:
         options.refuse_support()
-        return Shaped(structure.grid, T)
+        return Shaped(structure.grid, T, options.denoiser)
     prior = InBasis(T, _sparse(A, b, replace(options, nonnegative=False)))
     return prior if structure.box.is_open else Bounded(prior)
 

@@ -64,6 +64,9 @@ class Prior:
     is_complete = False
     """Whether a least-squares answer leaves nothing of the signal in its residual."""
 
+    has_trends = False
+    """Whether x may drift slowly, so that a baseline which A can make of that is signal."""
+
     def answer(self, call: Call) -> Answer:
         """In the caller's units and shapes, and with a graph if A or b has one."""
         raise NotImplementedError

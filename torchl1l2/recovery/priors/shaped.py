@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from ...analysis.gram import approximate
-from ...analysis.problem import Estimate, Problem
+from ...analysis.plugged import Denoiser
+from ...analysis.problem import Estimate, Network, Problem
 from ...analysis.replay import ShapedRecipe
 from ...analysis.stages import reconstruct
 from ...autodiff.replay import Recipe
 from ...common.tensors import divide, dot, norm
 from ...core.sensing import Sensing
 from ...core.units import factor_into_range
+from ...nn.pictures import restored
 from ...operators import Operator
+from ...operators.filterbank import axes_to_filter
 from ..diagnosis import Fault, is_too_low
 from ..problem import Answer, Method
 from ..structure import flat_box
@@ -25,22 +28,30 @@ from .prior import Call, Posed, Prior, answer_by, at_unit_length
 class Shaped(Prior):
     grid: tuple[int, ...]
     transform: Operator | None
+    denoiser: Denoiser | None = None
+
+    has_trends = True
 
     def answer(self, call: Call) -> Answer:
         return answer_by(partial(at_unit_length, partial(self._estimate, call)), call, self._explicit)
 
     def _explicit(self, sensing: Sensing) -> Sensing:
         """A small operator's matrix gives exact steps, which a mask or Fourier samples allow without one."""
-        if sensing.matrix is not None or approximate(sensing, self.grid).is_exact:
+        if sensing.matrix is not None or approximate(sensing, self.grid).sizes is None:
             return sensing
         return sensing.explicit_if_small()
+
+    def _network(self) -> Network | None:
+        is_picture = self.transform is None and len(axes_to_filter(self.grid)) == 2
+        return partial(restored, self.denoiser) if is_picture or self.denoiser is not None else None
 
     def _estimate(self, call: Call, posed: Posed) -> tuple[Answer, Recipe | None]:
         system, options = posed.system, call.options
         zero, factor = system.b.real.new_zeros(len(system), 1), factor_into_range(system.sensing)
         box = flat_box(call.box, system, posed.given.layout)
         settings = posed.noise_variance, posed.given.rounding, options.effort, options.analysis_policy
-        problem = Problem.of(system, factor, self.grid, box.divided(posed.length), *settings)
+        network = self._network()
+        problem = Problem.of(system, posed.length, factor, self.grid, box, *settings, network)
         found = Estimate(system.zeros(), zero, zero, zero.bool(), zero.bool())
         if len(system):
             found = reconstruct(problem, self.transform, posed.given.progress)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.checks import check_broadcasts, check_last_axis
+from ...common.checks import broadcast_batches, check_broadcasts, check_last_axis
 from ...common.tensors import Scalar, as_tensor, in_precision, median_of, real_dtype
 from ...core.arguments import scalar_rows
 from ...core.batching import take
 from ...core.box import Box
-from ...core.entry import Form, Layout, broadcast_batches, prepare_measurements
+from ...core.entry import Form, Layout, prepare_measurements
 from ...core.system import System
 from ...noise import Whitening
 from ...operators import Dense, Operator

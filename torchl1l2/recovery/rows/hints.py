@@ -95,6 +95,8 @@ def hints_of(
         x, once = in_precision(answer.x[some], left.dtype), 0 * none[some]
         draws = seeded_normal((policy.probes, A.shape[1]), 0, left.dtype, left.device).sign()
         native, back = shown_by_signal(x.flip(-1), fit), A.adjoint(vector[some])
+        if prior.has_trends:
+            native |= shown_by_signal(torch.ones_like(x).real.cumsum(-1).to(x.dtype), fit)
         # A fit's few columns may have been chosen for their likeness to the noise.
         sources = back, torch.where(is_fit[some].unsqueeze(-1), back, x)
         for source, signs in zip(cycle(sources), draws):

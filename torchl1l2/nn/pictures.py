@@ -1,0 +1,33 @@
+"""The shipped network, as the first estimate of `recover(shape=...)`."""
+
+from functools import cache
+
+import torch
+
+from ..analysis.iteration import back_to_exact_data
+from ..analysis.plugged import Denoiser, plugged
+from ..analysis.problem import Estimate, Problem
+from ..core.autograd import checkpointed
+from ._storage import read_model, shipped_file
+from .denoiser import Denoiser as UNet
+from .denoising import DenoisingSchedule, denoising_layers, outputs_of
+
+
+def restored(denoiser: Denoiser | None, problem: Problem) -> Estimate:
+    """With the caller's denoiser, or else with the network's own."""
+    schedule, own = _shipped(problem.gain.device)
+    denoise = checkpointed(plugged(own if denoiser is None else denoiser, problem), problem.system.b)
+    count, no = len(schedule.base), torch.zeros_like(problem.gain, dtype=torch.bool)
+    (x,), noise = outputs_of(denoising_layers(problem, schedule, denoise), count, count - 1)
+    return Estimate(back_to_exact_data(problem, x), noise, noise, no, no)
+
+
+@cache
+def _shipped(device: torch.device) -> tuple[DenoisingSchedule, UNet]:
+    with torch.inference_mode(False):  # or no later backward pass could use them
+        stored = read_model(shipped_file("images"))
+        assert stored.denoiser is not None
+        schedule, denoiser = DenoisingSchedule(stored.layers), UNet()
+        schedule.load_state_dict(stored.schedule)
+        denoiser.load_state_dict(stored.denoiser)
+        return schedule.to(device).requires_grad_(False), denoiser.to(device).requires_grad_(False)

@@ -1,0 +1,36 @@
+"""Some of the problems of an operator that has a mask, a kernel or a matrix for each."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._base import Operator
+
+Pick = Callable[[Tensor, int], Tensor]  # is also told how many of the tensor's axes are the batch's
+
+
+def is_separable(A: Operator) -> bool:
+    """Whether all its parts with a batch are built in, so that it is known where they keep it."""
+    parts = (part for part in A.modules() if getattr(part, "batch_shape", ()))
+    return all(type(part).__module__.startswith(f"{__package__}.") for part in parts)
+
+
+def picked(A: Any, pick: Pick) -> Any:
+    """A copy that shares all else with A, and passes gradients to it."""
+    if isinstance(A, nn.ModuleList):
+        return nn.ModuleList(picked(part, pick) for part in A)
+    if not getattr(A, "batch_shape", ()):
+        return A
+    own = {name: pick(getattr(A, name), len(A.batch_shape)) for name in A._batched}
+    twin = copy(A)
+    vars(twin).update(
+        _modules={name: picked(part, pick) for name, part in A._modules.items()},
+        _parameters={name: value for name, value in A._parameters.items() if name not in own},
+        _buffers=A._buffers | own,
+    )
+    if hasattr(A, "_batch_shape"):
+        twin._batch_shape = tuple(pick(torch.empty(A.batch_shape, device="meta"), len(A.batch_shape)).shape)
+    return twin
