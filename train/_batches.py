@@ -38,6 +38,7 @@ class SeededData(LightningDataModule):
         check_settings(workers=workers, seed=seed)
         self.operators = [own_operator(A)]
         self.workers, self.seed = workers, seed
+        self._twins: dict[Any, Any] = {}
 
     @property
     def test_operator(self) -> Operator:
@@ -50,6 +51,18 @@ class SeededData(LightningDataModule):
 
     def training_batch(self, step: int, rank: int = 0, world_size: int = 1) -> Batch:
         raise NotImplementedError
+
+    def scored(self, matrix: int, network: Any, b: Tensor) -> Tensor:
+        """What each layer makes of a batch's b, to be compared with its x."""
+        return self.bound(matrix, network).trajectory(b)
+
+    def bound(self, matrix: int, network: Any) -> Any:
+        """Given the network for the first operator, one for another that shares its parameters."""
+        device = network.schedule.base.device
+        if matrix and (key := (network, matrix, device)) not in self._twins:
+            # The data loader goes on using its own copy on the CPU.
+            self._twins[key] = network._sharing_schedule(deepcopy(self.operators[matrix]).to(device))
+        return self._twins[key] if matrix else network
 
     def train_dataloader(self) -> DataLoader:
         rank, world_size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
@@ -91,7 +104,7 @@ class SeededData(LightningDataModule):
     def _without_trainer(self) -> "SeededData":
         """For workers, which on some systems get their data set by pickling."""
         detached = copy(self)
-        detached.trainer = None
+        detached.trainer, detached._twins = None, {}
         return detached
 
 

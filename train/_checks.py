@@ -82,7 +82,7 @@ def _check_fit(value: Any, name: str) -> None:
 _RULES: dict[str, Callable[[Any, str], None]] = {
     **dict.fromkeys(("matrices", "batch_size", "validation_size", "test_size", "m", "n"), check_count),
     **dict.fromkeys(("steps", "validate_every", "devices", "num_nodes"), check_count),
-    **dict.fromkeys(("workers", "seed"), partial(check_count, low=0)),
+    **dict.fromkeys(("workers", "seed", "denoising_steps"), partial(check_count, low=0)),
     "noise_free": partial(check_number, low=0, high=1),
     "density": partial(check_range, low=0, high=1, strict=True),
     "row_factor": partial(check_range, low=0, high=100, strict=True),

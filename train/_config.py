@@ -21,7 +21,7 @@ CHECKPOINT_FILE = "last.ckpt"
 JOB_VARIABLE = "TORCHL1L2_TRAINING_JOB"
 
 _NEEDS = {
-    **dict.fromkeys(("signals_variable", "measurements", "split", "fit"), "signals"),
+    **dict.fromkeys(("signals_variable", "fit"), "signals"),
     "measurements_variable": "measurements",
 }
 _NOT_SET = {"split": [0.8, 0.1, 0.1], "fit": "crop"}  # the other keys are None then
@@ -40,6 +40,7 @@ class ModelConfig:
     shape: Any
     exchanges: Any
     prior: Any
+    denoiser: Any
 
 
 @dataclass
@@ -72,7 +73,11 @@ class DataConfig:
 
     @property
     def has_random_matrix(self) -> bool:
-        return self.kind != "file" and self.operator is None
+        return self.kind in ("gaussian", "dct") and self.operator is None
+
+    @property
+    def is_own(self) -> bool:
+        return self.signals is not None or self.measurements is not None
 
     @property
     def signal_shape(self) -> tuple[int, ...] | None:
@@ -89,6 +94,7 @@ class DataConfig:
 @dataclass
 class TrainerConfig:
     steps: int
+    denoising_steps: int
     learning_rate: float
     gradient_clip: float
     floor_db: float
@@ -134,6 +140,10 @@ def to_config(settings: Any, typed: Collection[str] = ()) -> Config:
         if config.model.learn_A and getattr(config.data, name) is not None:
             raise ConfigError(f"model.learn_A needs A as one matrix, so data.{name} cannot be set with it")
     check_settings("trainer.", **asdict(config.trainer))
+    if config.model.learn_A and config.data.signals is None and config.data.measurements is not None:
+        raise ConfigError("model.learn_A with data.measurements needs data.signals")
+    if config.trainer.denoising_steps and not (config.model.denoiser is True and config.data.kind == "mixed"):
+        raise ConfigError("trainer.denoising_steps needs model.denoiser=true and data.kind=mixed")
     logger_targets(config.trainer.logger)
     return config
 
@@ -162,7 +172,9 @@ def _drop_unused(data: DataConfig, learns_A: bool, typed: Collection[str]) -> No
         (data.kind != "dct", "needs data=dct", {"oversampling": None}),
         (data.kind == "file", "cannot be set with data=file", {"n": None, **no_matrix}),
         (data.operator is not None, "cannot be set with data.operator", no_matrix),
-        (data.signals is not None, "cannot be set with data.signals", {**one_matrix, **no_draws}),
+        (data.signals is not None, "cannot be set with data.signals", no_draws),
+        (data.signals is not None and data.kind != "mixed", "cannot be set with data.signals", one_matrix),
+        (data.kind == "mixed", "cannot be set with data=mixed", {"m": None, "row_factor": 1, "basis": None}),
         (learns_A, "cannot be set with model.learn_A", one_matrix),
         (data.measurements is not None, "cannot be set with data.measurements", no_noise),
     ]
@@ -177,7 +189,7 @@ def _drop_unused(data: DataConfig, learns_A: bool, typed: Collection[str]) -> No
 
 def _check_model(model: ModelConfig) -> None:
     check_count(model.layers, "model.layers")
-    for name in ("nonnegative", "real", "exchanges", "prior"):
+    for name in ("nonnegative", "real", "exchanges", "prior", "denoiser"):
         if (value := getattr(model, name)) != AUTO and not isinstance(value, bool):
             raise ConfigError(f"model.{name} must be true, false or {AUTO}, got {value}")
     if model.shape != AUTO:
@@ -185,8 +197,8 @@ def _check_model(model: ModelConfig) -> None:
 
 
 def _check_data(data: DataConfig) -> None:
-    if data.kind not in ("gaussian", "dct", "file"):
-        raise ConfigError(f"data.kind must be gaussian, dct or file, got {data.kind}")
+    if data.kind not in ("gaussian", "dct", "file", "mixed"):
+        raise ConfigError(f"data.kind must be gaussian, dct, file or mixed, got {data.kind}")
     if data.kind == "dct":
         check_range(data.oversampling, "data.oversampling", 0, math.inf, strict=True)
     if data.kind == "file" and not data.path:
@@ -212,6 +224,10 @@ def _check_own_data(data: DataConfig) -> None:
     for name, needed in _NEEDS.items():
         if name in in_use and needed not in in_use:
             raise ConfigError(f"data.{name} needs data.{needed}")
+    if "split" in in_use and not data.is_own:
+        raise ConfigError("data.split needs data.signals or data.measurements")
+    if data.kind == "mixed" and (data.signals is None or data.measurements is not None):
+        raise ConfigError("data.kind=mixed needs data.signals, and simulates the measurements itself")
     if data.measurements is not None and data.has_random_matrix:
         raise ConfigError(
             "data.measurements needs the A that made them: set data=file and data.path, or data.operator"

@@ -9,9 +9,11 @@ from torchl1l2.nn import LearnedPPGA
 from ._checks import ConfigError
 from ._config import MODEL_FILE, Config, stored_settings, to_config
 from ._data import SparseDataModule, SyntheticData
+from ._held_out import HeldOutData
+from ._mixed import MixedData
 from ._operators import configured_basis, configured_operator
 from ._own_data import SignalDataModule
-from ._sources import Pictures, open_signals
+from ._sources import Pictures, Rows, open_signals
 from ._specs import listed, target_of
 
 
@@ -33,11 +35,36 @@ def load_data(folder: str | os.PathLike[str]) -> SignalDataModule | SparseDataMo
 
 def configured_data(config: Config) -> SignalDataModule | SparseDataModule:
     data, seed, steps_per_epoch = config.data, config.seed, config.trainer.validate_every
+    if data.signals is None and data.measurements is not None:
+        A, rows = (
+            configured_operator(data, data.signal_shape, seed),
+            Rows(data.measurements, "measurements", data.measurements_variable),
+        )
+        basis = configured_basis(data, data.signal_shape or A.shape[1:], seed)
+        return HeldOutData(
+            A,
+            rows,
+            basis,
+            data.signal_shape,
+            split=data.split,
+            seed=seed,
+            steps_per_epoch=steps_per_epoch,
+            **data.sampling,
+        )
     if data.signals is None:
         return SyntheticData(data, seed, steps_per_epoch, has_pool=not config.model.learn_A)
     signals = open_signals(data.signals, data.signals_variable, data.shape, data.fit)
     if data.n not in (None, math.prod(signals.shape)):
         raise ConfigError(f"data.n is {data.n}, but the signals have {math.prod(signals.shape)} entries each")
+    if data.kind == "mixed":
+        return MixedData(
+            data.matrices,
+            signals,
+            split=data.split,
+            seed=seed,
+            steps_per_epoch=steps_per_epoch,
+            **data.sampling,
+        )
     A = configured_operator(data, signals.shape, seed)
     if isinstance(signals, Pictures) and data.operator is not None:
         _refuse_synthesis(listed(data.operator)[-1])

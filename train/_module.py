@@ -13,8 +13,8 @@ from torch import Tensor
 from torchl1l2.common.tensors import divide, norm
 from torchl1l2.nn import LearnedPPGA
 from torchl1l2.nn.schedule import AdaptiveSchedule
-from torchl1l2.operators import Operator
 
+from ._batches import SeededData
 from ._checks import check_settings
 from ._config import TrainerConfig
 
@@ -23,12 +23,18 @@ _OUTLIER = 1.5  # times the upper quartile of the batch
 # A's learning rate, over the schedule's and in units of its mean entry. A design starts at random and has
 # far to go: on digits 3 lost 1 dB. A calibration starts near: there 20 lost 18 dB, and 0.3 lost 4.
 _DESIGN_RATE, _CALIBRATION_RATE = 20.0, 2.0
+_DENOISER_RATE = 0.02  # likewise: by default 2e-4, a usual rate for convolutions
 _MIDWAY_WEIGHT = 0.1  # a little weight on the middle layer makes the early outputs useful too
 
 
 def nmse_db(estimate: Tensor, x: Tensor) -> Tensor:
     """Total squared error over total energy in dB. x is `(batch, n)` and the estimate `(..., batch, n)`."""
     return 10 * (_energy(estimate - x).sum(-1) / _energy(x).sum()).log10()
+
+
+def ramp(step: int, steps: float) -> float:
+    """A function of the step alone, so that it follows when a resumed run is given more steps."""
+    return min((step + 1) / min(_WARM_UP_STEPS, steps / 5), max(1 - step / steps, 0))
 
 
 class LearnedPPGAModule(LightningModule):
@@ -80,7 +86,7 @@ class LearnedPPGAModule(LightningModule):
     def training_step(self, batch: Sequence[Any]) -> Tensor:
         x = batch[-1].flatten(1)
         energy = _energy(x)
-        with _outliers_clipped(self.network):
+        with outliers_clipped(self.network):
             estimates = self.trajectory(batch)[[(self.network.layers - 1) // 2, -1]].flatten(2)
         errors = _energy(estimates - x) / torch.where(energy > 0, energy, 1.0)
         # Logarithms give every noise level the same say, where squared errors would hear only the worst.
@@ -103,11 +109,8 @@ class LearnedPPGAModule(LightningModule):
         self._log_scores("test")
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # A function of the step alone, so that it follows when a resumed run is given more steps.
-        step, steps = self.global_step, self._total_steps()
-        rate = min((step + 1) / min(_WARM_UP_STEPS, steps / 5), max(1 - step / steps, 0))
-        for group in optimizer.param_groups:
-            group["lr"] = self.learning_rate * rate * group.get("relative_rate", 1)
+        for group, rate in zip(optimizer.param_groups, self._rates(), strict=True):
+            group["lr"] = self.learning_rate * rate
         # Without a safeguard a signal can overflow, and its NaN would ruin the parameters for good.
         for parameter in self.parameters():
             if parameter.grad is not None:
@@ -115,12 +118,17 @@ class LearnedPPGAModule(LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         of_A = list(self.network.A.parameters()) if self.network.learn_A else []
-        groups: list[dict[str, Any]] = [
-            {"params": [each for each in self.parameters() if not any(each is other for other in of_A)]}
-        ]
-        if of_A:
-            groups.append({"params": of_A, "relative_rate": self._rate_of_A})
+        denoiser = self.network.denoiser
+        of_denoiser = list(denoiser.parameters()) if isinstance(denoiser, torch.nn.Module) else []
+        rest = [each for each in self.parameters() if not any(each is other for other in of_A + of_denoiser)]
+        rates = (rest, 1), (of_A, self._rate_of_A), (of_denoiser, _DENOISER_RATE)
+        groups = [{"params": some, "relative_rate": rate} for some, rate in rates if some]
         return torch.optim.Adam(groups, self.learning_rate, betas=(0.9, 0.99))
+
+    def _rates(self) -> list[float]:
+        """Of each of the optimiser's groups, over `learning_rate`."""
+        rate, groups = ramp(self.global_step, self._total_steps()), self.trainer.optimizers[0].param_groups
+        return [rate * group.get("relative_rate", 1) for group in groups]
 
     def _total_steps(self) -> float:
         steps = self.trainer.estimated_stepping_batches
@@ -140,36 +148,29 @@ class UnrolledTraining(LearnedPPGAModule):
 
     Args:
         network: What to train.
-        operators: The matrices that batches refer to. If there is only one, it is the network's own.
+        data: Knows the matrices that batches refer to. The first is the network's own.
         config: The optimiser's settings.
         remeasure: As in the base class.
     """
 
     def __init__(
-        self, network: LearnedPPGA, operators: list[Operator], config: TrainerConfig, remeasure: bool = True
+        self, network: LearnedPPGA, data: SeededData, config: TrainerConfig, remeasure: bool = True
     ) -> None:
         super().__init__(
             network, learning_rate=config.learning_rate, floor_db=config.floor_db, remeasure=remeasure
         )
-        self.operators, self.config = operators, config
-        self._bound: dict[int, Any] = {}
+        self.data, self.config = data, config
 
     def trajectory(self, batch: Sequence[Any]) -> Tensor:
         matrix, b, _ = batch
-        if len(self.operators) == 1:
-            return super().trajectory(batch)
-        if matrix not in self._bound:
-            # The data loader goes on using its own copy on the CPU.
-            A = deepcopy(self.operators[matrix]).to(self.device)
-            self._bound[matrix] = self.network._sharing_schedule(A)
-        return self._bound[matrix].trajectory(b)
+        return self.data.scored(matrix, self.network, b) if matrix else super().trajectory(batch)
 
     def _total_steps(self) -> float:
         return self.config.steps
 
 
 @contextmanager
-def _outliers_clipped(network: Any) -> Iterator[None]:
+def outliers_clipped(network: Any) -> Iterator[None]:
     """Clip gradients signal by signal. One whose course is chaotic would drown out the rest of its batch."""
 
     def watch(schedule: Any, inputs: Any, outputs: tuple[Tensor, Tensor]) -> None:

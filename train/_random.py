@@ -23,6 +23,7 @@ class Stream(IntEnum):
     ORDER = 5
     MASK = 6
     SAMPLE = 7
+    NOISE = 8
 
 
 def seeded(seed: int, *stream: int) -> torch.Generator:

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchl1l2.common.files import atomic_write
 from torchl1l2.nn import LearnedPPGA
@@ -29,11 +31,12 @@ Trajectory = Callable[[Tensor], Tensor]
 def write_report(network: LearnedPPGA, data: SeededData, folder: Path) -> float:
     """Write results.json and nmse.png, and return the last layer's NMSE in dB."""
     batches = data.test_dataloader()
-    _, b, x = next(iter(batches))
+    matrix, b, x = next(iter(batches))
     count = sum(len(batch.x) for batch in batches)
-    classical = classical_ppga(network.A, network.layers, b[:_TUNING_SIGNALS], x[:_TUNING_SIGNALS])
+    scored = partial(data.scored, matrix)
+    classical = classical_ppga(network.A, network.layers, b[:_TUNING_SIGNALS], x[:_TUNING_SIGNALS], scored)
     curves = {
-        "Learned PPGA": _total_per_layer(network.trajectory, batches),
+        "Learned PPGA": _total_per_layer(partial(scored, network), batches),
         "Classical PPGA": _total_per_layer(classical, batches),
     }
     with atomic_write(folder / _FIGURES_FILE) as scratch:
@@ -67,11 +70,20 @@ def _total_per_layer(trajectory: Trajectory, batches: Iterable[Sequence[Any]]) -
 
 
 @torch.no_grad()
-def classical_ppga(A: Operator, layers: int, b: Tensor, x: Tensor) -> Trajectory:
+def classical_ppga(
+    A: Operator,
+    layers: int,
+    b: Tensor,
+    x: Tensor,
+    scored: Callable[[LearnedPPGA, Tensor], Tensor] = LearnedPPGA.trajectory,
+) -> Trajectory:
     """PPGA from 0 with the step `1 / ||A||^2`, and the constant lam that does best on the given signals."""
     step_size = float(A.norm()) ** -2
-    scale = float(A.adjoint(b).abs().square().mean().sqrt()) or 1.0  # these signals may all be zero
+    scale = (
+        float(A.adjoint(pad(b, (0, A.shape[0] - b.shape[-1]))).abs().square().mean().sqrt()) or 1.0
+    )  # these signals may all be zero
     candidates = [
         LearnedPPGA(A, layers, plain=True, step_size=step_size, lam=scale * f) for f in _LAM_FACTORS
     ]
-    return min(candidates, key=lambda model: float(nmse_db(model(b), x).nan_to_num(math.inf))).trajectory
+    best = min(candidates, key=lambda model: float(nmse_db(scored(model, b)[-1], x).nan_to_num(math.inf)))
+    return partial(scored, best)

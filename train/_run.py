@@ -2,6 +2,7 @@
 
 import json
 import os
+from copy import deepcopy
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -31,10 +32,11 @@ from ._config import (
     to_config,
 )
 from ._configured_data import configured_data
+from ._denoising import DenoiserTraining
 from ._lightning import agreed_to_stop, make_trainer, no_orphans, own_process_group, quiet_lightning
 from ._loggers import configured_loggers
 from ._module import UnrolledTraining
-from ._network import as_built, configured_network, described
+from ._network import as_built, configured_network, described, validation_error
 from ._report import REPORT_FILES, write_report
 from ._signals import StopRequest
 
@@ -46,7 +48,8 @@ def run(config: Config, stop: StopRequest) -> None:
     _refuse_to_overwrite(folder, is_resumed=config.resume is not None)
     steps_done = _steps_done(checkpoint, config.trainer)
     data = configured_data(config)
-    network = configured_network(config.model, data)
+    network = configured_network(config.model, data, afresh=config.trainer.denoising_steps > 0)
+    start = deepcopy(network) if network.denoiser and not config.trainer.denoising_steps else None
     settled = replace(config, model=as_built(config.model, network))
 
     with quiet_lightning(), own_process_group():
@@ -55,12 +58,13 @@ def run(config: Config, stop: StopRequest) -> None:
         stop.deferred = True
         if trainer.is_global_zero:
             _start_folder(folder, config, settled)
-            if config.data.signals is not None:
+            if config.data.is_own:
                 print(f"{data}\n{described(network)}", flush=True)
-                is_given = config.data.kind == "file" or config.data.operator is not None
+                is_given = not config.data.has_random_matrix
                 if not (is_given or config.learns_how_to_measure):
                     print("A is a random matrix of data.m rows. For your own, add data=file data.path=FILE")
-        module = UnrolledTraining(network, data.operators, config.trainer, config.learns_how_to_measure)
+        kind = DenoiserTraining if config.trainer.denoising_steps else UnrolledTraining
+        module = kind(network, data, config.trainer, config.learns_how_to_measure)
         with no_orphans(trainer):
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint if steps_done else None)
         if not trainer.is_global_zero:
@@ -70,6 +74,9 @@ def run(config: Config, stop: StopRequest) -> None:
             return
     stop.deferred = False
     stop.check()
+    if start is not None and validation_error(data, start) < validation_error(data, network.cpu()):
+        network = start
+        print("Training did not improve on the pretrained network, so that is kept")
     network.cpu().save(folder / MODEL_FILE, None if config.data.basis is None else network.A.right)
     if config.model.learn_A:
         with atomic_write(folder / MATRIX_FILE) as scratch, scratch.open("wb") as file:

@@ -48,7 +48,7 @@ def fit(network: LearnedPPGA, data: SyntheticData, config: Config) -> None:
         trainer = fitting_trainer(
             config.trainer, logger=False, enable_checkpointing=False, limit_val_batches=0
         )
-        trainer.fit(UnrolledTraining(network, data.operators, config.trainer), datamodule=data)
+        trainer.fit(UnrolledTraining(network, data, config.trainer), datamodule=data)
     network.cpu()
 
 

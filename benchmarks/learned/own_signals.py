@@ -147,7 +147,6 @@ def _beside_total_variation(model: Path, workload: str, picture: str, size: int)
     score = psnr(network(b), x)
     others = (
         best,
-        psnr(tl.recover(A, b, shape=shape, real=True).x, x),
         psnr(tl.LearnedPPGA(A, shape=shape, nonnegative=True)(b), x),
     )
     return [
@@ -169,7 +168,7 @@ def photographs(folder: Path, quick: bool) -> str:
     for number, (operator, workloads) in enumerate(list(_operators(folder).items())[: 1 if quick else None]):
         run, settings = (
             folder / f"photographs_{number}",
-            [f"data.signals={pictures}", f"data.shape=[{_CROP},{_CROP}]"],
+            [f"data.signals={pictures}", f"data.shape=[{_CROP},{_CROP}]", "model.denoiser=false"],
         )
         times.append(_trained(run, [*settings, f"data.operator={operator}"], quick))
         with torch.no_grad():
@@ -182,7 +181,7 @@ def photographs(folder: Path, quick: bool) -> str:
                 for workload in workloads
                 for picture in PHOTOGRAPHS[: 1 if quick else None]
             ]
-    header = ["workload", "image", "total variation", "`recover`", "untrained", "trained", "gain", "time"]
+    header = ["workload", "image", "total variation", "untrained", "trained", "gain", "time"]
     note = f"PSNR in dB. The longest training took {duration(max(times))}."
     return table([*header, "over TV's 300 steps", "over its fewest steps"], rows, note)
 

@@ -1,5 +1,5 @@
 # A range is [low, high] or one number. Each signal draws its own value from it.
-kind: gaussian
+kind: gaussian # or dct, file, or mixed: as many random operators for pictures as matrices says
 m: 250
 n: 500
 matrices: 8 # training cycles through this many; validation and test each have another
@@ -17,7 +17,7 @@ test_size: 1000
 workers: 0
 signals: null # your own, in place of synthetic ones: an array file (count, ...), or a folder of pictures
 signals_variable: null # its name inside a file that holds several
-measurements: null # a file with a row for each signal, in place of simulated ones
+measurements: null # a file with a row for each signal, in place of simulated ones; it may come without the signals
 measurements_variable: null
 split: [0.8, 0.1, 0.1] # the shares of your signals for training, validation and test
 shape: null # of one signal, such as [32, 32]; pictures are brought to it

@@ -1,4 +1,5 @@
 steps: 300
+denoising_steps: 0 # if not 0, model.denoiser starts afresh, and these first steps train it alone
 learning_rate: 0.01 # Adam's peak rate: a short warm-up, then a linear fall to 0
 gradient_clip: 1.0
 floor_db: -110 # the loss stops rewarding a signal's NMSE below this

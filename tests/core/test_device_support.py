@@ -10,7 +10,7 @@ import torch
 from emulated import DEVICE, emulated_device, has_kernel
 from reference import complex_problem, normal
 from stand_ins import never_form_operators, set_thresholds, shorten_message_passing
-from torchl1l2.train._data import Batch
+from torchl1l2.train._data import Batch, SparseDataModule
 from torchl1l2.train._module import UnrolledTraining
 
 import torchl1l2 as tl
@@ -284,7 +284,7 @@ def test_a_training_step(A, x):
         return module.network.schedule.base.detach()
 
     settings = SimpleNamespace(steps=10, learning_rate=0.01, floor_db=-60.0)
-    module = UnrolledTraining(tl.LearnedPPGA(A, 2), [operators.Dense(A)], settings)
+    module = UnrolledTraining(tl.LearnedPPGA(A, 2), SparseDataModule(A), settings)
     check(run, module, measured(A, x), x, tol=0.01)
 
 

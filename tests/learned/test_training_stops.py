@@ -117,7 +117,7 @@ def test_running_out_of_memory_gets_one_line(error, train, monkeypatch, capsys):
 @pytest.mark.parametrize("setting", ["model=adaptive", "model=plain", "data=file"])
 def test_training_sends_no_double_precision_to_the_device(setting, monkeypatch):
     def collect(self, loss, batch, index):
-        modules = [self, *self._bound.values()]
+        modules = [self, *self.data._twins.values()]
         tensors = [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
         dtypes.update(
             tensor.dtype for tensor in (*tensors, *batch[1:], *self.trainer.callback_metrics.values())
