@@ -315,3 +315,32 @@ def test_a_failed_write_leaves_the_old_output(monkeypatch):
     monkeypatch.setattr(Image.Image, "save", full_disk)
     assert "No space left" in run("inpaint in.png --mask mask.png -o out.png", 1)
     assert Path("out.png").read_text() == "earlier"
+
+
+def test_denoising_finds_the_level_and_removes_the_noise():
+    noisy = GREY + np.random.default_rng(0).normal(0, 20, GREY.shape)
+    np.save("in.npy", noisy)
+    level = float(run("denoise in.npy -o out.npy").split("noise ")[-1].split(",")[0])
+    assert level == pytest.approx(20, rel=0.1)
+    assert psnr(np.load("out.npy")) > psnr(noisy) + 5
+
+
+def coil_spectra(count):
+    places = np.add.outer(
+        *(np.linspace(-1, 1, size) * unit for size, unit in zip(GREY.shape, (1j, 1), strict=True))
+    )
+    maps = 1 / (places - 2 * np.exp(2j * np.pi * np.arange(count) / count)[:, None, None])
+    lines = (np.arange(len(GREY)) % 3 == 0) | (abs(np.fft.fftfreq(len(GREY))) < 0.1)
+    return np.fft.fft2(maps / np.linalg.norm(maps, axis=0) * GREY, norm="ortho") * lines[:, None]
+
+
+@pytest.mark.parametrize(("count", "axis", "flag"), [(8, 0, ""), (8, 2, ""), (4, 0, "--coils")])
+def test_coils_give_one_image(count, axis, flag):
+    np.save("in.npy", np.moveaxis(coil_spectra(count), 0, axis))
+    assert f"in {count} coils" in run(f"fourier in.npy -o out.npy {flag}")
+    assert psnr(abs(np.load("out.npy"))) > 25
+
+
+def test_coils_need_a_sampled_centre():
+    np.save("in.npy", coil_spectra(8) * (np.arange(len(GREY)) != 1)[:, None])
+    assert "no fully sampled centre" in run("fourier in.npy -o out.npy", code=2)

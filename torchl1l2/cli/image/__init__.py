@@ -14,7 +14,7 @@ _EXIT_CODES = "Exit codes: 0 done, 1 failed, 2 bad input, 3 written but a poor f
 
 @click.group(epilog=_EXIT_CODES)
 def image() -> None:
-    """Fill in, deblur or reconstruct an image.
+    """Denoise, fill in, deblur or reconstruct an image.
 
     Images are pictures (PNG, JPEG, TIFF, BMP) or arrays (.npy, .npz, .mat, .pt, .h5, .xlsx, .csv).
     """
@@ -86,6 +86,16 @@ def _start(options: dict[str, Any]) -> None:
 
 
 @_command(
+    click.option("--robust", is_flag=True, help="Find wild pixels, such as hot ones, and leave them out."),
+    noise="Estimated if left out.",
+    files=("input",),
+)
+def denoise(**options: Any) -> None:
+    """Remove noise."""
+    _start(options)
+
+
+@_command(
     click.option("--mask", type=INPUT, help="White or non-zero where pixels are missing."),
     click.option("--invert-mask", is_flag=True, help="The mask is white where pixels are known."),
     noise="If left out, known pixels are kept as they are.",
@@ -130,6 +140,11 @@ def deblur(**options: Any) -> None:
         "centred",
         default=None,
         help="Where the zero frequency is, in the data and the mask. Detected if left out.",
+    ),
+    click.option(
+        "--coils/--no-coils",
+        default=None,
+        help="Whether a third axis, the first or the last, holds MRI coils. Detected if left out.",
     ),
     click.option(
         "--origin",

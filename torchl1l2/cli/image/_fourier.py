@@ -8,6 +8,7 @@ import numpy as np
 from ...io.images import is_array, read_image
 from ...io.raster import Raster
 from ...io.source import Source
+from ._coils import coil_axis, sensitivities
 from ._masks import read_mask
 from ._request import Request
 from ._task import Task, share
@@ -23,8 +24,14 @@ def pose(request: Request) -> Task:
     spectrum = _read_spectrum(request.input_source)
     if request.value_range and not request.real:
         raise ValueError("--range bounds a real image, so it needs --real")
+    coils = coil_axis(request.input_source, spectrum, request.coils)
+    if coils is not None:
+        spectrum = Raster(np.moveaxis(spectrum.values, coils, 0))
     sampled = _sampled(request, spectrum)
-    planes, axes = np.where(sampled, spectrum.planes, 0), (0, 1, 2) if spectrum.is_volume else (1, 2)
+    planes, axes = (
+        np.where(sampled, spectrum.planes, 0),
+        (0, 1, 2) if spectrum.is_volume and coils is None else (1, 2),
+    )
     centred = _is_centred(request.input_source, planes, axes) if request.centred is None else request.centred
     if centred:
         planes, sampled = np.fft.ifftshift(planes, axes), np.fft.ifftshift(sampled, axes)
@@ -33,8 +40,12 @@ def pose(request: Request) -> Task:
     origin = request.origin or (_find_origin(planes, axes) if centred else "corner")
     if origin == "middle":  # before solving, or the image's seam would run through the object
         planes = _shifted(planes, axes)
+    layout = f"--{'centred' if centred else 'corner'} --origin {origin}"
     root = math.sqrt(math.prod(planes.shape[axis] for axis in axes))
     unit = {"ortho": 1.0, "backward": root, "forward": 1 / root}[request.norm]
+
+    if coils is not None:
+        return _from_coils(request, planes, sampled.any(0), unit, layout)
 
     def operator() -> "Operator":
         from ...operators import FFT, BlockDiagonal
@@ -44,10 +55,25 @@ def pose(request: Request) -> Task:
         return unit * BlockDiagonal([FFT(plane.shape, plane) for plane in sampled])
 
     def finish(x: np.ndarray) -> tuple[np.ndarray, str]:
-        layout = f"--{'centred' if centred else 'corner'} --origin {origin}"
         return x, f"from {share(sampled)} of k-space, read as {layout}"
 
     return Task(spectrum, planes.shape, operator, planes[sampled], request.noise, request.value_range, finish)
+
+
+def _from_coils(request: Request, planes: np.ndarray, sampled: np.ndarray, unit: float, layout: str) -> Task:
+    maps, b = sensitivities(request.input_source, planes, sampled), planes[:, sampled].ravel()
+
+    def operator() -> "Operator":
+        from ...operators import MultiCoil
+
+        return unit * MultiCoil(maps, sampled)
+
+    def finish(x: np.ndarray) -> tuple[np.ndarray, str]:
+        return x, f"from {share(sampled)} of k-space in {len(maps)} coils, read as --coils {layout}"
+
+    return Task(
+        Raster(planes[0]), (1, *sampled.shape), operator, b, request.noise, request.value_range, finish
+    )
 
 
 def _read_spectrum(source: Source) -> Raster:

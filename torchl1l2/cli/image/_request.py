@@ -38,6 +38,7 @@ class Request:
     robust: bool = False
 
     centred: bool | None = None
+    coils: bool | None = None
     origin: str | None = None
     norm: str = "ortho"
     real: bool = False

@@ -10,11 +10,11 @@ from ...io.images import IMAGE_FORMATS, check_fits, holds_alpha, is_array, store
 from ...io.raster import Raster
 from ...io.source import describe
 from ...io.write import check_output
-from . import _deblur, _fourier, _inpaint
+from . import _deblur, _denoise, _fourier, _inpaint
 from ._request import Request
 from ._task import Task
 
-_POSE = {"inpaint": _inpaint.pose, "deblur": _deblur.pose, "fourier": _fourier.pose}
+_POSE = {"denoise": _denoise.pose, "inpaint": _inpaint.pose, "deblur": _deblur.pose, "fourier": _fourier.pose}
 _USUAL_WHITES = (1, 255)
 _DIMMEST, _OVERSHOOT = 0.25, 0.15  # of such a white: the least peak, and how far an estimate strays past it
 
