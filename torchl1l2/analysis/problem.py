@@ -81,7 +81,7 @@ class Estimate(NamedTuple):
     is_cautious: Tensor  # as the model seems to be wrong
 
 
-Network = Callable[[Problem], Estimate]
+Network = Callable[..., Estimate]  # from a problem, and a start if there is one
 
 
 def mean_square(x: Tensor) -> Tensor:

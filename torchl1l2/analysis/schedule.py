@@ -24,6 +24,7 @@ class Schedule(NamedTuple):
     momentum: Tensor
     strength: Tensor  # of the prior, per unit of noise variance
     fullness: Tensor  # the share of the directions of x that A sees well
+    is_blind: Tensor  # whether it misses so much of a smooth signal that the run is at its longest
 
 
 def schedule_for(problem: Problem) -> Schedule:
@@ -40,6 +41,7 @@ def schedule_for(problem: Problem) -> Schedule:
         1 - (1 - policy.momentum) / length,
         policy.strength + policy.full_strength * fullness,
         fullness,
+        length >= policy.longest,
     )
     return Schedule(*(field.expand_as(problem.gain) for field in fields))
 

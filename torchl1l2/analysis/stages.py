@@ -73,11 +73,22 @@ def _unringing(T: Operator | None, problem: Problem, best: _Best) -> tuple[_Best
 
 
 def _first_estimate(problem: Problem, T: Operator | None, schedule: Schedule, progress: Progress) -> Estimate:
+    start = smooth_start(problem, problem.level.expand(-1, problem.system.n))
     if problem.network is not None:
-        found = problem.network(problem)
+        # Its few layers cannot find coarse structure that A barely sees, which many cheap steps can.
+        start = for_some(
+            schedule.is_blind,
+            start,
+            lambda *given: _in_frames(*given).x,
+            problem,
+            None,
+            start,
+            schedule,
+            silent,
+        )
+        found = problem.network(problem, start)
         progress(1)
         return found
-    start = smooth_start(problem, problem.level.expand(-1, problem.system.n))
     if T is not None or len(long_axes(problem)) > 1:
         return _in_frames(problem, T, start, schedule, progress)
     rough = problem.box.project(start + ShapedStep(problem).move_from(start, 0 * problem.gain))

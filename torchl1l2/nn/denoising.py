@@ -85,12 +85,16 @@ class Layer(NamedTuple):
 
 
 def denoising_layers(
-    problem: Problem, schedule: DenoisingSchedule, denoise: Denoiser, ppga: PPGAStep | None = None
+    problem: Problem,
+    schedule: DenoisingSchedule,
+    denoise: Denoiser,
+    ppga: PPGAStep | None = None,
+    start: Tensor | None = None,
 ) -> Iterator[Layer]:
     """For a problem in the units of `analysis.start.in_units`."""
     system, gain = problem.system, problem.gain
     step, probe = ShapedStep(problem, ppga), NoiseProbe(problem)
-    x = previous = smooth_start(problem, problem.level.expand(-1, system.n))
+    x = previous = smooth_start(problem, problem.level.expand(-1, system.n)) if start is None else start
     of_A = torch.cat([fullness_of(system).expand_as(gain), _log(system.column_norm.square() / gain)], -1)
     removed, memory = torch.zeros_like(x), gain.new_zeros(len(gain), MEMORY)
     noise, temperature = None, torch.ones_like(gain)

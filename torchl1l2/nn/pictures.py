@@ -3,6 +3,7 @@
 from functools import cache
 
 import torch
+from torch import Tensor
 
 from ..analysis.iteration import back_to_exact_data
 from ..analysis.plugged import Denoiser, plugged
@@ -13,12 +14,12 @@ from .denoiser import Denoiser as UNet
 from .denoising import DenoisingSchedule, denoising_layers, outputs_of
 
 
-def restored(denoiser: Denoiser | None, problem: Problem) -> Estimate:
+def restored(denoiser: Denoiser | None, problem: Problem, start: Tensor | None = None) -> Estimate:
     """With the caller's denoiser, or else with the network's own."""
     schedule, own = _shipped(problem.gain.device)
     denoise = checkpointed(plugged(own if denoiser is None else denoiser, problem), problem.system.b)
     count, no = len(schedule.base), torch.zeros_like(problem.gain, dtype=torch.bool)
-    (x,), noise = outputs_of(denoising_layers(problem, schedule, denoise), count, count - 1)
+    (x,), noise = outputs_of(denoising_layers(problem, schedule, denoise, start=start), count, count - 1)
     return Estimate(back_to_exact_data(problem, x), noise, noise, no, no)
 
 

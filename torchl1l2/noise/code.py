@@ -19,6 +19,7 @@ class Code(NamedTuple):
     size: Tensor  # of the support
     price: float  # of one of its columns, with its value
     rounding: float  # a residual this short is as good as 0
+    decades: int = 7  # that the rows' variances may span, from their mean down
 
     def length(self, whitening: Whitening, energy: Tensor) -> Tensor:
         """`energy` is the whitened residual's. It may have a last axis of variants, like the counts."""

@@ -9,12 +9,10 @@ from ..common.tensors import divide, dot, norm, squared
 from .code import Code
 from .whitening import Whitening
 
-_DECADES = 7  # the floor is sought among the powers of ten, from the mean variance down
-
 
 def _fit(whitening: Whitening, residual: Tensor, fitted: Tensor, code: Code, power: int) -> Whitening:
     size, is_kept = fitted.abs() ** power, whitening.is_kept
-    floors = 0.1 ** torch.arange(_DECADES, dtype=size.dtype, device=size.device)
+    floors = 0.1 ** torch.arange(code.decades, dtype=size.dtype, device=size.device)
     variances = divide(size, size.mean(-1, keepdim=True)).unsqueeze(-2) + floors.unsqueeze(-1)
     energies = (squared(whitening.whiten(residual)).unsqueeze(-2) / variances).sum(-1)
     volumes = (variances.log() * is_kept.unsqueeze(-2)).sum(-1)

@@ -42,6 +42,8 @@ def _selection(data: Data, options: Options, found: Found) -> Selection:
     price = groups.freedom / 2 * groups.chance_level(policy.log_rarity)
     b, fitted = (vector.flatten(0, 1) for vector in _in_units(data, found))
     code = Code(size.view(-1, 1), price, options.rounding(0.0))
+    if (answer.method == Method.SHRINKAGE).all():  # with one strength everywhere, it gives up on light rows
+        code = code._replace(decades=1)
     return Selection(options.noises, code, b - fitted, fitted, policy.fault_evidence)
 
 

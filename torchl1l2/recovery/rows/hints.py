@@ -76,7 +76,8 @@ def hints_of(
     # A fit that is cut short leaves signal by design, and there a kind must earn its fee before any trial.
     bar = policy.hint_evidence + policy.fault_evidence * (is_fit & (not prior.is_complete))
     # A kind that saves s nats takes at most 2 s noise variances off the error, which has one for each entry.
-    bar = bar + _LEAST_GAIN / 2 * is_fit * answer.x.count_nonzero(-1)
+    entries = answer.x.count_nonzero(-1).clamp(max=m) * (is_fit | (answer.method == Method.SHRINKAGE))
+    bar = bar + _LEAST_GAIN / 2 * entries
     bar = bar + math.log(prior.channels)  # any one of them sends its set to a trial
     is_telling = is_noisy & (is_fit | (left.square() > policy.nearly_exact))  # or it is an estimate's own
     shown = _shown_by(noises, residual, fitted, bar) * (is_telling & ~is_searched)
