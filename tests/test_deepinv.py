@@ -358,3 +358,13 @@ def test_a_photograph_does_not_pay_for_the_sparse_path(dinv, Reconstructor, monk
     estimate = Reconstructor()(physics.A(torch.cat([as_pairs(photograph(64)), points])), physics)
     assert calls == [(1, None), (1, (64, 64))]
     assert error(estimate[1:], points) < 1e-4
+
+
+def test_its_denoisers_work_as_they_are(dinv):
+    x = torch.nn.functional.avg_pool2d(torch.tensor(pywt.data.camera())[None] / 255, 8).flatten()
+    A = tl.operators.Mask((64, 64), torch.rand(64, 64, generator=torch.Generator().manual_seed(0)) < 0.5)
+    found = tl.recover(A, A(x), shape=(64, 64), denoiser=dinv.models.MedianFilter()).x
+    assert (found - x).norm() < 0.15 * x.norm()
+    denoiser = dinv.models.DRUNet(1, 1, nc=(4, 4, 4, 4), nb=1, pretrained=None)
+    tl.LearnedPPGA(A, 2, shape=(64, 64), denoiser=denoiser)(A(x).expand(2, -1)).square().sum().backward()
+    assert all(weights.grad.any() for weights in denoiser.parameters())

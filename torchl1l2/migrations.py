@@ -32,6 +32,7 @@ _ADDED_ATTRIBUTES: dict[str, dict[str, Any]] = {
         **dict.fromkeys(("learn_A", "nonnegative", "real", "joint", "_ends_in_basis"), False),
         **dict.fromkeys(("shape", "prior", "exchanges", "fallback", "denoiser")),
     },
+    "Recoverer": {"denoiser": None},
     "Subsampled": {"_most_repeats": 1},
 }
 

@@ -92,6 +92,42 @@ def test_the_network_takes_a_mask_for_each_problem():
     assert network(torch.empty(0, A.shape[0])).shape == (0, 1600)
 
 
+def test_a_black_picture_gives_zeros_and_spoils_no_gradient():
+    network = tl.LearnedPPGA.pretrained(A, "images", shape=SHAPE)
+    found = network(torch.stack([A(X), 0 * A(X)]))
+    found.sum().backward()
+    assert not found[1].any()
+    assert all(weights.grad.isfinite().all() for weights in network.parameters())
+
+
+def test_the_zeros_that_pad_a_sparser_mask_are_no_measurements():
+    masks, y = torch.stack([MASKS[0] | MASKS[1], MASKS[0] & MASKS[1]]), X + 0.1 * normal(1600).float()
+    both, alone = Mask(SHAPE, masks), Mask(SHAPE, masks[1])
+    expected = tl.recover(alone, alone(y), shape=SHAPE)
+    assert tl.recover(both, both(y), shape=SHAPE).noise[1] == pytest.approx(float(expected.noise), rel=0.1)
+    found = tl.LearnedPPGA.pretrained(both, "images", shape=SHAPE)(both(y))[1]
+    assert psnr(found, X) > psnr(expected.x, X) - 0.2
+
+
+def test_a_recoverer_follows_its_denoiser_and_gives_it_its_own_precision():
+    def smoothing(taps):
+        module = Smoothing(taps).requires_grad_(False)
+        module.register_forward_pre_hook(lambda _, given: dtypes.add(given[0].dtype))
+        return module
+
+    b, dtypes = A(X).double(), set()
+    recoverer = tl.Recoverer(A, shape=SHAPE, denoiser=smoothing(3))
+    recoverer.denoiser = smoothing(5)
+    assert_close(recoverer(b).x, tl.recover(A, b, shape=SHAPE, denoiser=smoothing(5)).x)
+    assert dtypes == {torch.float32}
+
+
+def test_pretrained_leaves_the_weights_of_a_given_denoiser_alone():
+    own = tl.LearnedPPGA.pretrained(A, "images", shape=SHAPE).denoiser
+    own.bias.data.fill_(1)
+    assert (tl.LearnedPPGA.pretrained(A, "images", shape=SHAPE, denoiser=own).denoiser.bias == 1).all()
+
+
 MODULES = {
     "layer": lambda A: tl.L1L2Layer(A, 0.02),
     "network": lambda A: tl.LearnedPPGA(A, 4),
@@ -125,6 +161,16 @@ def test_an_operator_for_one_call(kind):
             lambda: tl.recover(A, A(X), shape=SHAPE, denoiser=abs, transform=Identity(SHAPE)),
             ValueError,
             "leave one",
+        ),
+        (
+            lambda: tl.recover(A, A(X), shape=SHAPE, denoiser=lambda x, _: x / 0),
+            ValueError,
+            "denoiser's result",
+        ),
+        (
+            lambda: tl.LearnedPPGA(A, 1).fit_prior(X.expand(2, -1))(A(X), A=Mask(SHAPE, MASKS)),
+            ValueError,
+            "needs one A",
         ),
         (lambda: tl.LearnedPPGA.pretrained(A, "images"), ValueError, "needs shape"),
         (lambda: tl.LearnedPPGA.pretrained(A, denoiser=abs), ValueError, "trained with one"),

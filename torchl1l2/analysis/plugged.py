@@ -33,7 +33,8 @@ def plugged(denoiser: Denoiser, problem: Problem) -> Denoiser:
             signal, sigma = torch.cat([signal.real, signal.imag]), sigma.repeat(2) / 2**0.5
         moved = signal.unflatten(1, problem.grid).movedim(long, last)
         given = moved.reshape(len(moved), -1, *moved.shape[-len(long) :])
-        found = denoiser(given, sigma)
+        dtype = _precision_of(denoiser) or given.dtype
+        found = denoiser(given.to(dtype), sigma.to(dtype))
         if not isinstance(found, Tensor) or found.shape != given.shape:
             got = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
             raise ValueError(
@@ -43,3 +44,10 @@ def plugged(denoiser: Denoiser, problem: Problem) -> Denoiser:
         return (torch.complex(*signal.chunk(2)) if y.is_complex() else signal) / unit
 
     return denoise
+
+
+def _precision_of(denoiser: Denoiser) -> torch.dtype | None:
+    """A module's convolutions take no other than that of its weights, unless it says that it converts."""
+    if not isinstance(denoiser, torch.nn.Module) or getattr(denoiser, "converts_input", False):
+        return None
+    return next((each.dtype for each in denoiser.parameters() if each.is_floating_point()), None)

@@ -76,16 +76,8 @@ def _first_estimate(problem: Problem, T: Operator | None, schedule: Schedule, pr
     start = smooth_start(problem, problem.level.expand(-1, problem.system.n))
     if problem.network is not None:
         # Its few layers cannot find coarse structure that A barely sees, which many cheap steps can.
-        start = for_some(
-            schedule.is_blind,
-            start,
-            lambda *given: _in_frames(*given).x,
-            problem,
-            None,
-            start,
-            schedule,
-            silent,
-        )
+        blind = problem, start, schedule
+        start = for_some(schedule.is_blind, start, lambda *given: _in_windows(0, silent, *given).x, *blind)
         found = problem.network(problem, start)
         progress(1)
         return found
@@ -96,13 +88,14 @@ def _first_estimate(problem: Problem, T: Operator | None, schedule: Schedule, pr
     found = Estimate(start, problem.gain, problem.gain, sizes < 0, sizes < 0)
     for size in sizes.unique().tolist():
         told = _scaled(progress, float((sizes == size).float().mean()))
-        found = for_some(sizes == size, found, _in_windows, problem, size, start, schedule, told)
+        found = for_some(sizes == size, found, partial(_in_windows, size, told), problem, start, schedule)
     return found
 
 
 def _in_windows(
-    problem: Problem, size: int, start: Tensor, schedule: Schedule, progress: Progress
+    size: int, progress: Progress, problem: Problem, start: Tensor, schedule: Schedule
 ) -> Estimate:
+    """A size of 0 stands for the frames."""
     if size == 0:
         return _in_frames(problem, None, start, schedule, progress)
     return anneal(

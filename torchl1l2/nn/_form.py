@@ -90,15 +90,13 @@ def _loaded_denoiser(stored: StoredModel, given: Any) -> Any:
             f"the model has the weights of its denoiser, but not its code: give a {stored.denoiser_name} as "
             "load(path, denoiser=...)"
         )
-    if given is not None and not stored.denoiser_name:
-        return given
     denoiser = Denoiser() if given is None else given
     shapes = [
         {key: value.shape for key, value in each.items()} for each in (stored.denoiser, state_of(denoiser))
     ]
     if shapes[0] != shapes[1]:
         raise ValueError(
-            f"denoiser must be built like the stored {stored.denoiser_name}, but its weights differ"
+            f"denoiser must be like the stored {stored.denoiser_name or 'U-Net'}, but its weights differ"
         )
     if stored.denoiser:
         denoiser.load_state_dict(stored.denoiser)

@@ -5,8 +5,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..analysis.frames import long_axes
-from ..analysis.problem import Problem, mean_square
-from ..common.tensors import lifted, seeded_normal, squared
+from ..analysis.problem import Problem
+from ..common.tensors import dot, lifted, seeded_normal, squared
+from ..operators.batches import rows_in_use
 
 _PROBES = 2
 _BLOCK_SAMPLES = 256  # the energy of as many samples of noise is known to about a tenth
@@ -21,12 +22,16 @@ class NoiseProbe:
 
     def __init__(self, problem: Problem) -> None:
         system, self.problem, self.axes = problem.system, problem, long_axes(problem)
+        self.in_use = rows_in_use(system.A, system.b)
         white = seeded_normal((_PROBES, 1, system.m), 1, system.b.dtype, system.b.device)
         self.expected = [torch.stack(each).mean(0) for each in zip(*map(self._energies, white), strict=True)]
 
     def __call__(self, residual: Tensor) -> Tensor:
         """Variances, `(count, 5)`: the residual's own, and at two scales the mean and the quietest."""
-        variances, rounding = [mean_square(residual)], torch.finfo(residual.dtype).eps
+        variances, rounding = (
+            [dot(residual * self.in_use, residual) / self.in_use.sum(-1, keepdim=True)],
+            torch.finfo(residual.dtype).eps,
+        )
         for found, expected in zip(self._energies(residual), self.expected, strict=True):
             total = lifted(expected.sum(-1, keepdim=True), 1e-30)
             mean = lifted(found.sum(-1, keepdim=True) / total, 1e-30)

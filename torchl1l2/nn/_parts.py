@@ -29,7 +29,7 @@ def fit_prior(network: Any, signals: Any) -> None:
     check_finite(signals, "signals")
     if not signals.any():
         raise ValueError("signals must not all be zero")
-    _check_room(A)
+    check_suits_prior(A)
     signals = in_precision(signals.cpu(), like.dtype)
 
     def set_prior(examples: Tensor) -> None:
@@ -96,15 +96,15 @@ def _checked_prior(clusters: Clusters, A: Operator, layers: int, is_real: bool) 
         raise ValueError(
             f"A must take the {n} entries of the signals that the model knows, got shape {A.shape}"
         )
-    if A.batch_shape:
-        raise ValueError(f"a prior needs one A for all problems, got a batch of shape {A.batch_shape}")
     if is_real and clusters.means.is_complex():
         raise ValueError("real and nonnegative need a prior of real signals, but these are complex")
-    _check_room(A)
+    check_suits_prior(A)
     return Prior(clusters, layers)
 
 
-def _check_room(A: Operator) -> None:
+def check_suits_prior(A: Operator) -> None:
+    if A.batch_shape:
+        raise ValueError(f"a prior needs one A for all problems, got a batch of shape {A.batch_shape}")
     if not room_for_clusters(*A.shape):
         raise ValueError(
             f"A of shape {A.shape} is too large for a prior; for images and recordings, use shape instead"

@@ -25,6 +25,8 @@ class Denoiser(nn.Module):
     transform across the channels takes out what they have in common, and each is then denoised on its own.
     """
 
+    converts_input = True  # after it has taken out the mean, which may dwarf the rest
+
     def __init__(self) -> None:
         super().__init__()
         seeds, width = count(), _LEVELS[0][0]
@@ -42,7 +44,7 @@ class Denoiser(nn.Module):
         height, width = x.shape[-2:]
         across = x.new_tensor(cosines(x.shape[1]).taps * math.sqrt(x.shape[1]))
         planes = across @ ((x - x.mean((-2, -1), keepdim=True)) / sigma).flatten(2)
-        planes = planes.view(-1, 1, height, width).to(self.bias.dtype)
+        planes = planes.view(-1, 1, height, width).to(self.bias.real.dtype)
         planes = mirrored(planes, (-2, -1), 2 + _STRIDE)[..., _STRIDE:, _STRIDE:]
         planes = planes[..., : height + -height % _STRIDE + 4, : width + -width % _STRIDE + 4]
         with torch.autocast(x.device.type, torch.bfloat16) if self.in_bfloat16 else nullcontext():
@@ -53,7 +55,9 @@ class Denoiser(nn.Module):
     def _noise(self, planes: Tensor) -> Tensor:
         phases = functional.pixel_unshuffle(planes, 2).contiguous(memory_format=torch.channels_last)
         kernels = self.head.kernels(phases)
-        features = functional.conv2d(phases, kernels - kernels.mean((1, 2, 3), True), self.bias[0].to(phases))
+        features = functional.conv2d(
+            phases, kernels - kernels.mean((1, 2, 3), True), self.bias[0].real.to(phases)
+        )
         return functional.pixel_shuffle(self.tail(self.body(features)), 2)
 
 
@@ -68,7 +72,7 @@ class _Convolution(nn.Module):
         self.weight, self.size = nn.Parameter(values * gain / math.sqrt(values.shape[1])), size
 
     def kernels(self, like: Tensor) -> Tensor:
-        return self.weight.to(like.dtype).unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
+        return self.weight.real.to(like.dtype).unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
 
     def forward(self, x: Tensor) -> Tensor:
         return functional.conv2d(x, self.kernels(x), padding=self.size // 2)

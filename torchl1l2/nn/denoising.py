@@ -28,7 +28,7 @@ from ..step import PPGAStep
 from ._noise_level import NoiseProbe
 from .schedule import MEMORY, AdaptiveSchedule
 
-_COLDEST = 1e-3  # keeps the temperature from vanishing
+_COLDEST = 1e-3  # in the signal's standard deviations; keeps the temperature from vanishing
 _QUIETEST = 1e-5  # a variance of the noise, in that unit, below the rounding of an 8-bit picture
 _WORTHWHILE = 0.05 * math.log(10) / 10  # 0.05 dB
 _FEATURES = 12
@@ -107,14 +107,8 @@ def denoising_layers(
         shown = probe(system.residual(x)) / gain + _QUIETEST
         least = shown.amin(-1, keepdim=True)
         noise = least if noise is None else noise
-        sizes = [
-            shown / least,
-            least / noise,
-            noise / error,
-            temperature,
-            mean_square(removed) / error,
-            speed,
-        ]
+        sizes = [shown / least, least / noise, noise / error]
+        sizes += [temperature, mean_square(removed) / error, speed]
         values, memory = schedule(layer, torch.cat([of_A, _log(torch.cat(sizes, -1))], -1), memory)
         settings = Settings(*values.split(1, -1))
         noise = noise * (settings.noise_factor * least / noise) ** settings.renewal
@@ -122,15 +116,9 @@ def denoising_layers(
         temperature = settings.cooling * temperature + _COLDEST
         error = temperature.square() + settings.exposure.square() * variance
         balance, ahead = gain * variance / error, torch.lerp(previous, x, (1 + settings.momentum).to(x.dtype))
-        previous, (x, removed) = (
-            x,
-            step(
-                ahead,
-                settings.memory * removed,
-                settings.ridge * balance,
-                partial(prox, sigma=error.sqrt()),
-                settings.step_size,
-            ),
+        previous, shrink = x, partial(prox, sigma=error.sqrt())
+        x, removed = step(
+            ahead, settings.memory * removed, settings.ridge * balance, shrink, settings.step_size
         )
         speed = mean_square(x - previous) / error
         yield Layer(x, noise * gain, settings.promise, step, settings.last_ridge * balance)
@@ -144,17 +132,12 @@ def outputs_of(layers: Iterable[Layer], count: int, first: int) -> tuple[list[Te
     outputs: list[Tensor] = []
     for place, layer in enumerate(layers):
         if place == 0:
-            x, noise, is_open = (
-                layer.x,
-                layer.noise_variance,
-                torch.ones_like(layer.promise, dtype=torch.bool),
-            )
+            x, noise = layer.x, layer.noise_variance
+            is_open = torch.ones_like(noise, dtype=torch.bool)
         ends = is_open & (layer.promise < _WORTHWHILE)
         if place >= first or ends.any():
-            x, noise = (
-                torch.where(is_open, layer.output(), x),
-                torch.where(is_open, layer.noise_variance, noise),
-            )
+            x = torch.where(is_open, layer.output(), x)
+            noise = torch.where(is_open, layer.noise_variance, noise)
         outputs += [x] * (place >= first)
         is_open = is_open & ~ends
         if not is_open.any():
@@ -164,7 +147,8 @@ def outputs_of(layers: Iterable[Layer], count: int, first: int) -> tuple[list[Te
 
 def posed(A: Operator, b: Tensor, shape: tuple[int, ...], nonnegative: bool = False) -> Problem:
     """For measurements `(count, m)` in any units."""
-    length, box = length_of(b), Box(b.real.new_zeros(1, 1) if nonnegative else None)
+    length = torch.where(b.any(-1, keepdim=True), length_of(b), 1.0)  # a tiny one would spoil the gradients
+    box = Box(b.real.new_zeros(1, 1) if nonnegative else None)
     system, rounding = System(A, b / length), torch.finfo(b.dtype).eps ** 0.5
     return in_units(Problem.of(system, length, 1.0, shape, box, None, rounding, 0, DEFAULT_POLICY))[0]
 
@@ -179,7 +163,8 @@ def network_outputs(network: Any, b: Tensor, first: int) -> list[Tensor]:
     vars(step)["A"] = A = Dense(A.matrix.to(b.dtype)) if type(A) is Dense else A
     problem = posed(A, b.reshape(-1, b.shape[-1]), network.shape, network.nonnegative)
     layers = denoising_layers(problem, network.schedule, plugged(network.denoiser, problem), step)
-    return [(x * problem.unit).reshape(*batch, -1) for x in outputs_of(layers, network.layers, first)[0]]
+    unit = problem.unit * problem.system.b.any(-1, keepdim=True)
+    return [(x * unit).reshape(*batch, -1) for x in outputs_of(layers, network.layers, first)[0]]
 
 
 def _log(ratio: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ from ._form import (
 )
 from ._frame import can_be_explicit
 from ._network import Network
-from ._parts import PARTS, adopt_parts, fit_prior, load_parts, new_part
+from ._parts import PARTS, adopt_parts, check_suits_prior, fit_prior, load_parts, new_part
 from ._storage import StoredModel, read_model, shipped_file, write_model
 from .denoiser import Denoiser as UNet
 from .schedule import PlainSchedule
@@ -171,7 +171,10 @@ class LearnedPPGA(Network):
         check_choice(name, "name", _PRETRAINED)
         if name == "images" and options.get("shape") is None:
             raise ValueError('the network "images" needs shape, the sizes of a picture')
-        return cls.load(shipped_file(name), A=as_operator(A), **options)
+        stored, denoiser = read_model(shipped_file(name)), options.get("denoiser")
+        if denoiser is not None and stored.denoiser is not None:
+            stored = stored._replace(denoiser=state_of(denoiser), denoiser_name=name_of(denoiser))
+        return cls._of(stored, name, as_operator(A), options)
 
     def save(self, path: str | os.PathLike[str], basis: Any = None) -> None:
         """Write the schedule and A to one file, atomically.
@@ -207,6 +210,10 @@ class LearnedPPGA(Network):
             ValueError: The file is damaged, is no stored model, or comes from a newer version.
         """
         stored = read_model(os.path.join(path, "model.pt") if os.path.isdir(path) else path)
+        return cls._of(stored, path, A, options)
+
+    @classmethod
+    def _of(cls, stored: StoredModel, path: object, A: Any, options: dict[str, Any]) -> "LearnedPPGA":
         if A is None and stored.matrix is None:
             raise ValueError(f"A is needed, as {path} holds a schedule but no matrix: use load(path, A=A)")
         A = as_operator(stored.matrix if A is None else A)
@@ -280,6 +287,8 @@ class LearnedPPGA(Network):
             return self
         A, twin = as_operator(A), copy(self)
         A = in_place_of(self.A, A if self.basis is None else A @ self.basis)
+        if self.prior is not None:
+            check_suits_prior(A)
         vars(twin)["_modules"] = {**self._modules, "A": A, "step": copy(self.step)}
         twin._kept = dict.fromkeys(self._kept)
         return twin

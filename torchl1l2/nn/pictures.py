@@ -8,6 +8,7 @@ from torch import Tensor
 from ..analysis.iteration import back_to_exact_data
 from ..analysis.plugged import Denoiser, plugged
 from ..analysis.problem import Estimate, Problem
+from ..common.checks import check_finite
 from ..core.autograd import checkpointed
 from ._storage import read_model, shipped_file
 from .denoiser import Denoiser as UNet
@@ -20,6 +21,8 @@ def restored(denoiser: Denoiser | None, problem: Problem, start: Tensor | None =
     denoise = checkpointed(plugged(own if denoiser is None else denoiser, problem), problem.system.b)
     count, no = len(schedule.base), torch.zeros_like(problem.gain, dtype=torch.bool)
     (x,), noise = outputs_of(denoising_layers(problem, schedule, denoise, start=start), count, count - 1)
+    if denoiser is not None:
+        check_finite(x, "the denoiser's result")
     return Estimate(back_to_exact_data(problem, x), noise, noise, no, no)
 
 

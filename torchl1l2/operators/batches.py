@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..common.tensors import seeded_normal
 from ._base import Operator
+from ._dense import Dense
 
 Pick = Callable[[Tensor, int], Tensor]  # is also told how many of the tensor's axes are the batch's
 
@@ -16,6 +18,17 @@ def is_separable(A: Operator) -> bool:
     """Whether all its parts with a batch are built in, so that it is known where they keep it."""
     parts = (part for part in A.modules() if getattr(part, "batch_shape", ()))
     return all(type(part).__module__.startswith(f"{__package__}.") for part in parts)
+
+
+def has_padding(A: Operator) -> bool:
+    """Whether some of its rows may be the zeros that end a problem with fewer measurements than others."""
+    return type(A) is not Dense and any(getattr(part, "_is_padded", False) for part in A.modules())
+
+
+def rows_in_use(A: Operator, like: Tensor) -> Tensor:
+    """Those that are not all zero."""
+    with torch.no_grad():
+        return A(seeded_normal((A.shape[1],), 0, like.dtype, like.device)) != 0
 
 
 def picked(A: Any, pick: Pick) -> Any:

@@ -1,6 +1,6 @@
 """The entry points, and their result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..analysis.plugged import Denoiser
 from ..common.tensors import Scalar
 from ..core.entry import in_place_of, outside_compiled_graphs
+from ..migrations import upgrade_module
 from ..operators import Operator, as_operator
 from ..solution import Status
 from .call import Cache, Result, answer_call
@@ -261,10 +262,16 @@ class Recoverer(nn.Module):
         row_weights = self._row_weights if row_weights is None else row_weights
         if self._preparation is None:
             self._preparation = Cache()
+        if (denoiser := self.denoiser) is not self._options.denoiser:
+            self._options = replace(self._options, denoiser=denoiser)
         A, cache = (self.A, self._preparation) if A is None else (in_place_of(self.A, A), None)
         recovery, fault = _recovery_of(answer_call(A, b, noise, row_weights, self._options, cache))
         warn_of_faults(fault)
         return recovery
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        upgrade_module(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_preparation": None}

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..autodiff.witness import watch
 from ..common.checks import check_last_axis
 from ..common.precision import full_precision
-from ..common.tensors import Scalar, real_dtype
+from ..common.tensors import Scalar, as_tensor, real_dtype
 from ..core.box import Box
 from ..core.preparation import Preparation, prepare_sensing
 from ..core.sensing import Sensing
@@ -25,6 +25,7 @@ from ..core.separately import Fields, needs_separating, separately
 from ..core.system import System
 from ..core.transforms import refuse_tangents
 from ..operators import Operator
+from ..operators.batches import has_padding, rows_in_use
 from .options import Options
 from .priors import Call, Kept, as_measurements, coarsest_epsilon, needs_gradients, prior_of
 from .problem import Answer
@@ -56,6 +57,11 @@ def answer_call(
     check_last_axis(b, A.shape[0], "b", A.shape)
     if needs_separating(A) and not options.joint:
         return _answer_each(A, b, noise, row_weights, options)
+    if has_padding(A):
+        in_use = rows_in_use(A, b)
+        row_weights = (
+            in_use if row_weights is None else as_tensor(row_weights, "row_weights").to(b.device) * in_use
+        )
     first = None
     if row_weights is None and not options.changes_rows:  # most calls need no more than this
         box, prior = Box() if options.structure is None else options.structure.box, prior_of(A, b, options)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...common.tensors import divide, median_of, seeded_normal, squared
 from ...noise import NoiseModel
+from ...operators.batches import rows_in_use
 from ..options import Options
 from ..problem import Method
 from .coding import best_whitening
@@ -43,8 +44,7 @@ def without_outliers(data: Data, options: Options, solve: Solve, widened: Shared
 
 def _is_padding(data: Data) -> Tensor:
     """Rows that are 0 in both A and b, unless all are."""
-    is_empty = data.A(seeded_normal((1, data.A.shape[1]), 0, data.b.dtype, data.b.device)) == 0
-    is_padding = is_empty & (data.b == 0)
+    is_padding = ~rows_in_use(data.A, data.b) & (data.b == 0)
     return is_padding & data.without(is_padding).weights.any(-1, keepdim=True)
 
 
