@@ -41,3 +41,18 @@ def test_the_lorenz_equations_are_found(tmp_path):
 def test_a_learned_matrix_beats_its_random_start(tmp_path):
     nmse = run("learned_sensing", tmp_path, steps=30)
     assert nmse["learned"] < nmse["random"] - 1.5
+
+
+def test_mri_beats_sense(tmp_path):
+    psnr = run("mri", tmp_path, size=64)
+    assert psnr["recover"] > psnr["SENSE, at its best ridge"] > psnr["zero-filled"]
+
+
+def test_a_clipped_chord_is_restored(tmp_path):
+    ratio = run("declipping", tmp_path)
+    assert ratio["recover"] > ratio["clipped"] + 15
+
+
+def test_a_learned_dictionary_denoises_better_than_its_start(tmp_path):
+    psnr = run("learned_dictionary", tmp_path, steps=40)
+    assert psnr["learned"] > psnr["random"] + 1

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from torchl1l2.analysis.plugged import plugged
 from torchl1l2.analysis.problem import mean_square
 from torchl1l2.core.real_signal import split_parts
 from torchl1l2.nn.denoising import denoising_layers, posed
@@ -45,7 +44,7 @@ class DenoiserTraining(UnrolledTraining):
         b = split_parts(b, -1) if b.is_complex() else b
         problem = posed(network.step.A, b, network.shape)
         with outliers_clipped(network):
-            layers = list(denoising_layers(problem, network.schedule, plugged(network.denoiser, problem)))
+            layers = list(denoising_layers(problem, network.schedule, [network.denoiser]))
         floor = 10 ** (self.floor_db / 10) * mean_square(x)
         errors = torch.stack(
             [(mean_square(layer.output() * problem.unit - x) + floor).log() for layer in layers]
@@ -85,7 +84,7 @@ class DenoiserTraining(UnrolledTraining):
         ]
         return torch.optim.Muon(groups, self.learning_rate, adjust_lr_fn="match_rms_adamw")
 
-    def _rates(self) -> list[float]:
+    def _rates(self, optimizer: torch.optim.Optimizer) -> list[float]:
         step, first = self.global_step, self.config.denoising_steps
         if step < first:
             return [ramp(step, first), 0.0]

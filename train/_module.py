@@ -109,7 +109,7 @@ class LearnedPPGAModule(LightningModule):
         self._log_scores("test")
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for group, rate in zip(optimizer.param_groups, self._rates(), strict=True):
+        for group, rate in zip(optimizer.param_groups, self._rates(optimizer), strict=True):
             group["lr"] = self.learning_rate * rate
         # Without a safeguard a signal can overflow, and its NaN would ruin the parameters for good.
         for parameter in self.parameters():
@@ -125,10 +125,10 @@ class LearnedPPGAModule(LightningModule):
         groups = [{"params": some, "relative_rate": rate} for some, rate in rates if some]
         return torch.optim.Adam(groups, self.learning_rate, betas=(0.9, 0.99))
 
-    def _rates(self) -> list[float]:
+    def _rates(self, optimizer: torch.optim.Optimizer) -> list[float]:
         """Of each of the optimiser's groups, over `learning_rate`."""
-        rate, groups = ramp(self.global_step, self._total_steps()), self.trainer.optimizers[0].param_groups
-        return [rate * group.get("relative_rate", 1) for group in groups]
+        rate = ramp(self.global_step, self._total_steps())
+        return [rate * group.get("relative_rate", 1) for group in optimizer.param_groups]
 
     def _total_steps(self) -> float:
         steps = self.trainer.estimated_stepping_batches

@@ -50,3 +50,11 @@ def sigpy_wavelets(A: Operator, b: Tensor, shape: tuple[int, int], lams: Sequenc
         options = {"proxg": prox, "alpha": 1.0, "max_iter": 100, "show_pbar": False}
         x = sigpy.app.LinearLeastSquares(Measure(b.shape, shape), b.numpy(), x.copy(), **options).run()
         yield torch.from_numpy(x).flatten()
+
+
+def richardson_lucy(A: Operator, counts: Tensor, steps: int) -> Tensor:
+    """For a blur whose kernel sums to 1."""
+    x = torch.full_like(counts, float(counts.mean()))
+    for _ in range(steps):
+        x = x * A.adjoint(counts / A(x).clamp(min=1e-6)).relu()
+    return x

@@ -19,6 +19,15 @@ SOUNDS = tuple(
     for name in ("a08_violin", "a18_bassoon", "a35_glockenspiel", "a42_accordion", "a60_piano_schubert")
 )
 AUDIO_RATE = 16_000
+SET12 = tuple(f"{number:02}.png" for number in range(1, 13))
+SET11 = tuple(
+    f"{name}.tif"
+    for name in (
+        *("Monarch", "Parrots", "barbara", "boats", "cameraman", "fingerprint", "flinstones"),
+        *("foreman", "house", "lena256", "peppers256"),
+    )
+)
+PICTURES = [*SET12, "Levin09.mat", *SET11, "phi_0_25_1089.mat", "raw_data.mat"]
 
 # For each file, its repository on GitHub and its folder there
 SOURCES = {
@@ -32,6 +41,11 @@ SOURCES = {
     "spectral_library_samson.mat": ("ricardoborsoi/MUA_SparseUnmixing", "real_data/"),
     **dict.fromkeys(SOUNDS, ("rajmic/declipping2020_codes", "Sounds/")),
     "mobil.npy": ("PyLops/pylops", "testdata/deblending/"),
+    **dict.fromkeys(SET12, ("cszn/DPIR", "testsets/set12/")),
+    "Levin09.mat": ("cszn/DPIR", "kernels/"),
+    **dict.fromkeys(SET11, ("jianzhangcs/ISTA-Net-PyTorch", "data/Set11/")),
+    "phi_0_25_1089.mat": ("jianzhangcs/ISTA-Net-PyTorch", "sampling_matrix/"),
+    "raw_data.mat": ("mchiew/SENSE-tutorial", ""),
 }
 
 

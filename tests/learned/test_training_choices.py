@@ -47,10 +47,13 @@ def _files(tmp_path, monkeypatch):
         ("data.signals=digits.npy model.prior=false model.nonnegative=false", ""),
         ("data.signals=digits.npy data.basis=DCT", "prior=true"),
         ("data.signals=spikes.npy", ""),
-        ("data.signals=digits.npy model.shape=[8,8]", "nonnegative=true shape=[8,8]"),
-        ("data.signals=photos data.shape=[8,8]", "nonnegative=true shape=[8,8]"),
+        ("data.signals=digits.npy model.shape=[8,8]", "nonnegative=true denoiser=true shape=[8,8]"),
+        ("data.signals=photos data.shape=[8,8]", "nonnegative=true denoiser=true shape=[8,8]"),
         ("data.signals=photos data.shape=[8,8] data.fit=resize", "nonnegative=true prior=true"),
-        ("data.signals=large.npy data.operator={_target_:FFT,mask:0.3}", "real=true shape=[40,40]"),
+        (
+            "data.signals=large.npy data.operator={_target_:FFT,mask:0.3}",
+            "real=true denoiser=true shape=[40,40]",
+        ),
         ("data.signals=long.npy data.operator={_target_:Mask,mask:0.9}", "shape=[5000]"),
         (
             "data.signals=spikes.npy data.operator={_target_:Convolution,kernel:[1,2,3,2,1]}",

@@ -143,7 +143,7 @@ def test_a_random_mask_for_synthetic_signals_has_its_share_and_favours_low_frequ
         ("data.signals=X.npy data.measurements=B.npy", "needs the A that made them"),
         ("data.signals=X.npy data.measurements=B.npy data.operator=FFT", "data.measurements must have"),
         ("data.signals=X.npy data.measurements=B.npy data.snr_db=20", "data.snr_db cannot be set"),
-        ("data.measurements=B.npy", "data.measurements needs data.signals"),
+        ("data.measurements=B.npy", "data.measurements needs the A"),
         ("data.signals=photos", "data.shape must be the [height,width]"),
         ("data.signals=photos data.shape=[9,9]", "0.png is 8 x 24, too small for a crop of 9 x 9"),
         ("data.signals=photos data.shape=[8,8] data.operator=[FFT,Wavelet]", "move Wavelet to data.basis"),

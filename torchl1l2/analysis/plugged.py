@@ -47,7 +47,7 @@ def plugged(denoiser: Denoiser, problem: Problem) -> Denoiser:
 
 
 def _precision_of(denoiser: Denoiser) -> torch.dtype | None:
-    """A module's convolutions take no other than that of its weights, unless it says that it converts."""
-    if not isinstance(denoiser, torch.nn.Module) or getattr(denoiser, "converts_input", False):
+    """A module's convolutions take no other than that of its weights."""
+    if not isinstance(denoiser, torch.nn.Module):
         return None
     return next((each.dtype for each in denoiser.parameters() if each.is_floating_point()), None)

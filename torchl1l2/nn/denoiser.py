@@ -1,8 +1,9 @@
 """A small U-Net that removes white noise from grey pictures."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from itertools import count
 
 import torch
@@ -24,8 +25,6 @@ class Denoiser(nn.Module):
     It sees only differences of x, over sigma, so the units of x and its offset do not matter. A cosine
     transform across the channels takes out what they have in common, and each is then denoised on its own.
     """
-
-    converts_input = True  # after it has taken out the mean, which may dwarf the rest
 
     def __init__(self) -> None:
         super().__init__()
@@ -59,6 +58,16 @@ class Denoiser(nn.Module):
             phases, kernels - kernels.mean((1, 2, 3), True), self.bias[0].real.to(phases)
         )
         return functional.pixel_shuffle(self.tail(self.body(features)), 2)
+
+
+def in_turns(denoiser: Callable[[Tensor, Tensor], Tensor]) -> list[Callable[[Tensor, Tensor], Tensor]]:
+    """For successive layers. The U-Net sees each mirror image in turn, so that its errors average out."""
+
+    def mirroring(axes: tuple[int, ...], x: Tensor, sigma: Tensor) -> Tensor:
+        return denoiser(x.flip(axes), sigma).flip(axes)
+
+    mirrors = (-2, -1), (-2,), (-1,), ()
+    return [partial(mirroring, axes) for axes in mirrors] if type(denoiser) is Denoiser else [denoiser]
 
 
 class _Convolution(nn.Module):

@@ -4,7 +4,7 @@ A controller reads the noise level off the residual, and sets the balance of the
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ from ..operators import Dense, Operator
 from ..operators.batches import picked
 from ..step import PPGAStep
 from ._noise_level import NoiseProbe
+from .denoiser import in_turns
 from .schedule import MEMORY, AdaptiveSchedule
 
 _COLDEST = 1e-3  # in the signal's standard deviations; keeps the temperature from vanishing
@@ -87,11 +88,11 @@ class Layer(NamedTuple):
 def denoising_layers(
     problem: Problem,
     schedule: DenoisingSchedule,
-    denoise: Denoiser,
+    denoisers: Sequence[Denoiser],
     ppga: PPGAStep | None = None,
     start: Tensor | None = None,
 ) -> Iterator[Layer]:
-    """For a problem in the units of `analysis.start.in_units`."""
+    """For a problem in the units of `analysis.start.in_units`. The denoisers take turns."""
     system, gain = problem.system, problem.gain
     step, probe = ShapedStep(problem, ppga), NoiseProbe(problem)
     x = previous = smooth_start(problem, problem.level.expand(-1, system.n)) if start is None else start
@@ -100,8 +101,8 @@ def denoising_layers(
     noise, temperature = None, torch.ones_like(gain)
     error = speed = temperature
 
-    def prox(y: Tensor, sigma: Tensor) -> Tensor:
-        return problem.box.project(denoise(y, sigma))
+    def prox(layer: int, sigma: Tensor, y: Tensor) -> Tensor:
+        return problem.box.project(plugged(denoisers[layer % len(denoisers)], problem)(y, sigma))
 
     for layer in range(len(schedule.base)):
         shown = probe(system.residual(x)) / gain + _QUIETEST
@@ -116,7 +117,7 @@ def denoising_layers(
         temperature = settings.cooling * temperature + _COLDEST
         error = temperature.square() + settings.exposure.square() * variance
         balance, ahead = gain * variance / error, torch.lerp(previous, x, (1 + settings.momentum).to(x.dtype))
-        previous, shrink = x, partial(prox, sigma=error.sqrt())
+        previous, shrink = x, partial(prox, layer, error.sqrt())
         x, removed = step(
             ahead, settings.memory * removed, settings.ridge * balance, shrink, settings.step_size
         )
@@ -162,7 +163,7 @@ def network_outputs(network: Any, b: Tensor, first: int) -> list[Tensor]:
     )
     vars(step)["A"] = A = Dense(A.matrix.to(b.dtype)) if type(A) is Dense else A
     problem = posed(A, b.reshape(-1, b.shape[-1]), network.shape, network.nonnegative)
-    layers = denoising_layers(problem, network.schedule, plugged(network.denoiser, problem), step)
+    layers = denoising_layers(problem, network.schedule, in_turns(network.denoiser), step)
     unit = problem.unit * problem.system.b.any(-1, keepdim=True)
     return [(x * unit).reshape(*batch, -1) for x in outputs_of(layers, network.layers, first)[0]]
 

@@ -6,21 +6,26 @@ import torch
 from torch import Tensor
 
 from ..analysis.iteration import back_to_exact_data
-from ..analysis.plugged import Denoiser, plugged
+from ..analysis.plugged import Denoiser
 from ..analysis.problem import Estimate, Problem
 from ..common.checks import check_finite
 from ..core.autograd import checkpointed
 from ._storage import read_model, shipped_file
 from .denoiser import Denoiser as UNet
+from .denoiser import in_turns
 from .denoising import DenoisingSchedule, denoising_layers, outputs_of
 
 
 def restored(denoiser: Denoiser | None, problem: Problem, start: Tensor | None = None) -> Estimate:
     """With the caller's denoiser, or else with the network's own."""
     schedule, own = _shipped(problem.gain.device)
-    denoise = checkpointed(plugged(own if denoiser is None else denoiser, problem), problem.system.b)
+    turns = (
+        [checkpointed(each, problem.system.b) for each in in_turns(own)]
+        if denoiser is None
+        else in_turns(denoiser)
+    )
     count, no = len(schedule.base), torch.zeros_like(problem.gain, dtype=torch.bool)
-    (x,), noise = outputs_of(denoising_layers(problem, schedule, denoise, start=start), count, count - 1)
+    (x,), noise = outputs_of(denoising_layers(problem, schedule, turns, start=start), count, count - 1)
     if denoiser is not None:
         check_finite(x, "the denoiser's result")
     return Estimate(back_to_exact_data(problem, x), noise, noise, no, no)
