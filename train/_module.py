@@ -13,6 +13,7 @@ from torch import Tensor
 from torchl1l2.common.tensors import divide, norm
 from torchl1l2.nn import LearnedPPGA
 from torchl1l2.nn.schedule import AdaptiveSchedule
+from torchl1l2.operators import Operator
 
 from ._batches import SeededData
 from ._checks import check_settings
@@ -24,12 +25,18 @@ _OUTLIER = 1.5  # times the upper quartile of the batch
 # far to go: on digits 3 lost 1 dB. A calibration starts near: there 20 lost 18 dB, and 0.3 lost 4.
 _DESIGN_RATE, _CALIBRATION_RATE = 20.0, 2.0
 _DENOISER_RATE = 0.02  # likewise: by default 2e-4, a usual rate for convolutions
+_DENOISING_FLOOR_DB = -45
 _MIDWAY_WEIGHT = 0.1  # a little weight on the middle layer makes the early outputs useful too
 
 
 def nmse_db(estimate: Tensor, x: Tensor) -> Tensor:
     """Total squared error over total energy in dB. x is `(batch, n)` and the estimate `(..., batch, n)`."""
     return 10 * (_energy(estimate - x).sum(-1) / _energy(x).sum()).log10()
+
+
+def floor_for(A: Operator, floor_db: float) -> float:
+    """Inverting a square or tall A exactly, for the few b without noise, must not outweigh denoising."""
+    return max(floor_db, _DENOISING_FLOOR_DB) if A.shape[0] >= A.shape[1] else floor_db
 
 
 def ramp(step: int, steps: float) -> float:
@@ -49,7 +56,7 @@ class LearnedPPGAModule(LightningModule):
     Args:
         network: What to train. A pretrained one loses its fallback.
         learning_rate: Adam's peak rate: a short warm-up, then a linear fall to 0 at the Trainer's last step.
-        floor_db: The loss stops rewarding a signal's NMSE below this.
+        floor_db: The loss stops rewarding a signal's NMSE below this. For m >= n it is at least -45.
         remeasure: If the network has `learn_A`, take each b for a measurement by its first A, and measure x
             anew with the present one, at the same signal-to-noise ratio. Turn it off for recorded b.
     """
@@ -66,7 +73,8 @@ class LearnedPPGAModule(LightningModule):
         if not hasattr(network, "trajectory"):
             raise TypeError(f"network must be a LearnedPPGA, got {type(network).__name__}")
         check_settings(learning_rate=learning_rate, floor_db=floor_db)
-        self.network, self.learning_rate, self.floor_db = network, learning_rate, floor_db
+        self.network, self.learning_rate = network, learning_rate
+        self.floor_db = floor_for(network.A, floor_db)
         network.fallback = None  # it hides from the loss the very signals that the layers fail on
         self._scores: list[Tensor] = []
         size = float(network.A.to_dense().detach().abs().mean()) if network.learn_A else 0.0

@@ -18,6 +18,7 @@ from ._batches import SeededData
 from ._checks import AUTO, ConfigError
 from ._config import ModelConfig
 from ._held_out import HeldOutData
+from ._module import floor_for
 from ._own_data import SignalDataModule
 
 # Beyond this, 64 directions describe few signals, and filters have room to work.
@@ -25,7 +26,7 @@ _MOST_ENTRIES_FOR_CLUSTERS = 1024
 # A mean correlation of neighbours. On a DCT, exchanges gain nothing at 0 (F = 1), and 6 dB at 0.76.
 _ALIKE = 0.4
 _PROBED_COLUMNS = 32
-_EXACT = 1e-5  # a relative error below which no network counts as better
+_EXACT_DB = -100  # an error below which no network counts as better
 _FLAGS = ("nonnegative", "real", "exchanges", "prior", "denoiser")
 
 
@@ -128,7 +129,9 @@ def validation_error(data: SeededData, network: LearnedPPGA) -> float:
     """As the loss has it, on the first batch."""
     matrix, b, x = next(iter(data.val_dataloader()))
     ratios = ((data.scored(matrix, network, b)[-1] - x).norm(dim=-1) / x.norm(dim=-1))[x.any(-1)]
-    return float(ratios.clamp(min=_EXACT).log().mean().nan_to_num(math.inf))
+    return float(
+        ratios.clamp(min=10 ** (floor_for(network.A, _EXACT_DB) / 20)).log().mean().nan_to_num(math.inf)
+    )
 
 
 def _has_alike_neighbours(A: Operator) -> bool:

@@ -21,6 +21,7 @@ from benchmarks.baselines.lasso import lasso
 from benchmarks.real import __main__ as command
 from benchmarks.real import files
 from benchmarks.real.jobs import JOBS
+from benchmarks.real.pictures import main as restore_pictures
 
 
 @pytest.fixture
@@ -170,7 +171,9 @@ def test_every_missing_file_is_named_with_its_source_as_in_the_manual(tmp_path):
     result = CliRunner().invoke(command.main, ["--data", tmp_path])
     assert result.exit_code == 1
     assert "100.dat: https://github.com/MIT-LCP/wfdb-python/blob/HEAD/sample-data/100.dat" in result.output
+    pictures = CliRunner().invoke(restore_pictures, ["--data", tmp_path])
     page = (Path(__file__).parents[2] / "docs" / "real-data.md").read_text("utf-8")
     for name, (repository, folder) in files.SOURCES.items():
-        assert name in result.output
-        assert all(part in page for part in (name, repository, folder))
+        assert name in (pictures if name in files.PICTURES else result).output
+        assert all(part in page for part in (repository, folder))
+        assert name in page or name in files.SET11 + files.SET12

@@ -47,7 +47,7 @@ def _files(tmp_path, monkeypatch):
         ("data.signals=digits.npy model.prior=false model.nonnegative=false", ""),
         ("data.signals=digits.npy data.basis=DCT", "prior=true"),
         ("data.signals=spikes.npy", ""),
-        ("data.signals=digits.npy model.shape=[8,8]", "nonnegative=true denoiser=true shape=[8,8]"),
+        ("data.signals=digits.npy model.shape=[8,8]", "nonnegative=true shape=[8,8]"),
         ("data.signals=photos data.shape=[8,8]", "nonnegative=true denoiser=true shape=[8,8]"),
         ("data.signals=photos data.shape=[8,8] data.fit=resize", "nonnegative=true prior=true"),
         (

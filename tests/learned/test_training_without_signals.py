@@ -82,3 +82,13 @@ def test_the_shipped_networks_experiment_runs():
     with open("run/results.json") as file:
         curves = json.load(file)["nmse_db_per_layer"]
     assert curves["Learned PPGA"][-1] < curves["Classical PPGA"][-1] - 1
+
+
+@pytest.mark.slow
+def test_filters_learn_to_denoise_although_some_signals_are_clean():
+    x = (torch.arange(128.0) / 10 + torch.arange(200.0).unsqueeze(-1)).sin()
+    np.save("X.npy", x)
+    own = ["data.signals=X.npy", "data.operator=Identity", "model.shape=[128]", "model.layers=4"]
+    main([*own, "trainer.steps=120", *QUIET])
+    noise = 0.15 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0))
+    assert (tl.LearnedPPGA.load("run")(x + noise) - x).norm() < 0.7 * noise.norm()

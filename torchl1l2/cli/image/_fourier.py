@@ -45,7 +45,7 @@ def pose(request: Request) -> Task:
     unit = {"ortho": 1.0, "backward": root, "forward": 1 / root}[request.norm]
 
     if coils is not None:
-        return _from_coils(request, planes, sampled.any(0), unit, layout)
+        return _from_coils(request, planes, sampled.max(0), unit, layout)
 
     def operator() -> "Operator":
         from ...operators import FFT, BlockDiagonal
