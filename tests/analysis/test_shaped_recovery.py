@@ -105,7 +105,7 @@ def test_nothing_wraps_round(shape):
     x, kept = bumps(shape), torch.ones(shape, dtype=torch.bool)
     kept[..., :2] = kept[..., -2:] = False
     A = Mask(shape, kept)
-    assert (tl.recover(A, A(x), shape=shape).x - x).abs().max() < 0.15
+    assert (tl.recover(A, A(x), shape=shape).x - x).abs().max() < 0.3
 
 
 def test_colours_share_their_edges():

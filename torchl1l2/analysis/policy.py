@@ -24,6 +24,9 @@ class Policy:
     blindness: float = 0.4
     """Runs grow up to five times as long, once linear steps miss this share of a smooth signal. They miss
     0.06 under random masks, 0.16 under large holes, and 0.7 without low frequencies, where it gains 4 dB."""
+    blind_network: float = 0.2
+    """Beyond this share, at samples that A sees, the network starts from the frames' estimate. It is under
+    0.15 for blurs, coils and 30 views, and over 0.25 for even Fourier samples, where that gains 15 dB."""
     small: int = 2**15
     """With fewer samples, launches cost more than arithmetic, so steps grow as the root of the shortfall."""
     momentum: float = 0.7
@@ -87,10 +90,10 @@ class Policy:
     """A cartoon's run ends three times as cold, after twice the steps. It gains 2 to 5 dB over frames."""
 
     # A model that is wrong
-    ringing_size: float = 0.3
-    ringing_seen: float = 0.4
+    ringing_size: float = 0.15
+    ringing_seen: float = 0.5
     """Fine detail is suspect with this share of the smooth part's variance, if A sees less than this much of
-    it beside white noise. Under the right blur it sees 0.6 to 2, and under a wrong one 0.05 to 0.3."""
+    it beside white noise. Under the right blur it sees 0.6 to 2, and under a wrong one 0.05 to 0.45."""
     cautious_noises: tuple[float, ...] = (0.1, 0.3)
     left_of_ringing: float = 0.3
     """The noise levels to try then. Detail that the prior has filled in, and not the data, outlasts them."""

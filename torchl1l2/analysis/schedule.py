@@ -8,6 +8,7 @@ from torch import Tensor
 from ..common.tensors import dot, norm, seeded_normal
 from ..core.box import Box
 from ..core.system import System
+from .iteration import ShapedStep
 from .problem import Problem
 from .spectra import LONGEST_FILTER
 from .start import smooth_start, twice_blurred
@@ -24,13 +25,14 @@ class Schedule(NamedTuple):
     momentum: Tensor
     strength: Tensor  # of the prior, per unit of noise variance
     fullness: Tensor  # the share of the directions of x that A sees well
-    is_blind: Tensor  # whether it misses so much of a smooth signal that the run is at its longest
+    is_blind: Tensor  # whether it misses much of a smooth signal, even at the samples that it sees
 
 
 def schedule_for(problem: Problem) -> Schedule:
     policy, system = problem.policy, problem.system
     noise = seeded_normal((1, system.n), 0, system.b.dtype, system.b.device)
-    length = (policy.longest * _blindness(problem, noise) / policy.blindness).clamp(1, policy.longest)
+    blindness, where_seen = _blindness(problem, noise)
+    length = (policy.longest * blindness / policy.blindness).clamp(1, policy.longest)
     # A small problem's steps cost little, so it gets more, and colder ones.
     cheapness = min(policy.longest, max(1, policy.small / system.n) ** 0.5)
     fullness = fullness_of(system)
@@ -41,7 +43,7 @@ def schedule_for(problem: Problem) -> Schedule:
         1 - (1 - policy.momentum) / length,
         policy.strength + policy.full_strength * fullness,
         fullness,
-        length >= policy.longest,
+        where_seen > policy.blind_network,
     )
     return Schedule(*(field.expand_as(problem.gain) for field in fields))
 
@@ -80,12 +82,19 @@ def for_second_opinion(problem: Problem, schedule: Schedule) -> Schedule:
     return schedule._replace(hottest=schedule.hottest * share, steps=schedule.steps * share)
 
 
-def _blindness(problem: Problem, noise: Tensor) -> Tensor:
-    """The share of a smooth signal that linear steps miss, as under holes or without low frequencies."""
+def _blindness(problem: Problem, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The share of a smooth signal that linear steps miss: of all of it, and of the samples that A sees."""
     sensing, width = problem.system.sensing, max(1, max(problem.grid) // _SMOOTH_SHARE)
     smooth = twice_blurred(problem, noise, width)
     smooth = smooth - smooth.mean()
     b = sensing.A(smooth)
-    probe = problem._replace(system=System(sensing, b), box=Box())
-    miss = smooth_start(probe, probe.system.zeros(), finest=width // 2) - smooth
-    return (norm(miss - miss.mean(-1, keepdim=True)) / norm(smooth)).nan_to_num(0.0)
+    probe = problem._replace(system=System(sensing, b), box=Box(), gain=sensing.column_norm.square())
+    found = smooth_start(probe, probe.system.zeros(), finest=width // 2)
+    is_seen = sensing.A.adjoint(b) != 0
+    fitted = found + ShapedStep(probe).move_from(found, 0 * probe.gain, effort=1)
+    return _share(found - smooth, smooth, torch.ones_like(is_seen)), _share(fitted - smooth, smooth, is_seen)
+
+
+def _share(miss: Tensor, signal: Tensor, counts: Tensor) -> Tensor:
+    level = (miss * counts).sum(-1, keepdim=True) / counts.sum(-1, keepdim=True)
+    return (norm((miss - level) * counts) / norm(signal * counts)).nan_to_num(0.0)

@@ -66,7 +66,8 @@ def _sharper(T: Operator | None, problem: Problem, best: _Best) -> tuple[_Best, 
 
 def _unringing(T: Operator | None, problem: Problem, best: _Best) -> tuple[_Best, Tensor]:
     def again(some: Problem, which: Tensor) -> Estimate:
-        return _first_estimate(some, T, take(best.schedule, which), silent)
+        # A network's controller would make up for a noise level that the residual does not show.
+        return _first_estimate(some._replace(network=None), T, take(best.schedule, which), silent)
 
     found = without_ringing(problem, best.found, again)
     return best._replace(found=found), torch.ones_like(found.exact)

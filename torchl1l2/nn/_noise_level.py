@@ -29,7 +29,7 @@ class NoiseProbe:
     def __call__(self, residual: Tensor) -> Tensor:
         """Variances, `(count, 5)`: the residual's own, and at two scales the mean and the quietest."""
         variances, rounding = (
-            [dot(residual * self.in_use, residual) / self.in_use.sum(-1, keepdim=True)],
+            [self.mean_square(residual)],
             torch.finfo(residual.dtype).eps,
         )
         for found, expected in zip(self._energies(residual), self.expected, strict=True):
@@ -41,6 +41,9 @@ class NoiseProbe:
                 mean * lifted((expected / total * quietness.square()).sum(-1, True), 1).rsqrt(),
             ]
         return torch.cat(variances, -1)
+
+    def mean_square(self, residual: Tensor) -> Tensor:
+        return dot(residual * self.in_use, residual) / self.in_use.sum(-1, keepdim=True)
 
     def _energies(self, residual: Tensor) -> list[Tensor]:
         """Of each block, in all and at the finest scale."""

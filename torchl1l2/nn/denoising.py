@@ -31,7 +31,7 @@ from .schedule import MEMORY, AdaptiveSchedule
 
 _COLDEST = 1e-3  # in the signal's standard deviations; keeps the temperature from vanishing
 _QUIETEST = 1e-5  # a variance of the noise, in that unit, below the rounding of an 8-bit picture
-_WORTHWHILE = 0.05 * math.log(10) / 10  # 0.05 dB
+_WORTHWHILE = 0.005 * math.log(10) / 10  # 0.005 dB for each further layer
 _FEATURES = 12
 
 
@@ -98,6 +98,7 @@ def denoising_layers(
     x = previous = smooth_start(problem, problem.level.expand(-1, system.n)) if start is None else start
     of_A = torch.cat([fullness_of(system).expand_as(gain), _log(system.column_norm.square() / gain)], -1)
     removed, memory = torch.zeros_like(x), gain.new_zeros(len(gain), MEMORY)
+    spare = 1 - of_A[:, :1] * system.n / probe.in_use.sum(-1, keepdim=True)  # the share that x barely reaches
     noise, temperature = None, torch.ones_like(gain)
     error = speed = temperature
 
@@ -113,6 +114,9 @@ def denoising_layers(
         values, memory = schedule(layer, torch.cat([of_A, _log(torch.cat(sizes, -1))], -1), memory)
         settings = Settings(*values.split(1, -1))
         noise = noise * (settings.noise_factor * least / noise) ** settings.renewal
+        if layer:  # what the last step left is noise, however it is spread, if it is out of x's reach
+            unfitted = probe.mean_square(system.residual(x + removed)) / gain
+            noise = noise.maximum(unfitted.minimum(spare * shown[:, :1]))
         variance = problem.noise_in_use(noise * gain, noise * gain) / gain + _QUIETEST
         temperature = settings.cooling * temperature + _COLDEST
         error = temperature.square() + settings.exposure.square() * variance
@@ -135,7 +139,7 @@ def outputs_of(layers: Iterable[Layer], count: int, first: int) -> tuple[list[Te
         if place == 0:
             x, noise = layer.x, layer.noise_variance
             is_open = torch.ones_like(noise, dtype=torch.bool)
-        ends = is_open & (layer.promise < _WORTHWHILE)
+        ends = is_open & (layer.promise < _WORTHWHILE * (count - 1 - place))
         if place >= first or ends.any():
             x = torch.where(is_open, layer.output(), x)
             noise = torch.where(is_open, layer.noise_variance, noise)
