@@ -90,10 +90,10 @@ class Policy:
     """A cartoon's run ends three times as cold, after twice the steps. It gains 2 to 5 dB over frames."""
 
     # A model that is wrong
-    ringing_size: float = 0.15
-    ringing_seen: float = 0.5
+    ringing_size: float = 0.3
+    ringing_seen: float = 0.4
     """Fine detail is suspect with this share of the smooth part's variance, if A sees less than this much of
-    it beside white noise. Under the right blur it sees 0.6 to 2, and under a wrong one 0.05 to 0.45."""
+    it beside white noise. Under the right blur it sees 0.6 to 2, and under a wrong one 0.05 to 0.36."""
     cautious_noises: tuple[float, ...] = (0.1, 0.3)
     left_of_ringing: float = 0.3
     """The noise levels to try then. Detail that the prior has filled in, and not the data, outlasts them."""
