@@ -56,7 +56,9 @@ def denoising(folder: Path, random: Generator) -> Iterator[Trial]:
     def peer(y: Tensor) -> Tensor:
         import bm3d
 
-        return torch.from_numpy(bm3d.bm3d(y.numpy(), 25 / 255))
+        profile = bm3d.BM3DProfile()
+        profile.num_threads = 1
+        return torch.from_numpy(bm3d.bm3d(y.numpy(), 25 / 255, profile))
 
     for x in (_read(folder / name) for name in files.SET12):
         y = _noisy(x, 25 / 255, random)
