@@ -45,6 +45,9 @@ class HeldOutData(SignalDataModule):
     def scored(self, matrix: int, network: Any, b: Tensor) -> Tensor:
         return self._rows[matrix - 1][1](network.A(super().scored(matrix, network, b)))
 
+    def sample(self, size: int = 10_000) -> Tensor:
+        raise DataError("signals were not given to this run, so there are none to sample")
+
     def __str__(self) -> str:
         return (
             f"{self._signals.count:,} rows of {self.sensing.shape[0]:,} measurements, without their signals: "

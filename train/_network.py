@@ -35,7 +35,9 @@ def configured_network(config: ModelConfig, data: SeededData, afresh: bool = Fal
 
     One with a denoiser starts as the shipped one, unless it is to be trained `afresh`.
     """
-    if config.denoiser is True and (not isinstance(data, SignalDataModule) or len(data.shape) != 2):
+    if config.denoiser is True and (
+        not isinstance(data, SignalDataModule) or len(axes_to_filter(data.shape)) != 2
+    ):
         raise ConfigError("model.denoiser needs pictures: data.signals or data.shape with two sizes")
     if not isinstance(data, SignalDataModule):
         if config.prior is True:

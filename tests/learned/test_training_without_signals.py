@@ -74,6 +74,16 @@ def test_training_on_pictures_denoises_as_well_as_recover(rate):
 
 
 @pytest.mark.slow
+def test_a_run_on_colour_pictures_resumes():
+    grey = photograph("ascent", 96).view(4, 24, 4, 24).transpose(1, 2).reshape(16, 24, 24)
+    np.save("X.npy", grey.unsqueeze(-1) * torch.tensor([1, 0.8, 0.5]))
+    own = ["data.signals=X.npy", "data.operator={_target_:Mask,mask:0.5}", "data.batch_size=2"]
+    main([*own, "model.layers=3", "trainer.steps=1", *QUIET])
+    main(["resume=run", "trainer.steps=2"])
+    assert tl.LearnedPPGA.load("run").denoiser is not None
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="needs torch 2.9")
 def test_the_shipped_networks_experiment_runs():
     np.save("X.npy", photograph("ascent", 288).view(6, 48, 6, 48).transpose(1, 2).reshape(36, 48, 48))
