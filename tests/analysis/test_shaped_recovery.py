@@ -7,7 +7,7 @@ import scipy.ndimage
 import torch
 
 import torchl1l2 as tl
-from benchmarks._pictures import FURTHER_WORKLOADS, WORKLOADS, phantom, photograph, psnr
+from benchmarks._pictures import FURTHER_WORKLOADS, WORKLOADS, phantom, photograph, psnr, radial_lines
 from benchmarks.baselines.imaging import total_variation
 from torchl1l2.operators import FFT, Convolution, Diagonal, Functions, Identity, Mask, VStack
 
@@ -60,6 +60,14 @@ def test_a_cartoon_gets_the_gradient():
     x = phantom(128).float()
     A, b = WORKLOADS["blur, noise 0.01"].measure(x, 0)
     assert psnr(tl.recover(A, b, shape=(128, 128)).x, x) > best_total_variation(A, b, x, (128, 128)) - 0.5
+
+
+@pytest.mark.slow
+def test_a_cartoon_too_large_for_a_trial_is_still_exact():
+    x, A = phantom(128), radial_lines(128, 20)
+    found = tl.recover(A, A(x), shape=(128, 128), bounds=(0, None))
+    assert found.exact
+    assert error(found.x, x) < 1e-9
 
 
 def test_missing_low_frequencies_are_found():

@@ -140,8 +140,14 @@ def _sharpened(problem: Problem, given: Operator | None, best: Estimate, schedul
     sparsity = _sparsity(T, best.x)
     is_sparse = (sparsity > 0) & (sparsity < problem.policy.sparse_share)
     is_said_to_be = given is not None and problem.system.n <= problem.policy.trial_size
-    rounds = _rounds(problem, best, is_sparse | is_said_to_be) * (sparsity > 0) * can_search(T)
-    best = for_some(rounds > 0, best, search, problem, T, best, rounds)
+    start = best
+    if problem.network is not None and problem.effort != 0:
+        # The network takes what it misses of sharp edges for noise, and the search needs exact data.
+        plain = problem._replace(network=None)
+        start = for_some(is_sparse, best, _first_estimate, plain, None, schedule, silent)
+    rounds = _rounds(problem, start, is_sparse | is_said_to_be) * (sparsity > 0) * can_search(T)
+    searched = for_some(rounds > 0, start, search, problem, T, start, rounds)
+    best = choose(searched.exact, searched, best)
     # Along one axis Haar's frame does about as well, and the risks are too rough to choose by.
     if given is None and len(long_axes(problem)) == 1:
         return best
