@@ -103,8 +103,6 @@ def hints_of(
         for source, signs in zip(cycle(sources), draws):
             shown = shown_by_signal(source * signs, fit)
             native, once = native | once & shown, once | shown  # one draw may show a kind by chance
-        # Its own misses always grow with such a signal. Mild weights suit those as they do counts.
-        native &= ~(int(NoiseModel.POISSON) * (prior.has_trends and not b.is_complex()))
         kinds = none + sum(noises)
         kinds[some] &= ~native
         return kinds
