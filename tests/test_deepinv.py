@@ -301,7 +301,6 @@ def test_blurred_stars_still_get_the_sparse_answer(dinv, Reconstructor, sigma, c
     assert error(Reconstructor()(y, physics).flatten(), x) < 1e-3 + 10 * noise
 
 
-@pytest.mark.xfail(strict=True, reason="the network misses single bright pixels from few rows")
 def test_stars_on_a_background_are_a_natural_image(dinv, Reconstructor):
     physics = dinv.physics.CompressedSensing(m=100, img_size=(1, SIZE, SIZE))
     x = sparse_images(1) + 0.5

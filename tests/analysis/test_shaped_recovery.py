@@ -270,3 +270,19 @@ def test_a_recoverer_gives_the_same_and_leaves_its_input_alone():
     assert recoverer(b).x.equal(tl.recover(A, b, shape=SHAPE, bounds=(0, 1), progress=True).x)
     assert b.equal(given)
     assert state.equal(torch.get_rng_state())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_lone_pixels_on_a_background(seed):
+    A = tl.problems.gaussian_matrix(100, 256, seed=seed)
+    x = tl.problems.sparse_signals(256, 4, seed=seed) + 0.5
+    noise = 1e-3 * torch.randn(100, dtype=x.dtype, generator=torch.Generator().manual_seed(seed))
+    assert (tl.recover(A, A @ x + noise, shape=(16, 16)).x - x).norm() < 0.01 * x.norm()
+
+
+def test_no_common_seed_of_the_noise_is_unlucky():
+    x = torch.nn.functional.pad(torch.ones(20, 30), (10, 24, 30, 14)).flatten()
+    noise = [torch.randn(64 * 64, generator=torch.Generator().manual_seed(seed)) for seed in range(5)]
+    A, b = tl.operators.Identity(64 * 64), x + 0.1 * torch.stack(noise)
+    errors = (tl.recover(A, b, shape=(64, 64)).x - x).norm(dim=-1)
+    assert errors.max() < 1.3 * errors.median()

@@ -19,7 +19,7 @@ from ..core.driver import Progress
 from ..core.system import System
 from .frames import long_axes
 from .iteration import LAST_EFFORT, ShapedStep, back_to_exact_data
-from .problem import Estimate, Problem, mean_square
+from .problem import NOISE_SEED, Estimate, Problem, mean_square
 from .schedule import Schedule
 
 Prior = Callable[[Tensor, Tensor], Tensor]  # from a signal and its temperature to a sparser signal
@@ -30,7 +30,7 @@ class _Twins:
 
     def __init__(self, problem: Problem, start: Tensor) -> None:
         system, b = problem.system, problem.system.b
-        self.probe = seeded_normal((1, system.m), 1, b.dtype, b.device).sgn()
+        self.probe = seeded_normal((1, system.m), NOISE_SEED, b.dtype, b.device).sgn()
         self.nudge = problem.policy.nudge * problem.gain.sqrt()
         both = take(problem, torch.arange(len(b), device=b.device).repeat(2))
         self.problem = both._replace(
@@ -102,11 +102,12 @@ def anneal(
     return state.found._replace(x=_back_to_data(problem, state.found, schedule.coldest))
 
 
-def risk_of(problem: Problem, x: Tensor, estimator: Callable[[Problem], Estimate]) -> Tensor:
-    """That of x, from an estimator that does not run a twin by itself."""
-    twins = _Twins(problem, x)
-    nudged = estimator(take(twins.problem, slice(len(x), None)))
-    return twins.judge(torch.cat([x, nudged.x]))[2]
+def risk_of_network(problem: Problem, x: Tensor) -> Tensor:
+    """Judged like `anneal`'s, before the return to the data, which leaves too little residual to judge by."""
+    assert problem.network is not None
+    with torch.no_grad():
+        twins = _Twins(problem, x)
+        return twins.judge(problem.network(twins.problem, returns_to_data=False).x)[2]
 
 
 def _cooled(problem: Problem, twins: _Twins, schedule: Schedule, state: _State) -> _State:

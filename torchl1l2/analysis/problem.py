@@ -12,6 +12,9 @@ from ..core.system import System
 from .gram import Approximation, approximate
 from .policy import Policy
 
+# Of probes that stand for noise. Under a seed that people choose, a probe could be the very noise in b.
+NOISE_SEED = 0x9E3779B9
+
 
 class Problem(NamedTuple):
     """A batch of signals with a standard deviation near 1. Scalars are `(count, 1)`."""

@@ -12,7 +12,7 @@ from ..core.batching import choose, for_some, take
 from ..core.driver import Progress, run, silent
 from ..operators import Gradient, Operator, UndecimatedWavelet
 from ..operators.filterbank import cosines, splines
-from .annealing import Prior, anneal, risk_of
+from .annealing import Prior, anneal, risk_of_network
 from .exact import can_search, search
 from .frames import Frame, FramePrior, long_axes
 from .iteration import ShapedStep
@@ -136,25 +136,34 @@ def _sharpened(problem: Problem, given: Operator | None, best: Estimate, schedul
     """Where `T x` looks truly sparse, try for the exact signal, or else for a far stronger prior."""
     if type(given) is UndecimatedWavelet:
         return best
-    T = sharp_transform(problem, given)
+    T, is_small = sharp_transform(problem, given), problem.system.n <= problem.policy.trial_size
     sparsity = _sparsity(T, best.x)
     is_sparse = (sparsity > 0) & (sparsity < problem.policy.sparse_share)
-    is_said_to_be = given is not None and problem.system.n <= problem.policy.trial_size
-    start = best
-    if problem.network is not None and problem.effort != 0:
-        # The network takes what it misses of sharp edges for noise, and the search needs exact data.
-        plain = problem._replace(network=None)
-        start = for_some(is_sparse, best, _first_estimate, plain, None, schedule, silent)
-    rounds = _rounds(problem, start, is_sparse | is_said_to_be) * (sparsity > 0) * can_search(T)
-    searched = for_some(rounds > 0, start, search, problem, T, start, rounds)
-    best = choose(searched.exact, searched, best)
+    if problem.network is not None:
+        is_open = (is_sparse | is_small) & (sparsity > 0)
+        return for_some(is_open, best, _or_without_network, problem, given, best, schedule)
+    rounds = _rounds(problem, best, is_sparse | (given is not None and is_small))
+    rounds = rounds * (sparsity > 0) * can_search(T)
+    best = for_some(rounds > 0, best, search, problem, T, best, rounds)
     # Along one axis Haar's frame does about as well, and the risks are too rough to choose by.
     if given is None and len(long_axes(problem)) == 1:
         return best
-    if given is None and problem.network is None:
+    if given is None:
         sees_little = schedule.fullness < problem.policy.low_fullness
         best = for_some(sees_little & ~is_sparse & ~best.exact, best, _blended, problem, T, best, schedule)
     return for_some(is_sparse & ~best.exact, best, _or_flatter, problem, T, best, schedule)
+
+
+def _or_without_network(
+    problem: Problem, given: Operator | None, best: Estimate, schedule: Schedule
+) -> Estimate:
+    """A network takes sharp edges and lone pixels for noise, so on a flat picture it has to compete."""
+    plain = problem._replace(network=None)
+    other = _sharpened(plain, given, _first_estimate(plain, given, schedule, silent), schedule)
+    is_flat = _sparsity(sharp_transform(problem, given), other.x) < problem.policy.sparse_share
+    risk = for_some(is_flat & ~other.exact, other.risk, risk_of_network, problem, best.x)
+    # Unlike `choose`, this leaves a loser out of the graph.
+    return for_some(other.exact | (other.risk < risk), best, lambda winner: winner, other)
 
 
 def _blended(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) -> Estimate:
@@ -168,8 +177,7 @@ def _blended(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) 
 def _or_flatter(problem: Problem, T: Operator, best: Estimate, schedule: Schedule) -> Estimate:
     prior = partial(TransformPrior, T=T)
     other = anneal(problem, prior, best.x, for_flat_signals(problem, schedule), silent)
-    risk = best.risk if problem.network is None else risk_of(problem, best.x, problem.network)
-    return choose(other.risk < risk, other, best)
+    return choose(other.risk < best.risk, other, best)
 
 
 def _sparsity(T: Operator, x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..analysis.frames import long_axes
-from ..analysis.problem import Problem
+from ..analysis.problem import NOISE_SEED, Problem
 from ..common.tensors import dot, lifted, seeded_normal, squared
 from ..operators.batches import rows_in_use
 
@@ -23,7 +23,7 @@ class NoiseProbe:
     def __init__(self, problem: Problem) -> None:
         system, self.problem, self.axes = problem.system, problem, long_axes(problem)
         self.in_use = rows_in_use(system.A, system.b)
-        white = seeded_normal((_PROBES, 1, system.m), 1, system.b.dtype, system.b.device)
+        white = seeded_normal((_PROBES, 1, system.m), NOISE_SEED, system.b.dtype, system.b.device)
         self.expected = [torch.stack(each).mean(0) for each in zip(*map(self._energies, white), strict=True)]
 
     def __call__(self, residual: Tensor) -> Tensor:

@@ -129,7 +129,9 @@ def denoising_layers(
         yield Layer(x, noise * gain, settings.promise, step, settings.last_ridge * balance)
 
 
-def outputs_of(layers: Iterable[Layer], count: int, first: int) -> tuple[list[Tensor], Tensor]:
+def outputs_of(
+    layers: Iterable[Layer], count: int, first: int, returns_to_data: bool = True
+) -> tuple[list[Tensor], Tensor]:
     """Those of the layers from `first` on, and the noise variance.
 
     A problem ends at the layer after which the others promise little, and keeps that one's output.
@@ -141,7 +143,7 @@ def outputs_of(layers: Iterable[Layer], count: int, first: int) -> tuple[list[Te
             is_open = torch.ones_like(noise, dtype=torch.bool)
         ends = is_open & (layer.promise < _WORTHWHILE * (count - 1 - place))
         if place >= first or ends.any():
-            x = torch.where(is_open, layer.output(), x)
+            x = torch.where(is_open, layer.output() if returns_to_data else layer.x, x)
             noise = torch.where(is_open, layer.noise_variance, noise)
         outputs += [x] * (place >= first)
         is_open = is_open & ~ends

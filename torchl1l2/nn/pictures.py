@@ -16,7 +16,9 @@ from .denoiser import in_turns
 from .denoising import DenoisingSchedule, denoising_layers, outputs_of
 
 
-def restored(denoiser: Denoiser | None, problem: Problem, start: Tensor | None = None) -> Estimate:
+def restored(
+    denoiser: Denoiser | None, problem: Problem, start: Tensor | None = None, returns_to_data: bool = True
+) -> Estimate:
     """With the caller's denoiser, or else with the network's own."""
     schedule, own = _shipped(problem.gain.device)
     turns = (
@@ -25,10 +27,11 @@ def restored(denoiser: Denoiser | None, problem: Problem, start: Tensor | None =
         else in_turns(denoiser)
     )
     count, no = len(schedule.base), torch.zeros_like(problem.gain, dtype=torch.bool)
-    (x,), noise = outputs_of(denoising_layers(problem, schedule, turns, start=start), count, count - 1)
+    layers = denoising_layers(problem, schedule, turns, start=start)
+    (x,), noise = outputs_of(layers, count, count - 1, returns_to_data)
     if denoiser is not None:
         check_finite(x, "the denoiser's result")
-    return Estimate(back_to_exact_data(problem, x), noise, noise, no, no)
+    return Estimate(back_to_exact_data(problem, x) if returns_to_data else x, noise, noise, no, no)
 
 
 @cache
