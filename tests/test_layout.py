@@ -1,6 +1,7 @@
 """Imports point one way, form no cycle and respect private modules, in functions and for typing too."""
 
 import ast
+import re
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -139,3 +140,30 @@ def test_each_rule_notices_a_breach(rule, module, text):
     breached = find_imports({**dict.fromkeys(SOURCES, ""), importer: text})
     others = [pair for pair in IMPORTS if pair[0] != importer]
     assert rule(others + breached) != rule(others)
+
+
+GATEWAYS = {
+    f"{TOP}.{name}" for name in ("common.torch_internals", "engines.numba._compiling", "train._lightning")
+}
+# Those of named tuples, the documented `os._exit`, and the hooks that torch leaves to a module's subclasses.
+PUBLIC = {"_replace", "_fields", "_asdict", "_make", "_exit", "_apply", "_load_from_state_dict"}
+
+
+def foreign_private_names(sources):
+    """By module: the private attributes and modules that it uses, and that the library does not define."""
+    nodes = [(module, node) for module, text in sources.items() for node in ast.walk(ast.parse(text))]
+    own, used = set(PUBLIC), {module: set() for module in sources}
+    for module, node in nodes:
+        name = getattr(node, "attr", None) or getattr(node, "id", None) or getattr(node, "name", None)
+        if isinstance(node, ast.FunctionDef) or isinstance(getattr(node, "ctx", None), ast.Store):
+            own.add(name)
+        elif isinstance(node, ast.Attribute):
+            used[module].add(name)
+        elif isinstance(node, ast.ImportFrom) and not node.level and not is_within(node.module, TOP):
+            used[module] |= {*node.module.split("."), *(alias.name for alias in node.names)}
+    found = {module: set(filter(re.compile("_[^_]").match, names - own)) for module, names in used.items()}
+    return {module: names for module, names in found.items() if names}
+
+
+def test_other_libraries_private_names_are_used_in_one_module_each():
+    assert foreign_private_names(SOURCES).keys() == GATEWAYS

@@ -35,7 +35,7 @@ def _with_gaps(tensors: list[Tensor]) -> list[Tensor | None]:
 
 @contextmanager
 def _running(description: str, tensors: list) -> Iterator["Call"]:
-    from .common.transforms import as_in_eager_code, in_forward_mode
+    from .common.torch_internals import as_in_eager_code, in_forward_mode
     from .solvers.description import described_call
 
     if in_forward_mode():  # a custom op would drop the tangents

@@ -8,7 +8,7 @@ from torch import Tensor
 from .common.checks import check_per_problem
 from .common.grouping import Grouping, count_channels, join_channels, split_channels, unread_grouping
 from .common.tensors import Scalar, as_tensor, divide, norm, per_problem
-from .common.transforms import in_forward_mode, with_outer_tangents
+from .common.torch_internals import in_forward_mode, with_outer_tangents
 
 __all__ = ["prox_l1_minus_l2"]
 

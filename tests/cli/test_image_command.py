@@ -307,8 +307,8 @@ def test_a_result_that_is_not_finite_is_not_written(monkeypatch):
 
 
 def test_a_failed_write_leaves_the_old_output(monkeypatch):
-    def full_disk(self, file, *args, **options):
-        file.write(b"half")
+    def full_disk(self, path, *args, **options):
+        path.write_bytes(b"half")
         raise OSError("No space left on device")
 
     Path("out.png").write_text("earlier")

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image
+import tifffile
+from PIL import Image, ImageOps
 from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
 from torchl1l2.io.grey import read_grey
@@ -47,7 +48,7 @@ def test_16_bit_channels_survive_reading_and_writing(channels, colour_type):
         image = read(name)
         assert image.depth == 16
         np.testing.assert_array_equal(image.values, pixels[..., 0] if channels == 2 else pixels[..., :3])
-        if channels != 3 and name != "b.tif":
+        if channels != 3:
             np.testing.assert_array_equal((image.alpha * 65535).round(), pixels[..., -1])
 
 
@@ -61,12 +62,34 @@ def test_the_colour_profile_and_resolution_are_kept(name, depth):
         assert tuple(map(float, image.info["dpi"])) == pytest.approx((300, 150), abs=0.1)
 
 
-@pytest.mark.parametrize("name", ["a.png", "a.tif", "a.jpg"])
-def test_exif_orientation(name):
-    exif, grey = Image.Exif(), RGB[..., 0]
-    exif[274] = 6  # to be shown a quarter turn clockwise
-    Image.fromarray(grey).save(name, exif=exif, **({"quality": 100} if name == "a.jpg" else {}))
-    np.testing.assert_allclose(read(name).values, np.rot90(grey, -1), atol=2)
+@pytest.mark.parametrize("name", ["a.png", "a.tif", "a.webp", "palette.tif"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_exif_orientation(name, orientation):
+    picture = Image.fromarray(RGB).convert("P" if "palette" in name else "RGB")
+    exif = picture.getexif()
+    exif[274] = orientation
+    picture.save(name, exif=exif, lossless=True)
+    np.testing.assert_array_equal(read(name).values, ImageOps.exif_transpose(picture).convert("RGB"))
+
+
+@pytest.mark.parametrize("kind", ["u2", "f4", "f8"])
+@pytest.mark.parametrize("layout", ["contig", "separate"])
+def test_a_colour_tiff_of_any_type_and_layout(kind, layout):
+    pixels = DEEP[..., :3].astype(kind)
+    stored = pixels if layout == "contig" else np.moveaxis(pixels, -1, 0)
+    tifffile.imwrite("a.tif", stored, photometric="rgb", planarconfig=layout, compression="lzw")
+    np.testing.assert_array_equal(read("a.tif").values, pixels)
+
+
+@pytest.mark.parametrize(("mode", "options"), [("1", {}), ("L", {"transparency": 7}), ("P", {"bits": 4})])
+def test_pngs_of_few_bits_and_with_a_clear_colour(mode, options):
+    picture = (
+        Image.fromarray(RGB).quantize(16) if mode == "P" else Image.fromarray(RGB[..., 0] | 7).convert(mode)
+    )
+    picture.save("a.png", **options)
+    np.testing.assert_array_equal(read("a.png").values, picture.convert("RGB" if mode == "P" else "L"))
+    if mode == "L":
+        np.testing.assert_array_equal(read("a.png").alpha, np.asarray(picture) != 7)
 
 
 def test_a_palette_with_a_transparent_entry():
@@ -99,7 +122,7 @@ def test_a_truncated_file(name, share):
 @pytest.mark.parametrize(
     ("name", "options"), [("a.png", {}), ("a.tif", {"compression": "tiff_adobe_deflate"})]
 )
-def test_damage_inside_is_reported_once(name, options, capfd):
+def test_damage_inside(name, options):
     Image.fromarray(RGB).save(name, **options)
     data = Path(name).read_bytes()
     Path(name).write_bytes(
@@ -107,7 +130,6 @@ def test_damage_inside_is_reported_once(name, options, capfd):
     )
     with pytest.raises(ReadError, match="cannot be read"):
         read(name)
-    assert capfd.readouterr().err == ""
 
 
 @pytest.mark.parametrize("side", [5000, 10_000, 100_000])

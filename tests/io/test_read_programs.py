@@ -77,12 +77,11 @@ def test_octave_lists_its_arrays_and_nothing_from_cells_or_handles():
     assert read_matrix(FIXTURES / "octave.txt", "single_complex").dtype == np.complex64
 
 
-@pytest.mark.parametrize("form", ["zip", "ascii"])
-def test_octave_text_named_mat(form):
-    assert_holds(FIXTURES / f"octave_{form}.mat", SAVED)
+def test_octave_text_named_mat():
+    assert_holds(FIXTURES / "octave_ascii.mat", SAVED)
 
 
-@pytest.mark.parametrize("form", ["binary", "hdf5"])
+@pytest.mark.parametrize("form", ["binary", "hdf5", "zip"])
 def test_octaves_other_formats_point_to_one_that_is_read(form):
     with pytest.raises(ReadError, match="save -v7"):
         read_matrix(FIXTURES / f"octave_{form}.mat")
@@ -210,17 +209,17 @@ def test_compressed_matrix_market_of_unsigned_integers():
     assert_holds("A.mtx.gz", matrix)
 
 
-@pytest.mark.parametrize("packer", [gzip, bz2, lzma])
-def test_faults_of_compressed_text(packer, monkeypatch):
+@pytest.mark.parametrize(("packer", "name"), [(gzip, "A.gz"), (bz2, "A.bz2"), (lzma, "A.XZ")])
+def test_faults_of_compressed_text(packer, name, monkeypatch):
     monkeypatch.setattr(_text, "MAX_TEXT_BYTES", 10_000)
     for content, message in [
         (packer.compress(b"1.5\n" * 5000), "too large"),
         (packer.compress(b"1.5\n" * 50)[:-9], "cannot be read"),
-        (packer.compress(b"\x93NUMPY\1\0"), "unpack it first"),
+        (packer.compress(b"\x93NUMPY\1\0"), "Only text may be compressed"),
     ]:
-        Path("A.gz").write_bytes(content)
+        Path(name).write_bytes(content)
         with pytest.raises(ReadError, match=message):
-            read_matrix("A.gz")
+            read_matrix(name)
 
 
 def workbook(**sheets):

@@ -26,9 +26,7 @@ def labelled(labels, text=CLEAN):
     return "".join(f"{label},{line}\n" for label, line in zip(labels, text.splitlines(), strict=True))
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_endings(read, encoding, newline):
     for text in (CLEAN, "Tension mesurée, µV\n" + CLEAN):

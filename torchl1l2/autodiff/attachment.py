@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..common.precision import full_precision
-from ..common.transforms import has_tangent, is_batched
+from ..common.torch_internals import has_tangent, is_batched
 from ..core.autograd import first_order_only
 from ..core.entry import requires_grad
 from ..core.preparation import Fingerprint

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..common.precision import full_precision
 from ..common.tensors import divide, dot, norm
-from ..common.transforms import through_legacy_vmap, without_tangents
+from ..common.torch_internals import through_legacy_vmap, without_tangents
 from ..core.autograd import FirstOrderOnly
 from ..core.batching import take
 from ..core.curvature import Curvature

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.transforms import under_func, without_tangents
+from ..common.torch_internals import under_func, without_tangents
 
 Tensors = tuple[Tensor, ...]
 Kernel = Callable[..., Sequence[Tensor]]

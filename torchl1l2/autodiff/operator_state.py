@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import operators
+from ..common.torch_internals import Members
 from ..operators import Functions, Operator
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -17,9 +18,10 @@ def tensor_names(module: nn.Module, prefix: str = "") -> tuple[str, ...]:
     """The paths of its parameters, buffers and other tensor attributes, and of those of its submodules."""
     if isinstance(module, torch.jit.ScriptModule):  # its state is not held in Python
         return ()
-    own = module._parameters | module._buffers | vars(module)
+    parameters, buffers, modules = Members.of(module)
+    own = {**parameters, **buffers, **vars(module)}
     names = [prefix + name for name, value in own.items() if isinstance(value, Tensor)]
-    for name, child in module._modules.items():
+    for name, child in modules.items():
         names += () if child is None else tensor_names(child, f"{prefix}{name}.")
     return tuple(names)
 
@@ -46,15 +48,13 @@ def pinned(module: Module, replacements: Mapping[str, Tensor | None], prefix: st
         return {name: replacements.get(prefix + name, value) for name, value in values.items()}
 
     twin = object.__new__(type(module))  # `copy` is refused by parametrized modules
-    vars(twin).update(
-        replaced(vars(module)),
-        _parameters=replaced(module._parameters),
-        _buffers=replaced(module._buffers),
-        _modules={
-            name: None if child is None else pinned(child, replacements, f"{prefix}{name}.")
-            for name, child in module._modules.items()
-        },
-    )
+    vars(twin).update(replaced(vars(module)))
+    parameters, buffers, modules = Members.of(module)
+    modules = {
+        name: None if child is None else pinned(child, replacements, f"{prefix}{name}.")
+        for name, child in modules.items()
+    }
+    Members(replaced(parameters), replaced(buffers), modules).give_to(twin)
     return twin
 
 

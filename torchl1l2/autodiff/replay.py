@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..common.tensors import norm
+from ..common.torch_internals import sequence_number
 from ..core.batching import take
 from ..core.entry import Form, prepare_operator
 from ..core.system import System
@@ -82,11 +83,11 @@ def _ignore_singular_slopes(last: Tensor, first: Tensor) -> None:
     The estimators divide by 0 freely and mask the result, which autograd would turn into 0 times infinity.
     """
     assert first.grad_fn is not None
-    start = first.grad_fn._sequence_nr()
+    start = sequence_number(first.grad_fn)
     nodes, seen = [last.grad_fn], set()
     while nodes:
         node = nodes.pop()
-        if node is None or node in seen or node._sequence_nr() <= start:
+        if node is None or node in seen or sequence_number(node) <= start:
             continue
         seen.add(node)
         if node.name().startswith(_SINGULAR):

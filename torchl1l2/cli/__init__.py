@@ -53,7 +53,7 @@ main.add_command(image)
 @main.command()
 @click.argument("a_file", type=INPUT)
 @click.argument("b_file", type=INPUT)
-@click.option("-o", "--output", type=OUTPUT, required=True, help="Where x goes: .npy, .mat or .csv.")
+@click.option("-o", "--output", type=OUTPUT, required=True, help="Where x goes: .npy, .mat, .csv or .cfl.")
 @click.option(
     "--noise",
     type=click.FloatRange(min=0),
@@ -134,7 +134,7 @@ def recover(ctx: click.Context, **options: Any) -> None:
     """Find the sparse x with A x = b, up to noise.
 
     A_FILE holds the m x n matrix. B_FILE holds m measurements, or a batch of them. Either may be .npy, .npz,
-    .mat, .pt, .h5, .xlsx, Matrix Market or delimited text, which may be compressed.
+    .mat, .pt, .cfl, .h5, .xlsx, Matrix Market or delimited text, which may be compressed.
 
     Exit codes: 0 done, 1 failed, 2 bad input, 3 written but some problems did not converge, 130 interrupted.
     """

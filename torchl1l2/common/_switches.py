@@ -12,11 +12,12 @@ from typing import Any
 
 import torch
 
+from .torch_internals import get_fp32_precision as _get
+from .torch_internals import set_cudnn_allow_tf32
+from .torch_internals import set_fp32_precision as _set
+
 PRODUCTS, CONVOLUTIONS = "matmul", "conv"
 
-# The public attributes do not reach every node. Both are None before the tree was introduced.
-_get: Any = getattr(torch._C, "_get_fp32_precision_getter", None)
-_set: Any = getattr(torch._C, "_set_fp32_precision_setter", None)
 _COARSE = ("tf32", "bf16")
 
 _lock = threading.Lock()
@@ -72,7 +73,7 @@ def _switch_off_convolutions(backend: str) -> None:
     if _get is None:
         if backend != "cuda" or not torch.backends.cudnn.allow_tf32:
             return
-        _change(torch._C._set_cudnn_allow_tf32, True, False)
+        _change(set_cudnn_allow_tf32, True, False)
     elif _get(backend, CONVOLUTIONS) in _COARSE:
         # The parent first: cuDNN's leaf starts in a state that follows it, and that cannot be set again.
         _change_node(backend, "all")

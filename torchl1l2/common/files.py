@@ -12,7 +12,8 @@ from pathlib import Path
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path of the same name, which replaces `path` only if the block succeeds.
 
-    A file that is replaced passes on its permissions. Until then the new one is in a private folder.
+    Any file that the block writes beside it, such as a header, moves with it. A file that is replaced passes
+    on its permissions. Until then the new one is in a private folder.
     """
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -21,11 +22,14 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix=".torchl1l2-", dir=target.parent) as folder:
         scratch = Path(folder, Path(path).name)
         yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        if target.is_file():
-            _copy_permissions(target, scratch)
-        os.replace(scratch, target)
+        moves = {new: Path(path).with_name(new.name).resolve() for new in {scratch, *Path(folder).iterdir()}}
+        for new, old in moves.items():
+            with new.open("rb+") as written:
+                os.fsync(written.fileno())
+            if old.is_file():
+                _copy_permissions(old, new)
+        for new, old in moves.items():
+            os.replace(new, old)
 
 
 def _copy_permissions(old: Path, new: Path) -> None:

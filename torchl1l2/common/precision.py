@@ -8,12 +8,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
-from torch.utils._device import DeviceContext
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.overrides import TorchFunctionMode
 
 from ._switches import CONVOLUTIONS, PRODUCTS, overridden, switched_off
 from .devices import NARROWER, WIDER
+from .torch_internals import is_intercepted, map_tensors, tensors_in, without_func
 
 _FUNCTIONS = {
     PRODUCTS: {"matmul", "__matmul__", "__rmatmul__", "linalg_matmul", "linalg_multi_dot", "linear"}
@@ -69,16 +68,13 @@ def _still_coarse(device: torch.device) -> Sequence[str]:
     """What rounds although the switches are off: an environment variable or a mode can overrule them."""
     if device.type not in _WIDENING_DEVICES or torch.jit.is_tracing():
         return ()
-    is_intercepted = torch._C._len_torch_dispatch_stack() or not all(
-        isinstance(mode, DeviceContext) for mode in _get_current_function_mode_stack()
-    )
-    if is_intercepted:
+    if is_intercepted():
         return _probe(device)
     return _probe_once(device) if _HAS_VARIABLE else ()
 
 
 def _probe(device: torch.device) -> Sequence[str]:
-    with torch._C._DisableFuncTorch():  # its wrappers may hide the values
+    with without_func():  # its wrappers may hide the values
         return _rounded_kinds(device)
 
 
@@ -109,12 +105,12 @@ class _In64Bits(TorchFunctionMode):
         kwargs = kwargs or {}
         if getattr(function, "__name__", None) not in self.names or not self._applies(args, kwargs):
             return function(*args, **kwargs)
-        args, kwargs = tree_map_only(Tensor, lambda tensor: tensor.to(WIDER[tensor.dtype]), (args, kwargs))
+        args, kwargs = map_tensors(lambda tensor: tensor.to(WIDER[tensor.dtype]), (args, kwargs))
         result = function(*args, **kwargs)
         return result.to(NARROWER[result.dtype])
 
     def _applies(self, args: Any, kwargs: dict[str, Any]) -> bool:
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        tensors = tensors_in((args, kwargs))
         is_recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
         is_single = all(tensor.dtype in WIDER for tensor in tensors)
         return is_single and kwargs.get("out") is None and (is_recorded or not self.only_recorded)

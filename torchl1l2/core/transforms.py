@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.transforms import has_tangent, in_forward_mode, in_vectorised_forward_mode, outside_func
+from ..common.torch_internals import has_tangent, in_forward_mode, in_vectorised_forward_mode, outside_func
 from ..operators import Operator
 
 

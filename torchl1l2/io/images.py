@@ -1,11 +1,13 @@
 """Read and write images, as pictures or as arrays."""
 
+import io
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
-from ._deep_colour import write_png, write_tiff
 from ._picture import read_picture
 from .raster import Raster, check_samples, depth_of
 from .read import ARRAY_SUFFIXES, read_array
@@ -15,6 +17,7 @@ from .write import SIGNAL_FORMATS, write_signals
 _PICTURES = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF", ".bmp": "BMP"}
 _JPEG = {"quality": 95, "subsampling": 0}  # Pillow's defaults would blur what has just been restored
 _LONGEST_JPEG = 65500
+_PNG_HEADER = 33  # bytes: the signature and the chunk of sizes
 
 IMAGE_FORMATS = (*_PICTURES, *SIGNAL_FORMATS)
 
@@ -52,7 +55,7 @@ def stored_depth(path: Path, depth: int | None) -> int | None:
 
 def holds_alpha(path: Path, depth: int | None) -> bool:
     kind = _PICTURES.get(path.suffix.lower())
-    return kind == "PNG" or (kind == "TIFF" and depth == 8)
+    return kind in ("PNG", "TIFF") and depth is not None
 
 
 def write_image(path: Path, image: Raster) -> None:
@@ -68,9 +71,22 @@ def write_image(path: Path, image: Raster) -> None:
         if image.alpha is not None and holds_alpha(path, image.depth):
             pixels = np.dstack([pixels, image.alpha * white])
         pixels = pixels.round().clip(0, white).astype(f"uint{image.depth}")
-    with path.open("wb") as file:
-        if pixels.shape[-1] > 1 and image.depth != 8:
-            (write_png if kind == "PNG" else write_tiff)(file, pixels, image.metadata)
-        else:
-            picture = Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
-            picture.save(file, kind, **image.metadata, **(_JPEG if kind == "JPEG" else {}))
+    if kind == "TIFF":
+        from ._tiff import write_tiff
+
+        write_tiff(path, pixels, image.metadata)
+    elif pixels.shape[-1] > 1 and image.depth == 16:
+        _write_deep_png(path, pixels, image.metadata)
+    else:
+        picture = Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
+        picture.save(path, kind, **image.metadata, **(_JPEG if kind == "JPEG" else {}))
+
+
+def _write_deep_png(path: Path, pixels: np.ndarray, metadata: Mapping[str, Any]) -> None:
+    """Pillow has no 16-bit colour, and imagecodecs no metadata, so each writes its own chunks."""
+    from imagecodecs import png_encode
+
+    blank, data = io.BytesIO(), png_encode(np.ascontiguousarray(pixels))
+    Image.new("L", (1, 1)).save(blank, "PNG", **metadata)
+    chunks = blank.getvalue()[_PNG_HEADER : blank.getvalue().rindex(b"IDAT") - 4]
+    path.write_bytes(data[:_PNG_HEADER] + chunks + data[_PNG_HEADER:])

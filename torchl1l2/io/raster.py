@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,17 @@ from .source import Source, describe
 
 MAX_SAMPLES = 2**26  # 22 megapixels in colour
 MOST_CHANNELS = 4  # as in `recover`, a longer axis is one of space
+SEVERAL_FRAMES = "holds several frames; save one of them, or the stack as .npy"
+
+
+class Decoded(NamedTuple):
+    """A picture as a library returns it, with any alpha as its last channel."""
+
+    pixels: np.ndarray
+    orientation: int  # as in EXIF
+    profile: bytes | None
+    dpi: tuple[float, ...]
+    loss: float = 0.0
 
 
 @dataclass(frozen=True)

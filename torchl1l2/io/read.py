@@ -12,9 +12,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from ._bart import read_cfl
 from ._octave import is_octave, read_octave
 from ._table import read_table
-from ._text import COMPRESSED_STARTS, read_lines
+from ._text import read_lines
 from .source import ReadError, Source, describe
 
 __all__ = ["ReadError", "read_matrix"]
@@ -28,7 +29,7 @@ def read_matrix(
     flag: str | None = None,
     length: int | None = None,
 ) -> Any:
-    """Read .npy, .npz, .mat, .pt, HDF5, a workbook, Matrix Market, or text as Octave or a table has it.
+    """Read .npy, .npz, .mat, .pt, .cfl, HDF5, a workbook, Matrix Market, or text as Octave or a table has it.
 
     Args:
         path: The file. An unknown extension means text.
@@ -103,10 +104,10 @@ def _read_mat(source: Source) -> Any:
         start = file.read(128)
     if h5py.is_hdf5(source.path):
         return read_hdf5(source)
-    if start.startswith(b"Octave-1-"):
-        raise source.error(f"is in Octave's own binary format; {OCTAVE_REMEDY}")
+    if start.startswith((b"Octave-1-", b"\x1f\x8b")):
+        raise source.error(f"is in Octave's own binary format, or is compressed; {OCTAVE_REMEDY}")
     is_text = 0 not in start and not start.startswith(b"MATLAB")
-    return _read_text(source) if is_text or start.startswith(COMPRESSED_STARTS) else read_mat(source)
+    return _read_text(source) if is_text else read_mat(source)
 
 
 def _read_hdf5(source: Source) -> Any:
@@ -172,6 +173,8 @@ def _read_pt(source: Source) -> Any:
     import torch
     from scipy.sparse import coo_matrix
 
+    from ..common.torch_internals import stored_entries
+
     source.check_bytes(source.path.stat().st_size)
     if zipfile.is_zipfile(source.path):
         with zipfile.ZipFile(source.path) as archive:
@@ -200,12 +203,13 @@ def _read_pt(source: Source) -> Any:
 
     if tensor.layout == torch.strided:
         return to_numpy(tensor)
-    source.check_size(tensor.shape, tensor._nnz())
+    source.check_size(tensor.shape, stored_entries(tensor))
     tensor = tensor.detach().to_sparse_coo().coalesce()
     return coo_matrix((to_numpy(tensor.values()), tuple(tensor.indices().numpy())), tuple(tensor.shape))
 
 
 _READERS = {".npy": _read_npy, ".npz": _read_npz, ".mat": _read_mat, ".pt": _read_pt, ".pth": _read_pt}
+_READERS[".cfl"] = read_cfl
 _READERS |= dict.fromkeys((".h5", ".hdf5", ".hdf"), _read_hdf5)
 _READERS |= dict.fromkeys((".xlsx", ".xlsm"), _read_workbook)
 ARRAY_SUFFIXES = (*_READERS, ".mtx", ".mm", ".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xz", ".zip")

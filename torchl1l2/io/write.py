@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-SIGNAL_FORMATS = (".npy", ".mat", ".csv")
+from ._bart import write_cfl
+
+SIGNAL_FORMATS = (".npy", ".mat", ".csv", ".cfl")
 PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
@@ -24,8 +26,11 @@ def check_output(path: Path, flag: str, formats: Collection[str], inputs: Collec
 
 
 def write_signals(path: Path, x: np.ndarray, name: str = "x") -> None:
-    """Write `x` with all its digits, as `name` in .mat. In .mat and .csv, a vector is a column."""
+    """Write `x` as `name` in .mat, and but for .cfl with all its digits. A vector becomes a column."""
     suffix = path.suffix.lower()
+    if suffix == ".cfl":
+        write_cfl(path, x)
+        return
     with path.open("wb") as file:  # given a name, the libraries would add to an upper-case extension
         if suffix == ".npy":
             np.save(file, x)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..common.devices import anywhere
 from ..common.tensors import divide, dot, norm, real_dtype, seeded_normal, squared
-from ..common.transforms import is_constant, outside_func, untraced
+from ..common.torch_internals import is_constant, outside_func, untraced
 from ..operators import Dense, Operator
 
 # Beyond these, the eigendecomposition or the explicit copy of an operator would cost more than it saves.

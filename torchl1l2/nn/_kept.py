@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch._subclasses import FakeTensor
 
 from ..common.tensors import seeded_normal
-from ..common.transforms import is_constant, under_func, untraced
+from ..common.torch_internals import assert_async, has_values, is_constant, under_func, untraced
 from ..core.preparation import is_repeated
 from ..operators import Operator
 from ._frame import Frame, frame_dtype
@@ -61,7 +60,7 @@ def current_frame(
             return make(), kept
         is_unchanged = _is_unchanged(kept, A)
         if like.device.type == "cpu":  # on a GPU, a failed assertion would end the whole CUDA context
-            torch._assert_async(is_unchanged, _CHANGED)
+            assert_async(is_unchanged, _CHANGED)
         return _spoiled_unless(is_unchanged, kept.frame._replace(A=A)), kept
 
     is_tracing = torch.jit.is_tracing()
@@ -119,4 +118,4 @@ def _is_learned(A: Operator) -> bool:
 
 
 def _have_values(*tensors: Tensor) -> bool:
-    return not any(tensor.is_meta or isinstance(tensor, FakeTensor) for tensor in tensors)
+    return all(map(has_values, tensors))

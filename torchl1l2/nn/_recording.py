@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import _ops
 from ..autodiff.operator_state import is_learned_sparse, pinned, runs_foreign_code, tensor_names, tensors_at
-from ..common.transforms import may_break_graph, under_func
+from ..common.torch_internals import may_break_graph, under_func
 from ..operators import Dense, Operator
 from ..solvers.call import Options, detached, fingerprint, lay_out, with_rows
 from ..solvers.description import describe

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _ops  # noqa: F401  (a program that is loaded needs the ops as well)
 from ..autodiff.operator_state import tensor_names, tensors_at
-from ..common.transforms import in_forward_mode, under_func
+from ..common.torch_internals import in_forward_mode, under_func
 from ..operators import Operator
 from ..solvers import solve
 from ..solvers.call import Call, lay_out

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..common.checks import as_flag, check_choice, check_number
 from ..common.partition import as_labels
 from ..common.tensors import Scalar, as_tensor, in_precision, real_dtype
-from ..common.transforms import under_func
+from ..common.torch_internals import under_func
 from ..core.entry import in_place_of
 from ..engines.choice import ENGINES
 from ..migrations import upgrade_layer_for_state, upgrade_module

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..analysis.plugged import Denoiser, check_denoiser
 from ..common.checks import as_flag, check_choice, check_integer
 from ..common.tensors import as_tensor, real_dtype
+from ..common.torch_internals import Members
 from ..core.entry import in_place_of
 from ..migrations import upgrade_module
 from ..operators import Dense, Operator, as_operator
@@ -289,7 +290,8 @@ class LearnedPPGA(Network):
         A = in_place_of(self.A, A if self.basis is None else A @ self.basis)
         if self.prior is not None:
             check_suits_prior(A)
-        vars(twin)["_modules"] = {**self._modules, "A": A, "step": copy(self.step)}
+        parameters, buffers, modules = Members.of(self)
+        Members(parameters, buffers, {**modules, "A": A, "step": copy(self.step)}).give_to(twin)
         twin._kept = dict.fromkeys(self._kept)
         return twin
 

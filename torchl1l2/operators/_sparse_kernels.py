@@ -9,7 +9,7 @@ from torch.nn.functional import embedding_bag
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from ..common.tensors import in_precision, real_dtype
-from ..common.transforms import is_batched
+from ..common.torch_internals import is_batched, is_making_fx
 
 _CHUNK_TERMS = 2**20  # held at once: 4 MB in float32, which is still enough to keep a GPU busy
 
@@ -63,7 +63,7 @@ def _is_plain(tensor: Tensor) -> bool:
         not torch.compiler.is_compiling()
         and type(tensor) in (Tensor, nn.Parameter)
         and not is_batched(tensor)
-        and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is None
+        and not is_making_fx()
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.transforms import in_forward_mode, under_func
+from ..common.torch_internals import in_forward_mode, under_func
 from ._sparse_kernels import multiply, sample
 
 

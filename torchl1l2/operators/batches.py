@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..common.tensors import seeded_normal
+from ..common.torch_internals import Members
 from ._base import Operator
 from ._dense import Dense
 
@@ -38,12 +39,12 @@ def picked(A: Any, pick: Pick) -> Any:
     if not getattr(A, "batch_shape", ()):
         return A
     own = {name: pick(getattr(A, name), len(A.batch_shape)) for name in A._batched}
-    twin = copy(A)
-    vars(twin).update(
-        _modules={name: picked(part, pick) for name, part in A._modules.items()},
-        _parameters={name: value for name, value in A._parameters.items() if name not in own},
-        _buffers=A._buffers | own,
-    )
+    twin, (parameters, buffers, modules) = copy(A), Members.of(A)
+    Members(
+        {name: value for name, value in parameters.items() if name not in own},
+        {**buffers, **own},
+        {name: picked(part, pick) for name, part in modules.items()},
+    ).give_to(twin)
     if hasattr(A, "_batch_shape"):
         twin._batch_shape = tuple(pick(torch.empty(A.batch_shape, device="meta"), len(A.batch_shape)).shape)
     return twin

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..common.grouping import Grouping, count_channels
 from ..common.tensors import as_tensor
-from ..common.transforms import has_tangent
+from ..common.torch_internals import has_tangent
 from ..core import arguments
 from ..core.entry import Layout, prepare
 from ..core.joint import joined

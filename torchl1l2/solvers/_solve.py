@@ -13,7 +13,7 @@ from ..common.checks import check_choice, check_integer, check_number
 from ..common.grouping import split_channels
 from ..common.precision import full_precision, full_precision_backward
 from ..common.tensors import Scalar, as_tensor, norm, real_dtype
-from ..common.transforms import has_tangent, in_forward_mode, without_tangents
+from ..common.torch_internals import has_tangent, in_forward_mode, without_tangents
 from ..core import arguments
 from ..core.arguments import Schedule
 from ..core.batching import MOST_ITERATIONS, put, take

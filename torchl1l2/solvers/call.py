@@ -18,7 +18,7 @@ from ..common.checks import check_broadcasts, check_last_axis, check_number
 from ..common.grouping import count_channels, join_channels, split_channels, unread_grouping
 from ..common.precision import full_precision, full_precision_backward
 from ..common.tensors import as_tensor, in_precision, norm, per_problem, real_dtype
-from ..common.transforms import may_be_differentiated, on_values
+from ..common.torch_internals import may_be_differentiated, on_values
 from ..core.entry import broadcast_measurements
 from ..core.model import Model
 from ..engines.task import REACH

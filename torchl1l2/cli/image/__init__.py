@@ -16,7 +16,7 @@ _EXIT_CODES = "Exit codes: 0 done, 1 failed, 2 bad input, 3 written but a poor f
 def image() -> None:
     """Denoise, fill in, deblur or reconstruct an image.
 
-    Images are pictures (PNG, JPEG, TIFF, BMP) or arrays (.npy, .npz, .mat, .pt, .h5, .xlsx, .csv).
+    Images are pictures (PNG, JPEG, TIFF, BMP) or arrays (.npy, .npz, .mat, .pt, .cfl, .h5, .xlsx, .csv).
     """
 
 
@@ -42,7 +42,7 @@ def _command(*own: Callable[[Any], Any], noise: str, files: tuple[str, ...]) -> 
             "--output",
             type=OUTPUT,
             required=True,
-            help="Where the image goes: .png, .jpg, .tif, .bmp, .npy, .mat or .csv.",
+            help="Where the image goes: .png, .jpg, .tif, .bmp, .npy, .mat, .csv or .cfl.",
         ),
         *own,
         click.option(

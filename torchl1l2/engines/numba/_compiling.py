@@ -1,4 +1,4 @@
-"""Numba's compiler, made quicker and less silent."""
+"""Numba's compiler, made quicker and less silent. Every use of its private names is here."""
 
 import gc
 import logging
@@ -10,6 +10,7 @@ from numba.core.compiler import Compiler
 
 _NOTICE = "torchl1l2: compiling a CPU kernel. That takes several seconds, once for each installation."
 _SAME_WAIT = 1.0  # seconds: a kernel that follows the last so closely needs no notice of its own
+NO_REFERENCE_COUNTS = {"_nrt": False}
 _INTERNALS = ("_optimize_final_module", "_final_module", "_shared_module")
 
 

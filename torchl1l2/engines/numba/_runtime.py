@@ -15,7 +15,7 @@ import torch
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
 
-from ._compiling import HelperCompiler, KernelCompiler
+from ._compiling import NO_REFERENCE_COUNTS, HelperCompiler, KernelCompiler
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,7 +27,7 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
-    "_nrt": False,
+    **NO_REFERENCE_COUNTS,
     "no_rewrites": True,
     "no_cfunc_wrapper": True,
 }

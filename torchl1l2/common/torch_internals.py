@@ -1,19 +1,28 @@
-"""What torch is doing to a call besides running it: forward mode, `torch.func` and `torch.jit.trace`.
+"""Every use of torch's private names, so that a new release of torch is checked in one place.
 
-torch has no public way to ask, so all uses of its private ones are gathered here.
+Most ask what torch is doing to a call besides running it, for which it has no public way.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch._C import _functorch
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch._subclasses import FakeTensor
 from torch.autograd import forward_ad
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
+from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
+from torch.utils._device import DeviceContext
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+assert_async = torch._assert_async
+without_func = torch._C._DisableFuncTorch
+# The public attributes do not reach every switch for TF32. The first two are None before torch 2.9.
+get_fp32_precision: Any = getattr(torch._C, "_get_fp32_precision_getter", None)
+set_fp32_precision: Any = getattr(torch._C, "_set_fp32_precision_setter", None)
+set_cudnn_allow_tf32 = torch._C._set_cudnn_allow_tf32
 
 _EAGER_KEYS = (
     *("Conjugate", "Negative", "ZeroTensor"),
@@ -21,6 +30,54 @@ _EAGER_KEYS = (
     *("FuncTorchDynamicLayerFrontMode", "FuncTorchDynamicLayerBackMode"),
     *("FuncTorchGradWrapper", "FuncTorchBatched"),
 )
+
+
+class Members(NamedTuple):
+    """A module's own, by name. Unlike the public iterators, these keep None and repeats, and are quick."""
+
+    parameters: Mapping[str, Any]
+    buffers: Mapping[str, Any]
+    modules: Mapping[str, Any]
+
+    @staticmethod
+    def of(module: nn.Module) -> "Members":
+        return Members(module._parameters, module._buffers, module._modules)
+
+    def give_to(self, twin: nn.Module) -> None:
+        """A shallow copy shares these dictionaries, so setting an attribute would change its original."""
+        vars(twin).update(_parameters=self.parameters, _buffers=self.buffers, _modules=self.modules)
+
+
+def tensors_in(nested: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(nested) if isinstance(leaf, Tensor)]
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], nested: Any) -> Any:
+    return tree_map_only(Tensor, function, nested)
+
+
+def has_values(tensor: Tensor) -> bool:
+    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+
+
+def stored_entries(sparse: Tensor) -> int:
+    """Without coalescing it first."""
+    return sparse._nnz()
+
+
+def sequence_number(node: Any) -> int:
+    """Autograd numbers its nodes as it makes them."""
+    return node._sequence_nr()
+
+
+def is_intercepted() -> bool:
+    """Whether a mode may change what operations do."""
+    modes = _get_current_function_mode_stack()
+    return bool(torch._C._len_torch_dispatch_stack()) or not all(isinstance(m, DeviceContext) for m in modes)
+
+
+def is_making_fx() -> bool:
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
 
 
 def under_func() -> bool:
@@ -173,7 +230,7 @@ class _Unwrapped(TorchFunctionMode):
         self.is_recording, self.has_unwrapped = torch.is_grad_enabled(), False
 
     def __torch_function__(self, function: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(Tensor, self._plain, (args, kwargs or {}))
+        args, kwargs = map_tensors(self._plain, (args, kwargs or {}))
         return function(*args, **kwargs)
 
     def _plain(self, value: Tensor) -> Tensor:
