@@ -1,14 +1,16 @@
 """Calls of the public interface and their answers, as plain data that any commit's library can take."""
 
-import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 import torchl1l2 as tl
+
+from ._measuring import timed
 
 
 class Recipe:
@@ -53,9 +55,7 @@ def answer(call: Call) -> Answer:
         warnings.simplefilter("always")
         try:
             A = call.A.build() if isinstance(call.A, Recipe) else call.A
-            start = time.process_time()
-            result = getattr(tl, call.function)(A, call.b, **call.options)
-            seconds = time.process_time() - start
+            seconds, result = timed(partial(getattr(tl, call.function), A, call.b, **call.options))
             return Answer(
                 np.asarray_chkfinite(result.x.numpy()).reshape(_shape_of_x(call)),
                 result.exact.numpy() if call.function == "recover" else False,

@@ -1,17 +1,15 @@
-"""Problems whose A is too large to form: photographs in a wavelet basis, and exact data of sparse signals."""
+"""Exact measurements of sparse signals, by operators that are too large to form."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pywt.data
 import scipy.sparse
 import torch
 from torch import Tensor
 
 import torchl1l2 as tl
-from torchl1l2.operators import DCT, FFT, Convolution, Functions, Mask, Operator, Wavelet
+from torchl1l2.operators import DCT, FFT, Convolution, Functions, Mask, Operator
 
 
 class Instance(NamedTuple):
@@ -23,34 +21,6 @@ class Instance(NamedTuple):
 
 def _normal(shape: tuple[int, ...], seed: int, dtype: torch.dtype = torch.float64) -> Tensor:
     return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
-
-
-def _fourier(side: int, seed: int) -> tuple[Operator, float]:
-    frequencies = np.fft.fftfreq(side)
-    radius = np.hypot(frequencies[:, None], frequencies) * math.sqrt(2)
-    chance = np.where(radius < 0.08, 1, (1 - radius) ** 5 + 0.15)
-    return FFT((side, side), np.random.default_rng(seed).random((side, side)) < chance), 0.0
-
-
-def _pixels(side: int, seed: int) -> tuple[Operator, float]:
-    return Mask((side, side), np.random.default_rng(seed).random((side, side)) < 0.5), 0.0
-
-
-def _blur(side: int, seed: int) -> tuple[Operator, float]:
-    offsets = torch.arange(-4.0, 5, dtype=torch.float64)
-    kernel = (-(offsets[:, None] ** 2 + offsets**2) / 4).exp()
-    return Convolution((side, side), kernel / kernel.sum(), mode="circular"), 0.01
-
-
-CAMERAS = {"a quarter of Fourier": _fourier, "half the pixels": _pixels, "blur and noise": _blur}
-PHOTOGRAPHS = {"camera": "haar", "ascent": "db4", "aero": "sym4"}
-
-
-def photograph(camera: str, name: str, side: int, seed: int) -> Instance:
-    pixels = getattr(pywt.data, name)().reshape(side, 512 // side, side, -1).mean((1, 3)) / 255
-    image, basis = torch.from_numpy(pixels).flatten(), Wavelet((side, side), PHOTOGRAPHS[name])
-    A, noise = CAMERAS[camera](side, seed)
-    return Instance(A @ basis, A(image) + noise * _normal((A.shape[0],), seed), basis.adjoint(image))
 
 
 def _exact(A: Operator | Tensor, sparsity: int, seed: int, decades: float | None = None) -> Instance:

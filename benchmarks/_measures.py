@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from .paper.settings import SUCCESS
 
@@ -25,6 +26,15 @@ def energies(found: NDArray, truth: NDArray) -> NDArray:
     """The squared lengths of the error and of the truth, `(problems, 2)`."""
     error, size = (np.square(abs(np.atleast_2d(x)), dtype=float).sum(-1) for x in (found - truth, truth))
     return np.stack([np.maximum(error, _ROUNDING**2 * size), size], -1)
+
+
+def psnr(found: Tensor, image: Tensor, white: float = 1) -> float:
+    return float(-10 * ((found - image) / white).square().mean().log10())
+
+
+def nmse(found: Tensor, truth: Tensor) -> float:
+    """The total squared error over the total energy, in dB."""
+    return float(20 * ((found - truth).norm() / truth.norm()).log10())
 
 
 def is_recovered(scores: NDArray) -> NDArray:

@@ -236,19 +236,6 @@ def well_specified(signal: str, instrument: str, seed: int) -> Instance:
     return Instance(A, A @ x + noise * _normal(random, A[:, 0]), x, noise)
 
 
-def few_measurements(
-    kind: str, shape: tuple[int, int], spikes: int, noise: float, count: int, seed: int
-) -> Instance:
-    """A batch for a Gaussian matrix, or for a line of antennas and directions a degree apart."""
-    random, (m, n) = np.random.default_rng(seed), shape
-    if kind == "antennas":
-        A = np.exp(1j * np.pi * np.arange(m)[:, None] * np.cos(np.pi * np.arange(n) / n))
-    else:
-        A = random.normal(size=shape)
-    x = np.stack([_spikes(random, A[0], spikes) for _ in range(count)])
-    return Instance(A, x @ A.T + noise * _normal(random, x[:, :m]), x, noise)
-
-
 def _lorenz(random: Generator) -> Instance:
     """One of Lorenz's equations among the monomials up to cubes, from differences of a trajectory."""
     powers = np.array([(i, j, k) for i in range(4) for j in range(4 - i) for k in range(4 - i - j)])

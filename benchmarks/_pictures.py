@@ -47,20 +47,16 @@ def phantom(size: int) -> Tensor:
     return torch.tensor(image.round(6) + 0.0).flatten()
 
 
-def radial_lines(size: int, lines: int, thick: bool = False) -> FFT:
-    return FFT((size, size), radial_mask(size, lines, thick))
+def radial_lines(size: int, lines: int) -> FFT:
+    return FFT((size, size), radial_mask(size, lines))
 
 
-def radial_mask(size: int, lines: int, thick: bool = False) -> np.ndarray:
-    """Thin lines have one sample in each row or column. Thick ones have every cell that they pass through."""
+def radial_mask(size: int, lines: int) -> np.ndarray:
+    """A line has one sample in each row or column."""
     mask, half = np.zeros((size, size), bool), size // 2 - 1
     for angle in np.pi * np.arange(lines) / lines:
         direction = np.array([[np.sin(angle)], [np.cos(angle)]])
-        steps = (
-            np.linspace(-half, half, 4 * size + 1)
-            if thick
-            else np.arange(-half, half + 1) / abs(direction).max()
-        )
+        steps = np.arange(-half, half + 1) / abs(direction).max()
         mask[tuple((direction * steps).round().astype(int))] = True
     return mask
 
@@ -108,7 +104,3 @@ FURTHER_WORKLOADS = {
     "blur, unknown surroundings, noise 0.01": Workload(_blur("valid"), 0.01),
     "noise 0.1 alone": Workload(lambda size, generator: Recipe("Identity", (size, size)), 0.1),
 }
-
-
-def psnr(estimate: Tensor, image: Tensor) -> float:
-    return -10 * (estimate - image).square().mean().log10().item()

@@ -1,13 +1,34 @@
 """Markdown tables, printed and optionally written into the manual."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import click
 
+from ._measuring import on_threads
+
+_HELP = "Measure the named tables, or all of them. Run nothing else meanwhile."
 OUTPUT_HELP = "A folder to save the tables in. With docs, they replace those in the manual."
 output_option = click.option("--output", type=click.Path(file_okay=False, path_type=Path), help=OUTPUT_HELP)
+
+
+def tables_command(prefix: str, parts: Mapping[str, Callable[..., str]]) -> Callable[..., click.Command]:
+    """Makes a command of a function that turns its options into the argument of each table's function."""
+
+    def command(plan_of: Callable[..., Any]) -> click.Command:
+        def run(names: tuple[str, ...], output: Path | None, **options: Any) -> None:
+            plan = plan_of(**options)
+            with on_threads():
+                for name in names or parts:
+                    publish(f"{prefix}_{name}", parts[name](plan), output)
+
+        made = click.command(help=_HELP, context_settings={"show_default": True})(plan_of)
+        made.callback = run
+        return output_option(click.argument("names", nargs=-1, type=click.Choice(list(parts)))(made))
+
+    return command
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], note: str = "") -> str:

@@ -1,4 +1,4 @@
-"""Problems made from real signals, or from signals that fit no grid."""
+"""Problems made from real signals, or from signals that are not quite sparse."""
 
 import math
 
@@ -7,9 +7,9 @@ import pywt.data
 import torch
 from torch import Tensor
 
+import torchl1l2 as tl
 from torchl1l2.problems import Problem
 
-PHOTOGRAPHS = ("camera", "ascent", "aero")
 PATCH_NOISE = 20.0  # of 255
 
 
@@ -28,10 +28,6 @@ def patches(photograph: str, count: int, seed: int) -> tuple[Tensor, Tensor, Ten
         clean + PATCH_NOISE * torch.from_numpy(random.normal(size=clean.shape)),
         clean,
     )
-
-
-def psnr(found: Tensor, clean: Tensor) -> float:
-    return float(10 * torch.log10(255**2 / (found - clean).square().mean()))
 
 
 def tones(span: int, noise: float, seed: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -59,6 +55,18 @@ def complex_twin(problem: Problem, seed: int) -> Problem:
     return Problem(A, x @ A.T, x)
 
 
-def nmse(found: Tensor, truth: Tensor) -> float:
-    """The total squared error over the total energy, in dB."""
-    return float(20 * torch.log10((found - truth).norm() / truth.norm()))
+def power_law(matrix: Tensor, decay: float, noise: float, seed: int) -> Problem:
+    """The k-th largest entry is k to the minus `decay`."""
+    generator = torch.Generator().manual_seed(seed + 1)
+    m, n = matrix.shape
+    draws = torch.randn(n + m, generator=generator, dtype=matrix.dtype)
+    x = draws[:n].sign() * (torch.randperm(n, generator=generator) + 1.0) ** -decay
+    return Problem(matrix, matrix @ x + noise * draws[n:], x)
+
+
+MATRICES = {
+    "Gaussian 100 x 400": lambda seed: tl.problems.gaussian_matrix(100, 400, seed=seed),
+    "0/1 mask 100 x 256": lambda seed: (tl.problems.gaussian_matrix(100, 256, seed=seed) > 0) / 50.0**0.5,
+    "DCT 64 x 512, F = 5": lambda seed: tl.problems.dct_matrix(64, 512, oversampling=5, seed=seed),
+}
+DECAYS_AND_NOISES = [(0.7, 0.02), (1.2, 0.0)]

@@ -1,7 +1,6 @@
 """What each stage of `recover` adds in accuracy and costs in time: `python -m benchmarks.ablation`."""
 
 import ast
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,7 +10,6 @@ from typing import Any, NamedTuple
 
 import click
 import torch
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 from tqdm import tqdm
 
@@ -22,9 +20,9 @@ from torchl1l2.problems import Problem
 from torchl1l2.recovery.policy import DEFAULT_POLICY, Policy
 from torchl1l2.recovery.stages import STAGES
 
-from . import _signals
+from ._measures import nmse
+from ._measuring import load_kernels, on_threads, timed
 from ._report import duration, output_option, publish, table
-from .noisy import load_kernels, timed
 from .paper import settings
 
 
@@ -48,7 +46,7 @@ def near_oracle(problem: Problem, found: Tensor) -> float:
 
 
 def error(problem: Problem, x: Tensor) -> float:
-    return _signals.nmse(x, problem.x)
+    return nmse(x, problem.x)
 
 
 def equal_spikes(seed: int) -> Problem:
@@ -154,9 +152,7 @@ def with_changes(policy: Any, changes: Sequence[str]) -> Any:
 def main(trials: int, seed: int, changes: tuple[str, ...], output: Path | None) -> None:
     """Add the stages one by one, then take the ratio or the estimator away. Run nothing else meanwhile."""
     chosen, columns = variants(with_changes(DEFAULT_POLICY, changes)), []
-    torch.set_num_threads(1)
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore", tl.ConvergenceWarning)
+    with on_threads():
         load_kernels()
         for workload in tqdm(WORKLOADS.values(), desc="workloads", disable=None):
             problems = [workload.make(trial) for trial in range(seed, seed + trials)]

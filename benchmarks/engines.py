@@ -1,22 +1,20 @@
-"""What each algorithm gains by its second form: `python -m benchmarks.engines`."""
+"""What a second engine gains, and what a GPU is asked to do: `python -m benchmarks.engines`."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from statistics import median
 from typing import Any
 from unittest.mock import patch
 
 import click
-import torch
 
 import torchl1l2 as tl
 from torchl1l2.recovery.priors import spikes
 
-from ._report import duration, output_option, publish, table
+from ._launches import Launches
+from ._measuring import timed
+from ._report import duration, table, tables_command
 from ._signals import complex_twin
-from .noisy import timed
 
 
 def _checked_by(A: Any, b: Any, engine: str) -> Any:
@@ -37,7 +35,7 @@ def calls(seed: int) -> dict[tuple[str, str], Callable[..., Any]]:
     return found
 
 
-def engines(seeds: range) -> str:
+def times(seeds: range) -> str:
     trials, rows = [calls(seed) for seed in seeds], []
     for key in trials[0]:
         numba, plain = (
@@ -49,15 +47,30 @@ def engines(seeds: range) -> str:
     return table(["algorithm", "workload", "Numba", "torch", "ratio"], rows, note)
 
 
-@click.command()
-@click.option("--quick", is_flag=True, help="One problem a row, to see that it works.")
-@output_option
-def main(quick: bool, output: Path | None) -> None:
-    """Time both engines. Run nothing else meanwhile."""
-    torch.set_num_threads(1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", tl.ConvergenceWarning)  # 500 steps need not converge
-        publish("engines", engines(range(1 if quick else 5)), output)
+def launches(seeds: range) -> str:
+    calls = {
+        "`recover`": partial(tl.recover, engine="torch"),
+        "`solve`, lam = 0.01": partial(tl.solve, lam=0.01, engine="torch"),
+    }
+    rows = []
+    for name, call in calls.items():
+        counts = []
+        for seed in seeds:
+            A, b, _ = tl.problems.gaussian(250, 500, 50, noise=0.01, seed=seed)
+            with Launches() as count:
+                call(A, b)
+            counts.append((count.launches, count.waits))
+        rows.append(
+            [name, *(f"{median(kind):,.0f} (at most {max(kind):,})" for kind in zip(*counts, strict=True))]
+        )
+    note = f"Medians of {len(seeds)} problems of 250 x 500 with 50 non-zeros and noise 0.01."
+    return table(['`engine="torch"`', "kernel launches", "host waits"], rows, note)
+
+
+@tables_command("engines", {"times": times, "launches": launches})
+@click.option("--trials", type=click.IntRange(min=1), default=5, help="Problems a row.")
+def main(trials: int) -> range:
+    return range(trials)
 
 
 if __name__ == "__main__":

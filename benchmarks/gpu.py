@@ -13,6 +13,7 @@ from torch import Tensor
 
 import torchl1l2 as tl
 
+from ._measures import nmse
 from ._report import duration, output_option, publish, table
 from .speed.measure import Bench
 
@@ -31,10 +32,6 @@ def timing(bench: Bench, call: Callable[[], Tensor]) -> Timing:
     call()
     seconds, x = bench.timed(call)
     return Timing(seconds if seconds > _LONG else bench.seconds(call), x.detach().cpu())
-
-
-def nmse(found: Tensor, x: Tensor) -> str:
-    return f"{20 * ((found - x).norm() / x.norm()).log10():.1f} dB"
 
 
 def _recover(A: Tensor, b: Tensor, sparsity: int) -> Tensor:
@@ -61,7 +58,9 @@ def _batch_rows(bench: Bench, noise: float) -> Iterator[list[str]]:
             is_running[place] = found[-1] is not None and found[-1].seconds < _LONG
         ours = found[0]
         leads = [f"{other.seconds / ours.seconds:.2g}x" if ours and other else "" for other in found[1:]]
-        cells = [f"{duration(each.seconds)}, {nmse(each.x, x)}" if each else "not run" for each in found]
+        cells = [
+            f"{duration(each.seconds)}, {nmse(each.x, x):.1f} dB" if each else "not run" for each in found
+        ]
         yield [f"{noise:g}", f"{count:,}", *cells, *leads]
 
 
@@ -141,7 +140,7 @@ def tasks(bench: Bench) -> str:
             for where in bench, bench._replace(device=_CPU):
                 call, x = pose(where)
                 found = timing(where, call)
-                cells.append(f"{duration(found.seconds)}, {nmse(found.x, x)}")
+                cells.append(f"{duration(found.seconds)}, {nmse(found.x, x):.1f} dB")
                 seconds.append(found.seconds)
         except ModuleNotFoundError as error:
             click.echo(f"Skipped {name}: it needs {error.name}.")

@@ -4,18 +4,13 @@
 times on one thread.
 """
 
-import logging
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from pathlib import Path
 from statistics import mean
 from typing import Any
 
 import click
 import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
 
 import torchl1l2 as tl
 
@@ -23,9 +18,9 @@ from . import _arrivals
 from . import _measured_problems as problems
 from ._arrivals import Scene
 from ._measured_problems import Trial
-from ._report import duration, output_option, publish, table
+from ._measuring import timed
+from ._report import duration, table, tables_command
 from .baselines.music import music, smoothed_music
-from .noisy import timed
 
 Workload = Callable[[np.random.Generator], Trial]
 
@@ -141,32 +136,11 @@ def arrival(seeds: range) -> str:
     return table(header, lines, note)
 
 
-PARTS = {f"measurements_{part.__name__}": part for part in (rows, groups, arrival)}
-
-
-def _full_names(ctx: click.Context, option: click.Parameter, names: tuple[str, ...]) -> list[str]:
-    return [name if name in PARTS else f"measurements_{name}" for name in names]
-
-
-@click.command()
-@click.argument(
-    "tables",
-    nargs=-1,
-    type=click.Choice([*(part.__name__ for part in PARTS.values()), *PARTS]),
-    callback=_full_names,
-    metavar="[rows|groups|arrival]...",
-)
-@click.option("--trials", type=click.IntRange(min=1), default=50, show_default=True, help="Seeds a row.")
-@click.option("--seed", default=1000, show_default=True, help="The first trial's seed.")
-@output_option
-def main(tables: list[str], trials: int, seed: int, output: Path | None) -> None:
-    """Measure the named tables, or all of them. Run nothing else meanwhile."""
-    logging.getLogger("spgl1").setLevel(logging.ERROR)
-    torch.set_num_threads(1)
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a poor answer shows in its error
-        for name in tables or PARTS:
-            publish(name, PARTS[name](range(seed, seed + trials)), output)
+@tables_command("measurements", {part.__name__: part for part in (rows, groups, arrival)})
+@click.option("--trials", type=click.IntRange(min=1), default=50, help="Seeds a row.")
+@click.option("--seed", default=1000, help="The first trial's seed.")
+def main(trials: int, seed: int) -> range:
+    return range(seed, seed + trials)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,12 @@
 """`recover` where the model is a little wrong, and where it is right: `python -m benchmarks.mismatch`."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 import numpy as np
-import torch
 from numpy.linalg import norm
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import torchl1l2 as tl
@@ -18,7 +14,7 @@ from torchl1l2.recovery.policy import DEFAULT_POLICY, Policy
 
 from . import _mismatches
 from ._mismatches import ALLOWED, LASSO_LAM, Instance
-from ._report import output_option, publish, table
+from ._report import table, tables_command
 from .ablation import with_changes
 
 
@@ -91,44 +87,14 @@ def right(plan: Plan) -> str:
     return comparison(plan, "signal", kinds, _mismatches.well_specified)
 
 
-def few(plan: Plan) -> str:
-    rows, count = [], 25 * len(plan.seeds)
-    shapes = [("antennas", 8, 180, 2), ("antennas", 16, 180, 3)]
-    shapes += [("Gaussian", m, n, spikes) for m, n, spikes in [(10, 20, 1), (12, 40, 2), (20, 100, 3)]]
-    for kind, m, n, spikes in shapes[:: plan.stride]:
-        cells = []
-        for noise in (0.03, 0.3):
-            A, b, _, _ = _mismatches.few_measurements(kind, (m, n), spikes, noise, count, plan.seeds[0])
-            ratio = plan.recover(A, b).noise / noise
-            cells.append(f"{(ratio.log().abs() < np.log(3)).double().mean():.1%}")
-        rows.append([f"{kind}, {m} x {n}, s = {spikes}", *cells])
-    note = f"The share of {count} noise estimates that are within a factor of 3. Entries are of size 1 to 2."
-    return table(["problem", "noise 0.03", "noise 0.3"], rows, note)
-
-
-PARTS = {part.__name__: part for part in (wrong, right, few)}
-
-
-@click.command()
-@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-@click.option(
-    "--trials", "count", type=click.IntRange(min=1), default=8, show_default=True, help="Seeds a cell."
-)
-@click.option("--seed", default=9700, show_default=True, help="The first trial's seed.")
+@tables_command("mismatch", {"wrong": wrong, "right": right})
+@click.option("--trials", "count", type=click.IntRange(min=1), default=8, help="Seeds a cell.")
+@click.option("--seed", default=9700, help="The first trial's seed.")
 @click.option("--set", "changes", multiple=True, metavar="NAME=VALUE", help="Change a threshold.")
 @click.option("--quick", is_flag=True, help="One seed and one matrix, to see that it works.")
-@output_option
-def main(
-    parts: tuple[str, ...], count: int, seed: int, changes: tuple[str, ...], quick: bool, output: Path | None
-) -> None:
-    """Measure the named PARTS, or all of them."""
+def main(count: int, seed: int, changes: tuple[str, ...], quick: bool) -> Plan:
     policy = with_changes(DEFAULT_POLICY, changes)
-    plan = Plan(range(seed, seed + 1), policy, 100) if quick else Plan(range(seed, seed + count), policy, 1)
-    torch.set_num_threads(1)
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore", tl.ConvergenceWarning)
-        for name in parts or PARTS:
-            publish(f"mismatch_{name}", PARTS[name](plan), output)
+    return Plan(range(seed, seed + 1), policy, 100) if quick else Plan(range(seed, seed + count), policy, 1)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """What the L1/L2 ratio gains over the lasso, and what its ball saves: `python -m benchmarks.ratio`."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,11 +15,12 @@ from tqdm import tqdm
 import torchl1l2 as tl
 from torchl1l2.problems import Problem
 
+from ._measuring import on_threads
 from ._report import output_option, publish, table
 from .paper.settings import SUCCESS
 
 MODELS = {"lasso": {"damping": 0}, "no ball": {"radius": math.inf}, "default": {}}
-_NOISY_LAMS, _EXACT_LAMS = (0.1, 0.02, 0.004), (1e-4, 1e-6, 1e-8)  # shares of max |A^T b|
+_NOISY_LAMS, _EXACT_LAMS = (0.1, 0.004), (1e-4, 1e-6)  # shares of max |A^T b|
 _SIGNALS = 10  # for each matrix
 
 
@@ -99,8 +99,7 @@ def ratio_table(seeds: range) -> str:
 @output_option
 def main(matrices: int, seed: int, output: Path | None) -> None:
     """Measure `solve` as the lasso, with no ball, and by default."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", tl.ConvergenceWarning)  # with no ball, some problems run off
+    with on_threads():
         publish("ratio", ratio_table(range(seed, seed + matrices)), output)
 
 

@@ -4,7 +4,6 @@ All three are given k and nothing else. Times are CPU times on one thread.
 """
 
 import itertools
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -15,14 +14,14 @@ import click
 import numpy as np
 import torch
 from scipy.integrate import solve_ivp
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 import torchl1l2 as tl
 
 from . import _signals
+from ._measuring import on_threads, timed
+from ._pictures import PHOTOGRAPHS
 from ._report import duration, output_option, publish, table
-from .noisy import timed
 
 Workload = Callable[[int, int], tuple[Tensor, Tensor]]  # A and b, from a number of signals and a seed
 
@@ -42,7 +41,7 @@ def abess_fit(A: Tensor, b: Tensor, k: int) -> Callable[[], Any]:
 
 
 def patches(has_mean: bool, count: int, seed: int) -> tuple[Tensor, Tensor]:
-    photograph = _signals.PHOTOGRAPHS[seed % len(_signals.PHOTOGRAPHS)]
+    photograph = PHOTOGRAPHS[seed % len(PHOTOGRAPHS)]
     A, noisy, clean = _signals.patches(photograph, count, seed)
     return A, clean + 128 if has_mean else noisy
 
@@ -143,9 +142,7 @@ def terms(seeds: range, count: int) -> str:
 @output_option
 def main(trials: int, seed: int, quick: bool, output: Path | None) -> None:
     """Measure fits of k terms. Run nothing else meanwhile."""
-    torch.set_num_threads(1)
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the peers' own
+    with on_threads():
         seeds, count = (range(seed, seed + 1), 50) if quick else (range(seed, seed + trials), 4000)
         publish("terms", terms(seeds, count), output)
 

@@ -1,20 +1,19 @@
 """How well `uncertainty=True` is calibrated: `python -m benchmarks.uncertainty`."""
 
-import time
-import warnings
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 import numpy as np
-import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
 
 import torchl1l2 as tl
 
+from ._measuring import on_threads, timed
 from ._report import duration, output_option, publish, table
 
 _BINS = (0, 0.1, 0.5, 0.9, 1)
@@ -67,9 +66,8 @@ def calibration(trials: int, seed: int) -> str:
         x = values(random, is_used.shape) * is_used
         b = random.normal(x @ A.T, noise)
         tl.recover(A, b[:1], uncertainty=True, **options)  # loads the kernels
-        start = time.perf_counter()
-        found = tl.recover(A, b, uncertainty=True, **options)
-        seconds, chance = (time.perf_counter() - start) / trials, np.asarray(found.inclusion)
+        total, found = timed(partial(tl.recover, A, b, uncertainty=True, **options))
+        seconds, chance = total / trials, np.asarray(found.inclusion)
         is_covered = abs(found.x.numpy() - x) <= 2 * np.asarray(found.std)
         bins = ((low < chance) & (chance <= high) for low, high in pairwise(_BINS))
         counts = (f"{chance[within].sum():.0f} / {is_used[within].sum()}" for within in bins)
@@ -92,9 +90,7 @@ def calibration(trials: int, seed: int) -> str:
 @output_option
 def main(trials: int, seed: int, output: Path | None) -> None:
     """Run nothing else meanwhile."""
-    torch.set_num_threads(1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", tl.ConvergenceWarning)
+    with on_threads():
         publish("uncertainty", calibration(trials, seed), output)
 
 

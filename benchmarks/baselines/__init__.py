@@ -6,7 +6,7 @@ of `(n,)`. The slow ones take a `TimeCap` and return their latest iterate when i
 
 from ._common import TimeCap
 from .admm import a2, l1l2_box, lasso_admm
-from .libraries import lasso_cv, omp, spgl1
+from .libraries import omp, spgl1
 from .linear_programs import a1, basis_pursuit, bisection
 from .moving_balls import feasible_start, mba
 from .oracles import oracle, oracle_squared_error
@@ -23,7 +23,6 @@ __all__ = [
     "l1_minus_l2",
     "l1l2_box",
     "lasso_admm",
-    "lasso_cv",
     "mba",
     "omp",
     "oracle",

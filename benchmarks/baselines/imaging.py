@@ -1,8 +1,5 @@
 """The usual ways to reconstruct a real image, given A as an operator and a tuned `lam`."""
 
-from collections.abc import Iterator, Sequence
-
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,29 +24,6 @@ def total_variation(A: Operator, b: Tensor, shape: tuple[int, int], lam: float, 
         gradient[:, 1:] += flow[1, :, :-1]
         x, ahead = x.sub(gradient, alpha=step), x.sub(gradient, alpha=2 * step)
     return x.flatten()
-
-
-def sigpy_wavelets(A: Operator, b: Tensor, shape: tuple[int, int], lams: Sequence[float]) -> Iterator[Tensor]:
-    """sigpy's `L1WaveletRecon` (db4, 100 accelerated steps), warm-started down the lams."""
-    import sigpy
-
-    class Measure(sigpy.linop.Linop):
-        def _apply(self, x: np.ndarray) -> np.ndarray:
-            return A(torch.from_numpy(x).flatten()).numpy()
-
-        def _adjoint_linop(self) -> sigpy.linop.Linop:
-            return Spread(self.ishape, self.oshape)
-
-    class Spread(sigpy.linop.Linop):
-        def _apply(self, y: np.ndarray) -> np.ndarray:
-            return A.adjoint(torch.from_numpy(y)).real.reshape(shape).contiguous().numpy()
-
-    x, wavelets = np.zeros(shape, b.real.numpy().dtype), sigpy.linop.Wavelet(shape)
-    for lam in lams:
-        prox = sigpy.prox.UnitaryTransform(sigpy.prox.L1Reg(wavelets.oshape, lam), wavelets)
-        options = {"proxg": prox, "alpha": 1.0, "max_iter": 100, "show_pbar": False}
-        x = sigpy.app.LinearLeastSquares(Measure(b.shape, shape), b.numpy(), x.copy(), **options).run()
-        yield torch.from_numpy(x).flatten()
 
 
 def richardson_lucy(A: Operator, counts: Tensor, steps: int) -> Tensor:

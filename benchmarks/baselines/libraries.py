@@ -3,8 +3,7 @@
 import warnings
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LassoCV, orthogonal_mp
+from sklearn.linear_model import orthogonal_mp
 
 from ._common import Array, as_problem, norm
 from ._spgl1 import spg_bpdn
@@ -36,16 +35,6 @@ def omp(A: Array, b: Array, *, eps: float | None = None, sparsity: int | None = 
         warnings.filterwarnings("ignore", "Orthogonal matching pursuit ended prematurely", RuntimeWarning)
         x = orthogonal_mp(A / lengths, scale * b, n_nonzero_coefs=sparsity, tol=tol, precompute=False)
     return x / (scale * lengths)
-
-
-def lasso_cv(A: Array, b: Array, *, folds: int = 5) -> Array:
-    """scikit-learn's lasso on unit columns, with its weight chosen by cross-validation over the rows."""
-    A, b = as_problem(A, b)
-    lengths = _column_lengths(A)
-    with warnings.catch_warnings():
-        # The smallest weights of the path seldom converge on a coherent matrix; a user gets the same fit.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        return LassoCV(cv=folds, fit_intercept=False).fit(A / lengths, b).coef_ / lengths
 
 
 def _column_lengths(A: Array) -> Array:

@@ -6,8 +6,8 @@ same batches. End to end, the loss also reaches the sensing matrix and whatever 
 python -m benchmarks.learned.end_to_end
 """
 
-import time
 import warnings
+from functools import partial
 from pathlib import Path
 from statistics import mean
 
@@ -19,6 +19,7 @@ from torch.nn.functional import cross_entropy, normalize
 
 import torchl1l2 as tl
 
+from .._measuring import timed
 from .._report import duration, output_option, publish, table
 
 _ROWS = 12
@@ -77,10 +78,10 @@ def main(quick: bool, output: Path | None) -> None:
         for name in _RECOVERIES:
             rows.append([name])
             for is_end_to_end in (False, True):
-                start = time.process_time()
-                scores = [accuracy(name, is_end_to_end, seed, steps) for seed in seeds]
+                runs = [timed(partial(accuracy, name, is_end_to_end, seed, steps)) for seed in seeds]
+                times, scores = zip(*runs, strict=True)
                 rows[-1].append(f"{mean(scores):.1%} ({min(scores):.1%} to {max(scores):.1%})")
-            rows[-1].append(duration((time.process_time() - start) / len(seeds)))
+            rows[-1].append(duration(mean(times)))
     note = f"Mean accuracy and range of {len(seeds)} runs, on {_HELD_OUT} held-out digits, from {_ROWS} rows."
     header = ["recovery", "on fixed recoveries", "end to end", "training, end to end"]
     publish("learned_end_to_end", table(header, rows, note), output)

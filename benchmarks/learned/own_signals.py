@@ -5,11 +5,9 @@ python -m benchmarks.learned.own_signals
 
 import shutil
 import tempfile
-import time
-import warnings
+from functools import partial
 from importlib import resources
 from pathlib import Path
-from statistics import median
 
 import click
 import numpy as np
@@ -17,7 +15,6 @@ import torch
 from scipy.optimize import nnls
 from sklearn.datasets import load_digits
 from sklearn.linear_model import lasso_path
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 from torchl1l2.train import load_data
 from torchl1l2.train import main as train
@@ -25,10 +22,12 @@ from torchl1l2.train._module import nmse_db
 
 import torchl1l2 as tl
 
-from .._pictures import FURTHER_WORKLOADS, PHOTOGRAPHS, WORKLOADS, photograph, psnr
+from .._measures import psnr
+from .._measuring import on_threads, timed
+from .._pictures import FURTHER_WORKLOADS, PHOTOGRAPHS, WORKLOADS, photograph
 from .._report import duration, output_option, publish, table
 from ..baselines.imaging import total_variation
-from ..images import LAMS, timed
+from ..images import LAMS
 
 _SEED = 7  # of no run that chose a constant
 _QUICK = ["trainer.steps=2", "model.layers=2", "data.validation_size=8", "data.test_size=8"]
@@ -40,14 +39,12 @@ _TRAINING_PICTURES = {
     "sklearn.datasets.images": "china.jpg flower.jpg",
 }
 _CROP = 48
-_SAME_DB = 0.05
 
 
 def _trained(folder: Path, settings: list[str], quick: bool) -> float:
     """The seconds that the command takes."""
-    start = time.perf_counter()
-    train([*settings, f"output={folder}", f"seed={_SEED}", "trainer.progress=false", *(_QUICK * quick)])
-    return time.perf_counter() - start
+    common = [f"output={folder}", f"seed={_SEED}", "trainer.progress=false", *(_QUICK * quick)]
+    return timed(partial(train, [*settings, *common]))[0]
 
 
 def _best_lasso(A: Tensor, b: Tensor, x: Tensor) -> float:
@@ -129,34 +126,15 @@ def _operators(folder: Path) -> dict[str, tuple[str, ...]]:
     }
 
 
-def _beside_total_variation(model: Path, workload: str, picture: str, size: int) -> list[str]:
+def _beside_total_variation(model: Path, workload: str, picture: str, size: int) -> list[float]:
+    """The PSNR of total variation, of the untrained network and of the trained one; and the two times."""
     x, shape = photograph(picture, size), (size, size)
     A, b = (WORKLOADS | FURTHER_WORKLOADS)[workload].measure(x, _SEED)
-    network = tl.LearnedPPGA.load(model, A, shape=shape)
     best, lam = max((psnr(total_variation(A, b, shape, lam), x), lam) for lam in [*LAMS, LAMS[-1] / 2])
-    enough = next(
-        s for s in range(25, 301, 25) if psnr(total_variation(A, b, shape, lam, s), x) > best - _SAME_DB
-    )
-    calls = (
-        lambda: network(b),
-        lambda: total_variation(A, b, shape, lam),
-        lambda: total_variation(A, b, shape, lam, enough),
-    )
-    times = [[timed(call)[0] for call in calls] for _ in range(7)]
-    ours, whole, stopped = (median(each) for each in zip(*times, strict=True))
-    score = psnr(network(b), x)
-    others = (
-        best,
-        psnr(tl.LearnedPPGA(A, shape=shape, nonnegative=True)(b), x),
-    )
-    return [
-        *(f"{value:.2f}" for value in others),
-        f"**{score:.2f}**",
-        f"{score - best:+.2f}",
-        duration(ours),
-        f"{ours / whole:.2f}x",
-        f"{ours / stopped:.2f}x of {enough}",
-    ]
+    untrained = tl.LearnedPPGA(A, shape=shape, nonnegative=True)(b)
+    seconds, found = timed(partial(tl.LearnedPPGA.load(model, A, shape=shape), b), 3)
+    peer = timed(partial(total_variation, A, b, shape, lam), 3)[0]
+    return [best, psnr(untrained, x), psnr(found, x), seconds, peer]
 
 
 def photographs(folder: Path, quick: bool) -> str:
@@ -171,19 +149,15 @@ def photographs(folder: Path, quick: bool) -> str:
             [f"data.signals={pictures}", f"data.shape=[{_CROP},{_CROP}]", "model.denoiser=false"],
         )
         times.append(_trained(run, [*settings, f"data.operator={operator}"], quick))
-        with torch.no_grad():
-            rows += [
-                [
-                    workload,
-                    picture,
-                    *_beside_total_variation(run / "model.pt", workload, picture, 32 if quick else 256),
-                ]
-                for workload in workloads
-                for picture in PHOTOGRAPHS[: 1 if quick else None]
-            ]
-    header = ["workload", "image", "total variation", "untrained", "trained", "gain", "time"]
-    note = f"PSNR in dB. The longest training took {duration(max(times))}."
-    return table([*header, "over TV's 300 steps", "over its fewest steps"], rows, note)
+        for workload in workloads:
+            with torch.no_grad():
+                score = partial(
+                    _beside_total_variation, run / "model.pt", workload, size=32 if quick else 256
+                )
+                means = np.mean([score(name) for name in PHOTOGRAPHS[: 1 if quick else None]], 0)
+            rows.append([workload, *(f"{value:.2f}" for value in means[:3]), *map(duration, means[3:])])
+    header = ["workload", "total variation", "untrained", "trained", "time", "one TV run's"]
+    return table(header, rows, f"Mean PSNR in dB. The longest training took {duration(max(times))}.")
 
 
 PARTS = {part.__name__: part for part in (digits, photographs)}
@@ -195,9 +169,7 @@ PARTS = {part.__name__: part for part in (digits, photographs)}
 @output_option
 def main(parts: tuple[str, ...], quick: bool, output: Path | None) -> None:
     """Measure the named PARTS, or both."""
-    torch.set_num_threads(1)
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the lasso's, at the smallest lams
+    with tempfile.TemporaryDirectory() as folder, on_threads():
         for name in parts or PARTS:
             publish(f"learned_{name}", PARTS[name](Path(folder), quick), output)
 

@@ -4,7 +4,7 @@ python -m benchmarks.learned.transfer
 """
 
 import argparse
-import time
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -13,6 +13,7 @@ from torchl1l2.train._module import nmse_db
 
 import torchl1l2 as tl
 
+from .._measuring import timed
 from .._report import OUTPUT_HELP, duration, publish, table
 from ._experiments import COHERENT, GAUSSIAN, configure, make_data
 
@@ -60,9 +61,9 @@ def _coherent(signals: int) -> str:
         for A, b, _ in problems:
             network = tl.LearnedPPGA.pretrained(A, "dct")
             network.exchanges = network.exchanges if label == "pretrained" else None
-            start = time.process_time()
-            estimates.append(torch.cat([network(some) for some in b.split(128)]))
-            seconds += time.process_time() - start
+            taken, parts = timed(partial(list, map(network, b.split(128))))
+            estimates.append(torch.cat(parts))
+            seconds += taken
         truths = [x for *_, x in problems]
         each = torch.stack([nmse_db(*pair) for pair in zip(estimates, truths, strict=True)])
         figures = nmse_db(torch.cat(estimates), torch.cat(truths)), each.median(), each.min(), each.max()

@@ -1,14 +1,14 @@
 """How each method is run on a trial, with the paper's parameters."""
 
 import math
-import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torchl1l2 as tl
 
 from .. import baselines
+from .._measuring import timed
 from ..baselines import TimeCap
 from ..baselines._common import Array
 from .ppga import Solve
@@ -37,15 +37,13 @@ class Method:
         for trial in trials:
             if self.needs_start:
                 _ = trial.start
-            began, cap = time.process_time(), TimeCap(limit)
-            x = self.solver(trial, cap)
-            yield trial.record(x, time.process_time() - began, cap.hit)
+            cap = TimeCap(limit)
+            seconds, x = timed(partial(self.solver, trial, cap))
+            yield trial.record(x, seconds, cap.hit)
 
 
 def _recover(trial: Trial, cap: TimeCap, noise: float | None = None) -> Array:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", tl.ConvergenceWarning)  # the answer is judged by its error alone
-        return tl.recover(trial.A, trial.b, noise=noise).x.numpy()
+    return tl.recover(trial.A, trial.b, noise=noise).x.numpy()
 
 
 def _mba_loose(trial: Trial, cap: TimeCap) -> Array:

@@ -1,7 +1,6 @@
 """PPGA on the paper's model, from the paper's start, through `tl.solve`."""
 
 import math
-import time
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ import torch
 
 import torchl1l2 as tl
 
+from .._measuring import timed
 from . import settings
 from .settings import GaussianCase
 from .trial import Record, Trial
@@ -51,9 +51,8 @@ class Solve:
             steps = _steps_to_rest(history.x)
             solve = partial(solve, tol=0.0, max_iter=steps)
             curves = {} if is_scheduled else _curves(history.x[: steps + 1], history.objective)
-        began = time.process_time()
-        result = solve()
-        seconds, steps = time.process_time() - began, int(result.iterations)
+        seconds, result = timed(solve)
+        steps = int(result.iterations)
         extras = {"iterations": steps, "stationarity": float(result.stationarity), **curves}
         return trial.record(result.x.numpy(), seconds, steps == limit, **extras)
 

@@ -12,13 +12,11 @@ from . import plots, tables
 from .store import Store
 
 _TABLES: dict[str, dict[str, Callable[[Store], str]]] = {
-    "convergence": {"convergence": tables.convergence},
     "noise-free": {"success": tables.success},
     "variants": {"variants": tables.success},
-    "table-1": {"table1_errors": tables.table_1_errors, "table1_times": tables.table_1_times},
+    "table-1": {"table1_errors": tables.table_1_errors},
     "table-2": {
         "table2_errors": tables.table_2_errors,
-        "table2_times": tables.table_2_times,
         "early_stopping": tables.early_stopping,
     },
     "matrices": {"matrices": tables.matrices},
@@ -33,7 +31,7 @@ _PLOTS: dict[str, dict[str, Callable[[Store], Figure]]] = {
 def write(name: str, store: Store, output: Path) -> None:
     """Write the tables `paper_*` and `images/paper_*.png` under `output`."""
     (output / "images").mkdir(parents=True, exist_ok=True)
-    for stem, table in _TABLES[name].items():
+    for stem, table in _TABLES.get(name, {}).items():
         save(f"paper_{stem}", table(store), output)
     for stem, plot in _PLOTS.get(name, {}).items():
         with atomic_write(output / "images" / f"paper_{stem}.png") as scratch:

@@ -1,13 +1,10 @@
 """Computes the records that a store lacks."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 
-import torch
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from .._measuring import on_threads
 from .methods import METHODS
 from .settings import Case
 from .store import Store
@@ -28,7 +25,7 @@ def run(name: str, store: Store) -> None:
                     done -= 1
 
     cold = {method for method in methods if METHODS[method].warm_up}
-    with _one_thread(), tqdm(desc=name, total=total, initial=done, unit="run") as bar:
+    with on_threads(), tqdm(desc=name, total=total, initial=done, unit="run") as bar:
         for (index, _), work in pending.items():
             trials = {case: Trial(case, index) for case in set().union(*work.values())}
             for method, cases in work.items():
@@ -41,15 +38,3 @@ def run(name: str, store: Store) -> None:
                 for case, record in zip(cases, records, strict=True):
                     store.save(method, case, index, record)
                     bar.update()
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """CPU time adds up over threads, so the caps and timings mean the same only on one."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        torch.set_num_threads(threads)

@@ -1,7 +1,7 @@
 """Markdown tables. Each ends with its trial count and caps, so that no prose has to repeat them."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -13,18 +13,6 @@ from .settings import DctCase, GaussianCase
 from .store import Store
 from .summary import cap_hits, column, relative_errors, standard_error, success_rate
 from .trial import Record, Trial
-
-
-def convergence(store: Store) -> str:
-    methods = store.experiment.methods
-    rows = []
-    for case in _dct_cases(store):
-        runs = [store.records(method, case)[0] for method in methods]
-        iterations = [f"{run['iterations']:,}{' (cap)' if run['capped'] else ''}" for run in runs]
-        rows.append([f"{case.oversampling}, {case.decades}", *iterations])
-        rows[-1] += [f"{run['objective'][-1]:.7f}" for run in runs]
-    header = ["F, D", *(f"{label} iterations" for label in _labels(methods))]
-    return _table(store, header + [f"{label} last Q" for label in _labels(methods)], rows)
 
 
 def success(store: Store) -> str:
@@ -68,11 +56,6 @@ def table_1_errors(store: Store) -> str:
     return _table(store, ["s, F, D", "error, %", *_labels(methods)], rows)
 
 
-def table_1_times(store: Store) -> str:
-    cases = {_dct_label(case): case for case in _dct_cases(store)}
-    return _times(store, "s, F, D", cases, settings.TABLE_1, settings.TABLE_1_SECONDS)
-
-
 def table_2_errors(store: Store) -> str:
     methods = store.experiment.methods
     rows = []
@@ -87,11 +70,6 @@ def table_2_errors(store: Store) -> str:
         ours = [_mean(column(store.records(method, case), "error")) for method in methods]
         rows += [[str(case.m), "paper", *reported], ["", "ours", *ours]]
     return _table(store, ["m", "error", *_labels(methods)], rows)
-
-
-def table_2_times(store: Store) -> str:
-    cases = {str(case.m): case for case in store.experiment.cases}
-    return _times(store, "m", cases, settings.TABLE_2, settings.TABLE_2_SECONDS)
 
 
 def early_stopping(store: Store) -> str:
@@ -122,23 +100,6 @@ def matrices(store: Store) -> str:
     return _table(store, ["m", "matrix", "oracle formula", "oracle error", "L1 error"], rows)
 
 
-def _times(
-    store: Store, title: str, cases: Mapping[str, settings.Case], order: Sequence[settings.Case], paper: dict
-) -> str:
-    methods = [method for method in store.experiment.methods if method != "oracle"]
-    rows = []
-    for label, case in cases.items():
-        reported = _reported(paper, methods, order.index(case)) if case in order else []
-        runs = [store.records(method, case) for method in methods]
-        ours = [_seconds(run) + (f" ({cap_hits(run)} capped)" if cap_hits(run) else "") for run in runs]
-        if reported:
-            rows.append(
-                [label, "paper", *("" if value is None else _two_digits(value) for value in reported)]
-            )
-        rows.append(["" if reported else label, "ours", *ours])
-    return _table(store, [title, "mean CPU s", *_labels(methods)], rows)
-
-
 def _table(store: Store, header: Sequence[str], rows: Iterable[Sequence[str]], caps: bool = True) -> str:
     lines = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
     experiment = store.experiment
@@ -158,11 +119,8 @@ def _mean(values: Array) -> str:
 
 
 def _seconds(records: Sequence[Record]) -> str:
-    return _two_digits(column(records, "seconds").mean())
-
-
-def _two_digits(value: float) -> str:
-    return np.format_float_positional(value, precision=2, fractional=False, trim="-")
+    mean = column(records, "seconds").mean()
+    return np.format_float_positional(mean, precision=2, fractional=False, trim="-")
 
 
 def _reported(paper: dict, methods: Sequence[str], index: int) -> list[float | None]:

@@ -4,13 +4,11 @@ from pathlib import Path
 
 import click
 import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .._calls import answer
+from .._measuring import on_threads, timed
 from .._report import duration, output_option, publish, table
-from ..noisy import timed
 from . import files
 from .jobs import JOBS
 
@@ -58,8 +56,7 @@ def main(names: tuple[str, ...], data: Path, seed: int, output: Path | None) -> 
     """Run the named jobs, or all of them. Run nothing else meanwhile."""
     names = names or tuple(JOBS)
     files.require(data, [file for name in names for file in JOBS[name].files])
-    torch.set_num_threads(1)
-    with threadpool_limits(1):
+    with on_threads():
         rows = [row(name, data, seed) for name in tqdm(names, disable=None)]
     header = ["job", "score", "`recover`", "time", "warned", "peer", "peer's score", "peer's time"]
     note = (

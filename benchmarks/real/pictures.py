@@ -3,7 +3,6 @@
 The peers are told the noise, or tuned on the truth. `recover` gets the shape alone.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -17,16 +16,15 @@ import skimage.data
 import torch
 from PIL import Image
 from scipy.io import loadmat
-from threadpoolctl import threadpool_limits
 from torch import Generator, Tensor
 from torchl1l2.train._mixed import projector
 
 import torchl1l2 as tl
 from torchl1l2 import operators
 
+from .._measuring import on_threads, timed
 from .._report import duration, output_option, publish, table
 from ..baselines.imaging import richardson_lucy, total_variation
-from ..noisy import timed
 from . import files
 
 Peer = Callable[[], Tensor]
@@ -173,9 +171,7 @@ def row(name: str, folder: Path, seed: int) -> list[str]:
 def main(names: tuple[str, ...], data: Path, seed: int, output: Path | None) -> None:
     """Run the named jobs, or all of them. Run nothing else meanwhile."""
     files.require(data, files.PICTURES)
-    torch.set_num_threads(1)
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="sigpy|pywt")
+    with on_threads():
         rows = [row(name, data, seed) for name in names or JOBS]
     header = ["job", "`recover`", "time", "peer", "peer's score", "peer's time"]
     note = (

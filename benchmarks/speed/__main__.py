@@ -1,11 +1,10 @@
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 import click
 import torch
-from threadpoolctl import threadpool_limits
 
+from .._measuring import on_threads
 from .._report import output_option, publish
 from .banded import banded, traces
 from .compiled import compiled
@@ -56,9 +55,7 @@ def main(
     measurements: dict[str, Callable[[Bench], Sheet]]
     measurements = {name: race(workloads(quick)) for name, workloads in _RACES.items()} | _OTHERS
     sheets: dict[str, list[Sheet]] = {name: [] for name in parts or measurements}
-    torch.set_num_threads(threads)
-    with threadpool_limits(threads), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # loose settings are tried on purpose
+    with on_threads(threads):
         for _ in range(runs):
             for name, found in sheets.items():
                 found.append(measurements[name](bench))

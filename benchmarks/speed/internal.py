@@ -9,10 +9,9 @@ from functools import partial
 from importlib.util import find_spec
 from statistics import median
 
-import torch
-
 import torchl1l2 as tl
 
+from .._measuring import on_threads
 from .measure import Bench, peak_memory
 from .runs import Cell, Sheet, number, ratio, seconds
 from .workloads import matrix_free
@@ -67,12 +66,8 @@ def scaling(bench: Bench) -> Sheet:
 
 
 def _on_threads(bench: Bench, call: Callable[[], object], threads: int) -> float:
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
+    with on_threads(threads):
         return bench.seconds(call, 1)
-    finally:
-        torch.set_num_threads(before)
 
 
 def _threads(bench: Bench) -> Iterator[Row]:

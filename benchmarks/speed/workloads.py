@@ -9,6 +9,7 @@ from torch import Tensor
 import torchl1l2 as tl
 
 from .. import _pictures, _signals
+from .._measures import nmse
 
 _SPAMS = ("SPAMS LARS", "SPAMS OMP")
 
@@ -28,7 +29,7 @@ class Instance(NamedTuple):
         """The share of the signals that were recovered, or else minus the NMSE in dB."""
         found = x.cpu() if self.synthesis is None else x.cpu() @ self.synthesis.T
         if not self.tolerance:
-            return -_signals.nmse(found, self.truth)
+            return -nmse(found, self.truth)
         errors = (found - self.truth).norm(dim=-1) / self.truth.norm(dim=-1)
         return float((errors <= self.tolerance).double().mean())
 
@@ -90,7 +91,7 @@ def inexact_workloads(quick: bool) -> dict[str, Workload]:
         )
 
     def patches(seed: int) -> Instance:
-        A, b, clean = _signals.patches(_signals.PHOTOGRAPHS[seed % 3], 5000 // shrink**2, seed)
+        A, b, clean = _signals.patches(_pictures.PHOTOGRAPHS[seed % 3], 5000 // shrink**2, seed)
         return Instance(A, b, clean, noise=_signals.PATCH_NOISE, synthesis=A)
 
     def tones(seed: int, noise: float = 0.1) -> Instance:

@@ -8,10 +8,9 @@ from contextlib import closing
 from pathlib import Path
 
 import click
-import torch
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from .._measuring import on_threads
 from .._report import table
 from ..real import files
 from ..real.jobs import JOBS
@@ -95,8 +94,7 @@ def report(rows: list[tuple[str, Row]], sides: Sequence[str]) -> int:
 def main(base: str, new: str | None, data: Path | None, seed: int, scale: int, only: tuple[str, ...]) -> None:
     """Compare the commit NEW, or the working tree, with BASE, or HEAD. Exits with 1 if any row is worse."""
     chosen = choose(only, data)
-    torch.set_num_threads(1)
-    with threadpool_limits(1), closing(open_library(base)) as before, closing(open_library(new)) as after:
+    with on_threads(), closing(open_library(base)) as before, closing(open_library(new)) as after:
         libraries = {"base": before, "new": after}
         rows = [
             (name, row) for name, suite in chosen.items() for row in run(name, suite, seed, scale, libraries)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from torchl1l2 import problems
 
-from .. import _arrivals, _mismatches, _pictures, _signals, accuracy, measurements, terms
+from .. import _arrivals, _mismatches, _pictures, _signals, measurements, terms
 from .._calls import Answer, Call, Case, Recipe
 from .._measures import MEAN_SNR, RECOVERED, TOTAL_SNR, Measure, count, energies, in_db
 from ..baselines.lasso import lasso
@@ -96,7 +96,7 @@ def batches(seed: int) -> Cases:
 
 
 def patches(seed: int) -> Cases:
-    for photograph in _signals.PHOTOGRAPHS:
+    for photograph in _pictures.PHOTOGRAPHS:
         A, b, clean = _signals.patches(photograph, 500, seed)
         yield "noise 20 in 255", _case(A, b, clean, A)
 
@@ -108,8 +108,8 @@ def tones(seed: int) -> Cases:
 
 
 def compressible(seed: int) -> Cases:
-    for (name, matrix), law in product(accuracy.MATRICES.items(), accuracy.DECAYS_AND_NOISES):
-        yield name, _case(*accuracy.power_law(matrix(seed).double(), *law, seed))
+    for (name, matrix), law in product(_signals.MATRICES.items(), _signals.DECAYS_AND_NOISES):
+        yield name, _case(*_signals.power_law(matrix(seed).double(), *law, seed))
 
 
 def mismatch(seed: int) -> Cases:

@@ -10,7 +10,8 @@ import scipy.sparse
 import torch
 
 import torchl1l2 as tl
-from benchmarks._pictures import WORKLOADS, phantom, photograph, psnr, radial_lines
+from benchmarks._measures import psnr
+from benchmarks._pictures import WORKLOADS, phantom, photograph, radial_lines
 from benchmarks.baselines.imaging import total_variation
 from torchl1l2.operators import DCT, FFT, Gradient, Mask, UndecimatedWavelet, Wavelet
 

@@ -7,7 +7,8 @@ import scipy.ndimage
 import torch
 
 import torchl1l2 as tl
-from benchmarks._pictures import FURTHER_WORKLOADS, WORKLOADS, phantom, photograph, psnr, radial_lines
+from benchmarks._measures import psnr
+from benchmarks._pictures import FURTHER_WORKLOADS, WORKLOADS, phantom, photograph, radial_lines
 from benchmarks.baselines.imaging import total_variation
 from torchl1l2.operators import FFT, Convolution, Diagonal, Functions, Identity, Mask, VStack
 

@@ -190,14 +190,6 @@ def test_omp_stops_where_it_is_told():
     np.testing.assert_array_equal(x != 0, truth != 0)
 
 
-def test_lasso_cv_is_a_lasso_solution_near_the_truth():
-    A, b, truth = (tensor.numpy() for tensor in tl.problems.gaussian(60, 80, 4, noise=0.02))
-    x = baselines.lasso_cv(A, b)
-    correlation = A.T @ (b - A @ x)
-    assert_subgradient_of_l1(correlation / np.abs(correlation).max(), x, atol=0.05)
-    assert norm(x - truth) < 0.15 * norm(truth)
-
-
 def test_oracle_error_averages_to_its_formula():
     A, b, truth = gaussian()
     noise = 0.1 * np.random.default_rng(0).standard_normal((2000, 24))

@@ -1,11 +1,9 @@
 """The peers of `benchmarks.measurements` solve their own problems, and the benchmark runs."""
 
 import re
-from functools import partial
 
 import numpy as np
 import pytest
-import torch
 from click.testing import CliRunner
 from scipy.optimize import minimize
 from sklearn.linear_model import LassoCV, QuantileRegressor, lasso_path, orthogonal_mp
@@ -136,9 +134,8 @@ def test_resolving_takes_the_two_highest_peaks_one_at_each_source(peaks, expecte
     ("name", "needs", "count"), [("rows", "skglm", 7), ("groups", "celer", 3), ("arrival", "scipy", 0)]
 )
 @pytest.mark.slow
-def test_the_benchmark_runs(name, needs, count, tmp_path, request, monkeypatch):
+def test_the_benchmark_runs(name, needs, count, tmp_path, monkeypatch):
     pytest.importorskip(needs)
-    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     monkeypatch.setattr(measurements.problems, "COLUMNS", 30)
     arguments = [name, "--trials", "1", "--output", tmp_path]
     CliRunner().invoke(measurements.main, arguments, catch_exceptions=False)

@@ -1,6 +1,5 @@
 """The readers, peers and jobs for real data, on generated stand-ins."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -157,8 +156,7 @@ def test_audio_is_scored_on_the_lost_samples(name, share, tmp_path, random):
     assert JOBS[name].measure.figure(case.score(Answer(guess))) == pytest.approx(20)
 
 
-def test_the_command_publishes_a_loss(tmp_path, request):
-    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+def test_the_command_publishes_a_loss(tmp_path):
     np.save(tmp_path / "mobil.npy", np.outer(1 + np.arange(16), chord(332)))  # which interpolates exactly
     arguments = ["seismic", "--data", tmp_path, "--output", tmp_path]
     CliRunner().invoke(command.main, arguments, catch_exceptions=False)

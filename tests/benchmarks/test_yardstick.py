@@ -11,7 +11,6 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
-import torch
 from click.testing import CliRunner
 from scipy import stats
 
@@ -110,8 +109,7 @@ def test_a_module_from_elsewhere_is_refused(tmp_path):
         solver.answer(CALL)
 
 
-def test_the_command_compares_commits_and_the_working_tree(tmp_path, monkeypatch, request):
-    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+def test_the_command_compares_commits_and_the_working_tree(tmp_path, monkeypatch):
     source = tmp_path / "torchl1l2" / "__init__.py"
     source.parent.mkdir()
     source.write_text(LIBRARY.format("pass"))

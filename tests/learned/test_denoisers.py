@@ -7,7 +7,8 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchl1l2 as tl
-from benchmarks._pictures import photograph, psnr
+from benchmarks._measures import psnr
+from benchmarks._pictures import photograph
 from torchl1l2.nn._storage import shipped_file
 from torchl1l2.operators import FFT, Convolution, Identity, Mask
 

@@ -73,7 +73,7 @@ def test_the_other_benchmarks_run(capsys):
     assert "| Gaussian 250 x 500, density 1 |" in capsys.readouterr().out
     result = CliRunner().invoke(own_signals.main, ["--quick"], catch_exceptions=False)
     assert "| 24 | 40 dB |" in result.output
-    assert "| 25% of Fourier samples | camera |" in result.output
+    assert "| 25% of Fourier samples | " in result.output
     assert (
         "| `Recoverer` |" in CliRunner().invoke(end_to_end.main, ["--quick"], catch_exceptions=False).output
     )

@@ -12,7 +12,8 @@ from sklearn.datasets import load_digits
 from torch.testing import assert_close
 
 import torchl1l2 as tl
-from benchmarks._pictures import WORKLOADS, photograph, psnr
+from benchmarks._measures import psnr
+from benchmarks._pictures import WORKLOADS, photograph
 from benchmarks.baselines.imaging import total_variation
 from torchl1l2.nn._exchanges import _fits
 from torchl1l2.nn._filters import FilterBank

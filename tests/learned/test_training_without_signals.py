@@ -8,7 +8,8 @@ import torch
 from torchl1l2.train import load_data, main
 
 import torchl1l2 as tl
-from benchmarks._pictures import photograph, psnr
+from benchmarks._measures import psnr
+from benchmarks._pictures import photograph
 
 QUIET = ["trainer.progress=false", "trainer.logger=null", "output=run"]
 

@@ -8,7 +8,8 @@ from reference import complex_problem, normal, oracle_error, relative_error
 from sklearn.linear_model import LassoCV, orthogonal_mp
 
 import torchl1l2 as tl
-from benchmarks._signals import PATCH_NOISE, patches, psnr
+from benchmarks._measures import psnr
+from benchmarks._signals import PATCH_NOISE, patches
 from torchl1l2.cli._demo import ecg_problem
 
 engines = pytest.mark.parametrize("engine", ["numba", "torch"])
@@ -204,7 +205,7 @@ def test_noisy_patches_are_denoised_better_than_by_omp_and_coded_sparsely_given_
     A, b, clean = patches("ascent", 150, seed=1)
     codes = torch.from_numpy(orthogonal_mp(A.numpy(), b.T.numpy(), tol=64 * (1.15 * PATCH_NOISE) ** 2).T)
     blind, told = (tl.recover(A, b, noise=noise, effort=0, engine=engine).x for noise in (None, PATCH_NOISE))
-    assert min(psnr(blind @ A.T, clean), psnr(told @ A.T, clean)) > psnr(codes @ A.T, clean)
+    assert min(psnr(blind @ A.T, clean, 255), psnr(told @ A.T, clean, 255)) > psnr(codes @ A.T, clean, 255)
     assert told.count_nonzero() < 3 * codes.count_nonzero()
 
 
