@@ -211,3 +211,30 @@ def test_a_long_recording_is_convolved_as_by_scipy(kernel, mode):
     y = A(x)
     assert_close(y.numpy(), scipy.signal.convolve(x, kernel[None], mode))
     assert_close(A.adjoint(y).real.flatten() @ torch.tensor(x).flatten(), y.abs().square().sum())
+
+
+@pytest.mark.parametrize("kernel", [DECAY, RICKER], ids=["decay", "Ricker"])
+def test_hum_that_a_long_band_passes(kernel):
+    A = Convolution(3000, kernel)
+    b, x = spike_train(A, 0.02)
+    found = tl.recover(A, b + 0.3 * (0.4 * torch.arange(3000)).sin())
+    assert found.noise_model == tl.NoiseModel.CORRELATED
+    assert (found.x - x).norm() < 0.03 * x.norm()
+
+
+def test_a_dense_signal_under_a_long_band_is_not_taken_for_correlated_noise():
+    A, x = Convolution(3000, DECAY), tl.problems.sparse_signals(3000, 3000)
+    found = tl.recover(A, A(x) + 0.1 * tl.problems.sparse_signals(3000, 3000, seed=1))
+    assert (found.x - x).norm() < 0.7 * x.norm()
+
+
+@pytest.mark.parametrize("n", [200, 3000])
+def test_an_answer_beyond_the_range_of_its_type_is_refused(n):
+    b, _ = spike_train(Convolution(n, DECAY), 0.0)
+    with pytest.raises(ValueError, match=r"x is too large for torch\.float32"):
+        tl.recover(Convolution(n, 1e-15 * DECAY.astype("f4")), 1e30 * b.float())
+
+
+def test_a_long_band_that_is_too_small_to_square_is_not_called_zero():
+    with pytest.raises(ValueError, match="too small to square"):
+        tl.recover(Convolution(3000, 1e-25 * DECAY.astype("f4")), torch.ones(3000))

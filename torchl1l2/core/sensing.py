@@ -68,8 +68,10 @@ class Sensing:
     @cached_property
     def column_norm(self) -> Tensor:
         """The root-mean-square column length, `(1, 1)` or `(count, 1)`. For an operator, an estimate."""
-        probe = seeded_normal((1, self.n), 0, self.dtype, self.device).sgn()
-        return norm(self.A(probe)) / math.sqrt(self.n)
+        return norm(self._of_random_signs()) / math.sqrt(self.n)
+
+    def _of_random_signs(self) -> Tensor:
+        return self.A(seeded_normal((1, self.n), 0, self.dtype, self.device).sgn())
 
     def check(self) -> None:
         """Reject an A that is not finite or is all zero, which `column_norm` shows at no extra cost."""
@@ -81,7 +83,8 @@ class Sensing:
     def _check_entries(self) -> None:
         if self.matrix is not None:
             check_finite(self.matrix, "A")
-        if self.matrix is None or not self.matrix.flatten(-2).any(-1).all():
+        entries = self._of_random_signs() if self.matrix is None else self.matrix.flatten(-2)
+        if not (entries.any(-1).all() and entries.isfinite().all()):
             raise ValueError(
                 "A must be finite and have a non-zero entry, but it is all zero or holds NaN or inf"
             )

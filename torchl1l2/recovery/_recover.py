@@ -1,5 +1,6 @@
 """The entry points, and their result."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -90,7 +91,7 @@ def recover(
     A greedy least-squares fit settles easy problems. The rest get message passing (EM-VAMP), which learns
     the noise level and a prior from the data, and a refit on the support that it finds. A search over
     supports follows only where the evidence says that it can pay. The answer is a sparse fit or, where none
-    stands clear of the noise, the posterior mean. The units of `A` and `b` do not matter.
+    is significant, the posterior mean. The units of `A` and `b` do not matter.
 
     A recording, an image or a volume is not sparse itself: give its `shape`. A picture then goes through a
     pretrained network. The others are shrunk in a transform, whose kind and strength the data chooses.
@@ -106,7 +107,7 @@ def recover(
         real: Require a real `x` although `A` or `b` is complex.
         engine: `"torch"`, `"numba"` (matrices and bands on the CPU), or `"auto"`.
         effort: The most rounds of each search; 0 skips them. By default the evidence decides, up to 100 for
-            small matrices and 3 for large. Given, it is spent on every problem without a clear sparse fit.
+            small matrices and 3 for large. Given, it is spent on every problem without a significant fit.
         progress: Show a progress bar over the problems.
         shape: The one to three sizes of a sampled signal. `x` stays flat, row by row.
         transform: An operator or matrix T for which `T x` is sparse, in place of the library's choice.
@@ -135,8 +136,8 @@ def recover(
         A `Recovery`.
 
     Warns:
-        ConvergenceWarning: Once, with a remedy, if the data has outliers or an offset that could not be
-            left out, contradicts A or the given noise, or cannot tell signal from noise.
+        ConvergenceWarning: Once, with a remedy, if the data contradicts A, the given noise or the bounds,
+            or cannot tell signal from noise.
 
     Examples:
         >>> import torchl1l2 as tl
@@ -280,6 +281,8 @@ class Recoverer(nn.Module):
 def _recovery_of(result: Result) -> tuple[Recovery, Tensor | None]:
     """With its faults, if it has any."""
     answer, intercept, outliers, std, inclusion = result
+    if answer.x.numel() and not math.isfinite(torch.linalg.vector_norm(answer.x.detach(), math.inf)):
+        raise ValueError(f"x is too large for {answer.x.dtype}: rescale A or b, or use a wider type")
     fault = answer.fault if answer.fault.count_nonzero() else None
     status = torch.zeros_like(answer.fault) if fault is None else _status_of(fault)
     fields = answer.x, answer.exact, answer.residual_norm, answer.noise, status, answer.method
