@@ -40,7 +40,7 @@ def gaussian_matrix(m: int, n: int, *, orthonormal_rows: bool = False, seed: See
 def dct_matrix(m: int, n: int, *, oversampling: float = 1.0, seed: Seed = 0) -> Tensor:
     """An oversampled DCT: column j is `cos(2 pi w j / oversampling) / sqrt(m)`, with `w` uniform in [0, 1].
 
-    `oversampling` is the paper's F: the larger it is, the more alike neighbouring columns are.
+    `oversampling` is the paper's F: the larger it is, the more coherent neighbouring columns are.
     """
     _check_size(m, n)
     check_number(oversampling, "oversampling", positive=True)

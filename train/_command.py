@@ -7,6 +7,7 @@ import shlex
 import signal
 import sys
 import traceback
+import warnings
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -131,18 +132,21 @@ def _compose_jobs(argv: list[str]) -> list[Config]:
     jobs: list[Config] = []
     mistakes: list[Exception] = []
 
-    @hydra.main(config_path="pkg://torchl1l2.configs", config_name="config", version_base="1.3")
     def collect(settings: DictConfig) -> None:
         try:
             jobs.append(_job_config(settings))
         except (ConfigError, OmegaConfBaseException) as error:
             mistakes.append(error)  # raised here, it would get a preamble from Hydra
 
+    with warnings.catch_warnings():  # Hydra 1.3 needs the argument that 1.4 deprecates
+        warnings.filterwarnings("ignore", "The version_base parameter")
+        compose = hydra.main("pkg://torchl1l2.configs", "config", version_base="1.3")(collect)
+
     # Hydra reads sys.argv, and prints its own errors unless this variable tells it to raise them.
     command_line, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["torchl1l2 train", *argv], "1"
     try:
-        collect()
+        compose()
     finally:
         sys.argv = command_line
         del os.environ["HYDRA_FULL_ERROR"]

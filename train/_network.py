@@ -24,7 +24,7 @@ from ._own_data import SignalDataModule
 # Beyond this, 64 directions describe few signals, and filters have room to work.
 _MOST_ENTRIES_FOR_CLUSTERS = 1024
 # A mean correlation of neighbours. On a DCT, exchanges gain nothing at 0 (F = 1), and 6 dB at 0.76.
-_ALIKE = 0.4
+_COHERENT = 0.4
 _PROBED_COLUMNS = 32
 _EXACT_DB = -100  # an error below which no network counts as better
 _FLAGS = ("nonnegative", "real", "exchanges", "prior", "denoiser")
@@ -43,7 +43,7 @@ def configured_network(config: ModelConfig, data: SeededData, afresh: bool = Fal
         if config.prior is True:
             raise ConfigError("model.prior needs data.signals")
         has_exchanges = (
-            not config.plain and config.shape in (None, AUTO) and _has_alike_neighbours(data.test_operator)
+            not config.plain and config.shape in (None, AUTO) and _has_coherent_neighbours(data.test_operator)
         )
         return _built(_settled(config, exchanges=has_exchanges), data, None)
     if afresh:
@@ -91,7 +91,7 @@ def _kinds(config: ModelConfig, data: SignalDataModule, signals: Tensor | None) 
         kinds.append(settled(nonnegative=True))
     m = A.shape[0] * (2 if A.is_complex and (simplest.real or simplest.nonnegative) else 1)
     can_cluster = signals is not None and len(signals) > 1 and room_for_clusters(m, A.shape[1]) > 0
-    if _has_alike_neighbours(A):
+    if _has_coherent_neighbours(A):
         kinds.append(settled(exchanges=True))
     may_filter = config.shape == AUTO and not (simplest.without or simplest.prior or simplest.exchanges)
     is_large = math.prod(data.shape) > _MOST_ENTRIES_FOR_CLUSTERS
@@ -136,11 +136,11 @@ def validation_error(data: SeededData, network: LearnedPPGA) -> float:
     )
 
 
-def _has_alike_neighbours(A: Operator) -> bool:
+def _has_coherent_neighbours(A: Operator) -> bool:
     n = A.shape[1]
     if n < 2:
         return False
     places = torch.linspace(0, n - 2, _PROBED_COLUMNS).long()
     left, right = (A(torch.nn.functional.one_hot(each, n).float()) for each in (places, places + 1))
     likeness = torch.linalg.vecdot(left, right).abs() / (left.norm(dim=-1) * right.norm(dim=-1))
-    return float(likeness.nan_to_num(0.0).mean()) > _ALIKE
+    return float(likeness.nan_to_num(0.0).mean()) > _COHERENT

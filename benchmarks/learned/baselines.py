@@ -43,7 +43,7 @@ def analytic_weights(A: Tensor, ridge: float = 1e-9) -> Tensor:
     return (dual / (dual * exact).sum(0)).to(A.dtype)
 
 
-class Rival(nn.Module):
+class Baseline(nn.Module):
     """A network that grows by a layer at a time. Each layer has one short vector of parameters."""
 
     def __init__(self) -> None:
@@ -65,7 +65,7 @@ class Rival(nn.Module):
         return torch.stack(list(self.iterates(b)))
 
 
-class _Thresholding(Rival):
+class _Thresholding(Baseline):
     """`x <- shrink(x - step W^T (Ax - b), threshold)`. A layer has the logarithms of step and threshold."""
 
     def __init__(self, A: Tensor, weights: Tensor) -> None:
@@ -119,7 +119,7 @@ class ALISTA(_Thresholding):
         return round(self.A.shape[1] * self.density * min(0.12 * (layer + 1), 1.3))
 
 
-class LearnedVAMP(Rival):
+class LearnedVAMP(Baseline):
     """With the posterior mean under a Bernoulli-Gaussian prior as its shrinkage.
 
     A layer learns that prior, the noise, and a factor on the error that it expects. Beyond the paper, it also

@@ -24,7 +24,7 @@ import torchl1l2 as tl
 
 from .._report import publish
 from ._experiments import COHERENT, GAUSSIAN, Results, configure, decibels, fit, make_data, parse
-from .baselines import ALISTA, LISTA, LearnedVAMP, Rival, analytic_weights, fista
+from .baselines import ALISTA, LISTA, Baseline, LearnedVAMP, analytic_weights, fista
 from .layerwise import grow
 
 CONDITIONS = {
@@ -33,7 +33,7 @@ CONDITIONS = {
     "Gaussian, 20 dB": [*GAUSSIAN, "data.snr_db=20"],
     "DCT, 40 dB": [*COHERENT, "data.snr_db=40"],
 }
-_STAGE_SHARE = 0.5  # of all the steps of LearnedPPGA, for each of the three stages of each layer of a rival
+_STAGE_SHARE = 0.5  # of all LearnedPPGA's steps, for each of the three stages of a baseline's layer
 _RIDGES = (1e-9, 0.1)  # of the analytic weights; the papers have none
 
 
@@ -63,7 +63,7 @@ def _classical(config: Config, data: SyntheticData) -> Trajectory:
     return classical_ppga(data.test_operator, config.model.layers, *_tuning_set(data))
 
 
-def _layerwise(candidates: list[Rival], config: Config, data: SyntheticData) -> Trajectory:
+def _layerwise(candidates: list[Baseline], config: Config, data: SyntheticData) -> Trajectory:
     """Trained on the test matrix itself. Of several candidates, the best after a brief training goes on."""
     generator, layers = torch.Generator().manual_seed(1), config.model.layers
     steps = math.ceil(_STAGE_SHARE * config.trainer.steps)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torchl1l2.train._module import nmse_db
 
-from .baselines import Rival
+from .baselines import Baseline
 
 Draw = Callable[[int], tuple[Tensor, Tensor]]  # from a count to fresh measurements and signals
 
@@ -22,7 +22,7 @@ _REFINING_RATES = (0.2, 0.02)  # relative to it
 _CHECKS = 2  # in a stage
 
 
-def grow(network: Rival, layers: int, draw: Draw, held_out: tuple[Tensor, Tensor], steps: int) -> float:
+def grow(network: Baseline, layers: int, draw: Draw, held_out: tuple[Tensor, Tensor], steps: int) -> float:
     """Add layers up to this many, with `steps` in each stage, and return the held-out NMSE in dB."""
     while len(network.layers) < layers:
         starts, few = network.starts(), tuple(each[: 4 * _BATCH] for each in held_out)
@@ -41,12 +41,12 @@ def grow(network: Rival, layers: int, draw: Draw, held_out: tuple[Tensor, Tensor
 
 
 @torch.no_grad()
-def _error(network: Rival, signals: tuple[Tensor, ...]) -> float:
+def _error(network: Baseline, signals: tuple[Tensor, ...]) -> float:
     return float(nmse_db(network(signals[0]), signals[1]).nan_to_num(math.inf))
 
 
 def _train(
-    network: Rival,
+    network: Baseline,
     parameters: Iterable[Tensor],
     rate: float,
     draw: Draw,

@@ -63,13 +63,20 @@ def denoising(folder: Path, random: Generator) -> Iterator[Trial]:
         yield Trial(operators.Identity(x.shape), y.flatten(), x, [partial(peer, y)])
 
 
-def deblurring(sigma: float, folder: Path, random: Generator) -> Iterator[Trial]:
+def kernels(folder: Path) -> list[np.ndarray]:
     with h5py.File(folder / "Levin09.mat") as file:
-        kernels = [file[reference][()].T.astype(np.float32) for reference in file["kernels"][()].ravel()]
-    for x, kernel in zip((_read(folder / name) for name in 2 * files.SET12[:7]), kernels, strict=False):
-        A = operators.Convolution(x.shape, kernel, mode="circular")
-        b = _noisy(A(x.flatten()), sigma, random)
-        yield Trial(A, b, x, [partial(total_variation, A, b, x.shape, c * sigma**2) for c in (4, 7, 12)])
+        return [file[reference][()].T.astype(np.float32) for reference in file["kernels"][()].ravel()]
+
+
+def blurred(x: Tensor, kernel: np.ndarray, sigma: float, random: Generator) -> Trial:
+    A = operators.Convolution(x.shape, kernel, mode="circular")
+    b = _noisy(A(x.flatten()), sigma, random)
+    return Trial(A, b, x, [partial(total_variation, A, b, x.shape, c * sigma**2) for c in (4, 7, 12)])
+
+
+def deblurring(sigma: float, folder: Path, random: Generator) -> Iterator[Trial]:
+    for name, kernel in zip(2 * files.SET12[:7], kernels(folder), strict=False):
+        yield blurred(_read(folder / name), kernel, sigma, random)
 
 
 def blocks(folder: Path, random: Generator) -> Iterator[Trial]:

@@ -1,4 +1,4 @@
-# Oversampled DCT matrices, whose neighbouring columns are much alike.
+# Oversampled DCT matrices, whose neighbouring columns are coherent.
 defaults:
   - gaussian
   - _self_

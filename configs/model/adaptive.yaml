@@ -10,4 +10,4 @@ real: auto # x is real although A is complex
 prior: auto # learn the means, scales and correlations of your own signals
 shape: auto # such as [64, 64], to learn filters for images or recordings; null for none
 denoiser: auto # for pictures: start from the shipped network, whose prox is a small U-Net
-exchanges: auto # for sparse signals, where neighbouring columns of A are alike
+exchanges: auto # for sparse signals, where neighbouring columns of A are coherent

@@ -1,1 +1,1 @@
-"""Signals that are sparse in a transform: `recover` with `shape` or `transform`. Start at `driver.py`."""
+"""Signals that are sparse in a transform: `recover` with `shape` or `transform`. Start at `stages.py`."""

@@ -1,8 +1,8 @@
 """The estimator: steps towards the data and shrinkage in turn, at a falling temperature.
 
 The temperature is the size of the error that the shrinkage takes out. The noise level sets the balance of the
-two steps, and comes from a twin of each problem, whose b is nudged by white noise. The share of that nudge
-which the twin's residual keeps is the share of the noise that the problem's own residual keeps.
+two steps, and comes from Monte Carlo degrees of freedom: a copy of each problem has its b perturbed by white
+noise, and its residual keeps the same share of that as the problem's own residual keeps of the noise.
 """
 
 from collections.abc import Callable
@@ -25,8 +25,8 @@ from .schedule import Schedule
 Prior = Callable[[Tensor, Tensor], Tensor]  # from a signal and its temperature to a sparser signal
 
 
-class _Twins:
-    """Each problem, followed by all their twins."""
+class _Perturbed:
+    """Each problem, followed by all their perturbed copies."""
 
     def __init__(self, problem: Problem, start: Tensor) -> None:
         system, b = problem.system, problem.system.b
@@ -47,16 +47,16 @@ class _Twins:
         residual, nudged = self.problem.system.residual(x).chunk(2)
         kept, energy, m = (residual - nudged) / self.nudge, mean_square(residual), residual.shape[-1]
         spare = (dot(kept, self.probe) / m).clamp(min=1 / m)
-        cautious = divide(energy, mean_square(kept))
+        upper_noise = divide(energy, mean_square(kept))
         # Texture that x has missed fades towards the finest scale, and white noise does not.
         fine, fine_kept = mean_square(self._finest(torch.cat([residual, kept]))).chunk(2)
         whiteness = (
-            (self.problem.policy.fine_trust * fine / (fine_kept * cautious)).nan_to_num(1.0).clamp(max=1)
+            (self.problem.policy.fine_trust * fine / (fine_kept * upper_noise)).nan_to_num(1.0).clamp(max=1)
         )
-        noise, cautious = (
-            (whiteness * value).minimum(self.most_noise) for value in (energy / spare, cautious)
+        noise, upper_noise = (
+            (whiteness * value).minimum(self.most_noise) for value in (energy / spare, upper_noise)
         )
-        return noise, cautious, energy / spare**2
+        return noise, upper_noise, energy / spare**2
 
     def _finest(self, residual: Tensor) -> Tensor:
         x = self.problem.system.A.adjoint(residual).unflatten(1, self.problem.grid)
@@ -66,7 +66,7 @@ class _Twins:
 
 
 class _State(NamedTuple):
-    """Signals are those of the problems and of their twins."""
+    """Signals are those of the problems and of their perturbed copies."""
 
     prior: Prior
     step: ShapedStep
@@ -75,7 +75,7 @@ class _State(NamedTuple):
     mean: Tensor
     removed: Tensor  # by the last shrinkage
     noise: Tensor
-    cautious: Tensor
+    upper_noise: Tensor
     done: Tensor  # the share of the cooling
     found: Estimate
 
@@ -87,15 +87,15 @@ def anneal(
     schedule: Schedule,
     progress: Progress,
 ) -> Estimate:
-    twins, x, done = _Twins(problem, start), start.repeat(2, 1), torch.zeros_like(problem.gain)
-    noise = torch.minimum(twins.most_noise, schedule.hottest**2 * problem.gain)
+    perturbed, x, done = _Perturbed(problem, start), start.repeat(2, 1), torch.zeros_like(problem.gain)
+    noise = torch.minimum(perturbed.most_noise, schedule.hottest**2 * problem.gain)
     found, told = Estimate(start, noise, noise, done.bool(), done.bool()), 0.0
-    steps = prior_for(twins.problem), ShapedStep(twins.problem)
+    steps = prior_for(perturbed.problem), ShapedStep(perturbed.problem)
     state = _State(*steps, x, x, x, torch.zeros_like(x), noise, noise, done, found)
     del steps, x  # or they would outlive the first round
     cooled = checkpointed(_cooled, problem.system.b)
     while told < 1:
-        state = cooled(problem, twins, schedule, state)
+        state = cooled(problem, perturbed, schedule, state)
         least = state.done.min().item()
         progress(least - told)
         told = least
@@ -106,18 +106,20 @@ def risk_of_network(problem: Problem, x: Tensor) -> Tensor:
     """Judged like `anneal`'s, before the return to the data, which leaves too little residual to judge by."""
     assert problem.network is not None
     with torch.no_grad():
-        twins = _Twins(problem, x)
-        return twins.judge(problem.network(twins.problem, returns_to_data=False).x)[2]
+        perturbed = _Perturbed(problem, x)
+        return perturbed.judge(problem.network(perturbed.problem, returns_to_data=False).x)[2]
 
 
-def _cooled(problem: Problem, twins: _Twins, schedule: Schedule, state: _State) -> _State:
+def _cooled(problem: Problem, perturbed: _Perturbed, schedule: Schedule, state: _State) -> _State:
     """One round of two steps."""
-    prior, step, x, previous, before, removed, noise, cautious, done, found = state
+    prior, step, x, previous, before, removed, noise, upper_noise, done, found = state
     prior, step = copy(prior), copy(step)  # they carry state, and a round may be repeated
     policy, count = problem.policy, len(done)
     reach = (1 + schedule.momentum).repeat(2, 1).to(x.dtype)
     coldest = schedule.hottest * (schedule.coldest / schedule.hottest) ** done
-    variance = schedule.strength * problem.noise_in_use(torch.maximum(cautious, policy.guard * noise), noise)
+    variance = schedule.strength * problem.noise_in_use(
+        torch.maximum(upper_noise, policy.guard * noise), noise
+    )
     temperature = _temperature(problem, coldest, variance)
     warmth = (temperature / _temperature(problem, schedule.coldest, variance)) ** policy.continuation
     weight, both = (variance * warmth / temperature**2).repeat(2, 1), temperature.repeat(2, 1)
@@ -125,14 +127,14 @@ def _cooled(problem: Problem, twins: _Twins, schedule: Schedule, state: _State) 
         ahead, previous = torch.lerp(previous, x, reach), x
         x, removed = step(ahead, policy.memory * removed, weight, lambda y: prior(y, both))
     mean = (x + previous) / 2
-    noise, cautious, risk = twins.judge(mean)
+    noise, upper_noise, risk = perturbed.judge(mean)
     found = choose(done < 1, found._replace(x=mean[:count], noise_variance=noise, risk=risk), found)
 
     # The cooling waits for an iterate that is still on its way.
     speed = mean_square(mean[:count] - before[:count]).sqrt() / temperature
     pace = (policy.settled_speed / speed).nan_to_num(1.0).clamp(policy.slowest_pace, 1)
     done = (done + pace * (2 / schedule.steps)).clamp(max=1)
-    return _State(prior, step, x, previous, mean, removed, noise, cautious, done, found)
+    return _State(prior, step, x, previous, mean, removed, noise, upper_noise, done, found)
 
 
 def _back_to_data(problem: Problem, found: Estimate, coldest: Tensor) -> Tensor:

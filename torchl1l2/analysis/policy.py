@@ -43,7 +43,7 @@ class Policy:
     """Hot steps are stronger by this power of the temperature. At 0, noise gets in early and stays, which
     costs up to 4 dB; at 1 texture is lost."""
     guard: float = 1.05
-    """MacKay's estimate passes the cautious one only when noise is being fitted, and then takes over."""
+    """MacKay's estimate passes the upper one only when noise is being fitted, and then takes over."""
     start_slack: float = 4.0
     """The noise is at most this many times what the smooth start leaves, which in 1-D is about 0.4 of it."""
     fine_trust: float = 0.85
@@ -94,7 +94,7 @@ class Policy:
     ringing_seen: float = 0.4
     """Fine detail is suspect with this share of the smooth part's variance, if A sees less than this much of
     it beside white noise. Under the right blur it sees 0.6 to 2, and under a wrong one 0.05 to 0.36."""
-    cautious_noises: tuple[float, ...] = (0.1, 0.3)
+    ringing_noises: tuple[float, ...] = (0.1, 0.3)
     left_of_ringing: float = 0.3
     """The noise levels to try then. Detail that the prior has filled in, and not the data, outlasts them."""
     outside_bounds: float = 0.5

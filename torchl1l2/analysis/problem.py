@@ -81,7 +81,7 @@ class Estimate(NamedTuple):
     noise_variance: Tensor  # as estimated
     risk: Tensor  # the expected squared error in predicting a measurement that was left out
     exact: Tensor
-    is_cautious: Tensor  # as the model seems to be wrong
+    is_smoothed: Tensor  # as the model seems to be wrong
 
 
 Network = Callable[..., Estimate]  # from a problem, and a start if there is one

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.implicit import least_squares
-from ..autodiff.operator_state import twin
+from ..autodiff.operator_state import snapshot
 from ..core.batching import for_some, take
 from ..core.box import Box
 from ..core.driver import silent
@@ -32,7 +32,14 @@ class ShapedRecipe(NamedTuple):
     @staticmethod
     def of(problem: Problem, found: Estimate, factor: float, box: Box, T: Operator | None) -> "ShapedRecipe":
         """With copies of what the caller can reach."""
-        rest = factor, box.map(Tensor.clone), T and twin(T), problem.grid, problem.rounding, problem.policy
+        rest = (
+            factor,
+            box.map(Tensor.clone),
+            T and snapshot(T),
+            problem.grid,
+            problem.rounding,
+            problem.policy,
+        )
         return ShapedRecipe(found.x, found.exact.clone(), *rest, problem.network)
 
     @property

@@ -20,17 +20,17 @@ def without_ringing(
 ) -> Estimate:
     """`estimate` takes some of the problems, and their places in the batch."""
     policy, given = problem.policy, problem.noise_variance
-    for level in policy.cautious_noises:
+    for level in policy.ringing_noises:
         detail, rings = _ringing(problem, found.x)
         rings = rings & ~found.exact
         which = (rings if given is None else rings & (given > 0)).nonzero()[:, 0]
         if len(which) == 0:
             break
         some = take(problem, which)
-        cautious = estimate(some._replace(noise_variance=level**2 * some.gain), which)
-        has_gone = _ringing(some, cautious.x)[0] < policy.left_of_ringing * detail[which]
-        cautious = cautious._replace(is_cautious=torch.ones_like(has_gone))
-        found = put(found, which, choose(has_gone, cautious, take(found, which)))
+        smoother = estimate(some._replace(noise_variance=level**2 * some.gain), which)
+        has_gone = _ringing(some, smoother.x)[0] < policy.left_of_ringing * detail[which]
+        smoother = smoother._replace(is_smoothed=torch.ones_like(has_gone))
+        found = put(found, which, choose(has_gone, smoother, take(found, which)))
     return found
 
 

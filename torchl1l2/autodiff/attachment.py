@@ -17,7 +17,7 @@ from ..core.autograd import first_order_only
 from ..core.entry import requires_grad
 from ..core.preparation import Fingerprint
 from ..operators import Operator
-from .operator_state import tensors_of, twin
+from .operator_state import snapshot, tensors_of
 from .replay import Replay
 from .witness import check_unchanged
 
@@ -29,11 +29,11 @@ def attach_replay(
     found: tuple[Tensor, Tensor], A: Operator, b: Tensor, replay: Replay
 ) -> tuple[Tensor, Tensor]:
     """`found` is a flat x and its residual's norm, in the caller's units. Their values stay as they are."""
-    A, b = twin(A), b.clone()
+    A, b = snapshot(A), b.clone()
     witnesses = [Fingerprint.of(A, replay.form.dtype, b.device)]
     if (T := replay.recipe.transform) is not None:
         witnesses.append(Fingerprint.of(T, b.dtype, b.device))
-    if len(b) and requires_grad(twin(A, Tensor.detach), b.detach(), replay.form.dtype):
+    if len(b) and requires_grad(snapshot(A, Tensor.detach), b.detach(), replay.form.dtype):
         # A reaches tensors that are not its own, and only a graph that is built now leads to those.
         with full_precision(b.device):
             inputs = list(replay.run(A, b.requires_grad_(), torch.arange(len(b), device=b.device)))
@@ -81,7 +81,7 @@ def _replayed(
 ) -> list[Tensor | None]:
     """`inputs` are b, and then A's tensors."""
     b = inputs[0].detach().requires_grad_()
-    A = twin(A, lambda tensor: tensor.detach().requires_grad_(tensor.requires_grad))
+    A = snapshot(A, lambda tensor: tensor.detach().requires_grad_(tensor.requires_grad))
     leaves = [b, *tensors_of(A)]
     wanted = [leaf for leaf in leaves if leaf.requires_grad]
     # The replay takes a NaN for 0 times infinity, but a loss scaler must still see one that came in.

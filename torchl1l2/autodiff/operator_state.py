@@ -37,7 +37,7 @@ def tensors_at(module: nn.Module, names: Sequence[str]) -> list[Tensor]:
 
 
 def pinned(module: Module, replacements: Mapping[str, Tensor | None], prefix: str = "") -> Module:
-    """A twin on the same tensors, which neither an assignment nor the end of a `functional_call` reaches.
+    """A copy on the same tensors, which neither an assignment nor the end of a `functional_call` reaches.
 
     `replacements` go in place of the tensors of those names.
     """
@@ -47,15 +47,15 @@ def pinned(module: Module, replacements: Mapping[str, Tensor | None], prefix: st
     def replaced(values: Mapping[str, Any]) -> dict[str, Any]:
         return {name: replacements.get(prefix + name, value) for name, value in values.items()}
 
-    twin = object.__new__(type(module))  # `copy` is refused by parametrized modules
-    vars(twin).update(replaced(vars(module)))
+    clone = object.__new__(type(module))  # `copy` is refused by parametrized modules
+    vars(clone).update(replaced(vars(module)))
     parameters, buffers, modules = Members.of(module)
     modules = {
         name: None if child is None else pinned(child, replacements, f"{prefix}{name}.")
         for name, child in modules.items()
     }
-    Members(replaced(parameters), replaced(buffers), modules).give_to(twin)
-    return twin
+    Members(replaced(parameters), replaced(buffers), modules).give_to(clone)
+    return clone
 
 
 def tensors_of(A: Operator) -> list[Tensor]:
@@ -64,7 +64,7 @@ def tensors_of(A: Operator) -> list[Tensor]:
     return [tensor for tensor in tensors.values() if not tensor.is_inference()]
 
 
-def twin(A: Operator, convert: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> Operator:
+def snapshot(A: Operator, convert: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> Operator:
     """`pinned`, with those tensors converted. One that A holds twice stays one."""
     converted = {id(tensor): convert(tensor) for tensor in tensors_of(A)}
     named = chain(A.named_parameters(remove_duplicate=False), A.named_buffers(remove_duplicate=False))

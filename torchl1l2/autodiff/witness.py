@@ -6,7 +6,7 @@ from torch import Tensor
 from ..common.tensors import norm
 from ..core.preparation import Fingerprint
 from ..operators import Operator
-from .operator_state import twin
+from .operator_state import snapshot
 
 MODIFIED = (
     "A was modified between the forward and the backward pass, in place or through something that its "
@@ -32,7 +32,7 @@ def check_repeated(product: Tensor, expected: Tensor, tol: float, complaint: str
 
 def watch(A: Operator, dtype: torch.dtype, *results: Tensor) -> None:
     """Check that A is still the same whenever a gradient reaches one of the results."""
-    witness = Fingerprint.of(twin(A), dtype, results[0].device)
+    witness = Fingerprint.of(snapshot(A), dtype, results[0].device)
     for result in results:
         if result.requires_grad:
             result.register_hook(lambda grad: check_unchanged(witness))

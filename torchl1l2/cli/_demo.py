@@ -50,10 +50,11 @@ def run(output: Path, seed: int) -> None:
     problem = ecg_problem(seed=seed)
     title = "An ECG of {1} samples, recovered from {0} random measurements".format(*problem.A.shape)
     click.echo(title)
-    click.echo("The first run compiles the solver, which takes a moment.", err=True)
+    # `shape` takes the matrix that measures the samples, and needs no basis.
+    samples = recover(problem.A @ problem.synthesis.T, problem.b, shape=len(problem.signal)).x
     answers = {
-        "torchl1l2": recover(problem.A, problem.b).x,
-        "L1 (basis pursuit)": basis_pursuit(problem.A, problem.b),
+        "torchl1l2": samples @ problem.synthesis,
+        "L1 in wavelets": basis_pursuit(problem.A, problem.b),
     }
     curves = {}
     for name, x in answers.items():

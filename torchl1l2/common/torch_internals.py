@@ -43,9 +43,9 @@ class Members(NamedTuple):
     def of(module: nn.Module) -> "Members":
         return Members(module._parameters, module._buffers, module._modules)
 
-    def give_to(self, twin: nn.Module) -> None:
+    def give_to(self, clone: nn.Module) -> None:
         """A shallow copy shares these dictionaries, so setting an attribute would change its original."""
-        vars(twin).update(_parameters=self.parameters, _buffers=self.buffers, _modules=self.modules)
+        vars(clone).update(_parameters=self.parameters, _buffers=self.buffers, _modules=self.modules)
 
 
 def tensors_in(nested: Any) -> list[Tensor]:

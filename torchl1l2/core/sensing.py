@@ -152,7 +152,7 @@ class Sensing:
         return value.view(support.column.shape), energy.view(*support.column.shape[:2], 1)
 
     def cosines(self, index: Tensor) -> Tensor:
-        """How alike the columns `index`, `(count, k)`, are to every column: `(count, k, n)`, from 0 to 1."""
+        """Of the columns `index`, `(count, k)`, with every column: `(count, k, n)`, from 0 to 1."""
         columns = self.columns(index)
         columns = divide(columns, norm(columns))
         overlap = self.A.adjoint(columns) if self.matrix is None else columns.conj() @ self.matrix

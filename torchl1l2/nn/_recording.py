@@ -76,9 +76,9 @@ def _learns_outside(address: int, dtype: torch.dtype, device: torch.device) -> b
     """Whether A reaches a tensor that requires grad, other than by holding it."""
     A = _operator_at(address)
     names = tensor_names(A)
-    twin = pinned(A, dict(zip(names, detached(tensors_at(A, names)), strict=True)))
+    clone = pinned(A, dict(zip(names, detached(tensors_at(A, names)), strict=True)))
     with torch.enable_grad():
-        return fingerprint(twin, dtype, device).requires_grad
+        return fingerprint(clone, dtype, device).requires_grad
 
 
 @torch.compiler.allow_in_graph

@@ -286,22 +286,22 @@ class LearnedPPGA(Network):
         """This network for one call with another A. It shares the parameters, and its step's hooks."""
         if A is None:
             return self
-        A, twin = as_operator(A), copy(self)
+        A, clone = as_operator(A), copy(self)
         A = in_place_of(self.A, A if self.basis is None else A @ self.basis)
         if self.prior is not None:
             check_suits_prior(A)
         parameters, buffers, modules = Members.of(self)
-        Members(parameters, buffers, {**modules, "A": A, "step": copy(self.step)}).give_to(twin)
-        twin._kept = dict.fromkeys(self._kept)
-        return twin
+        Members(parameters, buffers, {**modules, "A": A, "step": copy(self.step)}).give_to(clone)
+        clone._kept = dict.fromkeys(self._kept)
+        return clone
 
     def _sharing_schedule(self, A: Any) -> "LearnedPPGA":
         """A network for another A that trains this one's parameters."""
         plain = isinstance(self.schedule, PlainSchedule)
-        twin = LearnedPPGA(
+        clone = LearnedPPGA(
             A, self.layers, plain=plain, without=self._without, denoiser=self.denoiser, **self._options()
         )
         for name in ("schedule", *PARTS):
-            setattr(twin, name, getattr(self, name))
-        twin._cache_frames_of_parts()
-        return twin
+            setattr(clone, name, getattr(self, name))
+        clone._cache_frames_of_parts()
+        return clone

@@ -39,12 +39,12 @@ def picked(A: Any, pick: Pick) -> Any:
     if not getattr(A, "batch_shape", ()):
         return A
     own = {name: pick(getattr(A, name), len(A.batch_shape)) for name in A._batched}
-    twin, (parameters, buffers, modules) = copy(A), Members.of(A)
+    clone, (parameters, buffers, modules) = copy(A), Members.of(A)
     Members(
         {name: value for name, value in parameters.items() if name not in own},
         {**buffers, **own},
         {name: picked(part, pick) for name, part in modules.items()},
-    ).give_to(twin)
+    ).give_to(clone)
     if hasattr(A, "_batch_shape"):
-        twin._batch_shape = tuple(pick(torch.empty(A.batch_shape, device="meta"), len(A.batch_shape)).shape)
-    return twin
+        clone._batch_shape = tuple(pick(torch.empty(A.batch_shape, device="meta"), len(A.batch_shape)).shape)
+    return clone

@@ -1,4 +1,4 @@
-"""The signal, with nothing to tune. Start reading at `driver.py`."""
+"""The signal, with nothing to tune. Start reading at `call.py`."""
 
 from ._recover import Recoverer, Recovery, recover
 from .problem import Method

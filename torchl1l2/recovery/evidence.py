@@ -40,7 +40,7 @@ def likelihood_at(problem: Problem, vector: Tensor, shares: Tensor) -> Tensor:
 
 
 def is_clear(problem: Problem, task: FitTask, fit: Fit) -> Tensor:
-    """Whether the fit's columns stand clear of the noise, and nothing but noise is left."""
+    """Whether the fit is clear: its columns are significant, and nothing but noise is left."""
     policy, (tiny, small) = problem.policy, problem.policy.residuals_at_ease
     stake = (fit.energy / small).log().relu()
     suspicion = (tiny / fit.energy).log().clamp(0, policy.most_suspicion)

@@ -38,7 +38,7 @@ class Policy:
     """Multiply-adds in a product with the batch. With fewer, the torch engine's time goes into launches and
     waits, and a first try for exact data would add a quarter to the waits on noisy data."""
 
-    # Whether a fit stands clear of the noise
+    # Whether a fit is clear: significant, with only noise left
     weak_margin: float = 5.0
     """A column is weak if it passes the threshold by less than this factor."""
     weak_shares: tuple[float, float] = (0.15, 0.04)
@@ -198,8 +198,8 @@ class Policy:
     give their own gain to about a third."""
     straying: float = 1.3
     """An answer that is no farther than this from the strong columns, beside the lasso, is no worse."""
-    cautious_lam: float = 0.05
-    cautious_tol: float = 1e-4
+    fallback_lam: float = 0.05
+    fallback_tol: float = 1e-4
     """Of `max |A^H b|`: about what an error of a tenth in b correlates with a column."""
 
     # Whether a search can pay

@@ -147,7 +147,7 @@ class Best(NamedTuple):
 
     fit: Fit
     exact: Tensor
-    clear: Tensor  # whether the fit is known to stand clear of the noise
+    clear: Tensor  # whether the fit is known to be significant, with only noise left
     estimate: Estimate | None = None
     method: Tensor | None = None
 
@@ -176,7 +176,7 @@ class Draft(NamedTuple):
 
     x: Tensor
     exact: Tensor
-    clear: Tensor  # whether x is the fit, and stands clear of the noise
+    clear: Tensor  # whether x is the fit, and that fit is clear
     noise_variance: Tensor  # as estimated
     method: Tensor
     fit: Fit

@@ -15,7 +15,7 @@ from ..engines.choice import choose_engine
 from .blocks import passes_messages
 from .fitting import with_exact_data_fitted
 from .modelling import best_model
-from .modelling.lasso import cautious_lasso
+from .modelling.lasso import fallback_lasso
 from .options import Options
 from .posterior import posterior_mean
 from .problem import Method, Problem
@@ -46,7 +46,7 @@ class SparseRecipe(NamedTuple):
 
 
 def _ungrouped(problem: Problem, x: Tensor, method: Tensor) -> Tensor:
-    routes = {Method.LEAST_SQUARES: _fit, Method.LASSO: cautious_lasso, Method.POSTERIOR_MEAN: _estimate}
+    routes = {Method.LEAST_SQUARES: _fit, Method.LASSO: fallback_lasso, Method.POSTERIOR_MEAN: _estimate}
     replayed = x
     for kind, route in routes.items():
         replayed = for_some(method == kind, replayed, route, problem, x)

@@ -28,7 +28,7 @@ def pose(request: Request) -> Task:
         raise source.error(f"no pixel is missing; {remedy}")
     b, hidden = planes[known], planes[visible(image) & ~known]
     if mask is not None and (b == b[0]).all() and (hidden != hidden[:1]).any():
-        mask.note(f"all known pixels are alike, so the mask may be inverted: {polarity}; see --invert-mask")
+        mask.note(f"all known pixels are equal, so the mask may be inverted: {polarity}; see --invert-mask")
 
     def operator() -> "Operator":
         from ...operators import Mask

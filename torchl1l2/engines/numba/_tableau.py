@@ -38,11 +38,11 @@ def new_tableau(n: int, width: int, dtype: DTypeLike, watch: Array) -> Tableau:
 # Whether a column would gain more than `loss` in that term's place. It saves `best_column`'s divisions.
 @helper
 def has_rival(table: Tableau, row: Array, shift: Number, weight: float, loss: float) -> bool:
-    correlation, novelty, rivals = table.correlation, table.novelty, 0
+    correlation, novelty, exchanges = table.correlation, table.novelty, 0
     for j in range(len(novelty)):
         distance = novelty[j] + weight * squared(row[j])
-        rivals += (squared(correlation[j] + shift * row[j]) > loss * distance) & (distance > INDEPENDENT)
-    return rivals > 0
+        exchanges += (squared(correlation[j] + shift * row[j]) > loss * distance) & (distance > INDEPENDENT)
+    return exchanges > 0
 
 
 # The place of the term that explains least, and what it explains. A forbidden sign makes that negative.

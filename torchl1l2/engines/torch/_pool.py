@@ -24,7 +24,7 @@ class Pool(NamedTuple):
     column: Tensor
     scale: Tensor  # one over each length, so that the Gram matrix is that of unit columns
     gram: Tensor
-    neighbours: Tensor  # (size, few): the columns most alike to each, or itself
+    neighbours: Tensor  # (size, few): the columns most coherent with each, or itself
 
     @staticmethod
     def empty(system: System) -> "Pool":

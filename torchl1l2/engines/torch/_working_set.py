@@ -21,7 +21,7 @@ from ._pool import PoolFit
 from ._span import clearance_and_spare, distances
 
 _DIRECTIONS = 12  # give each column's distance from the span to 20%, which is enough for a shortlist
-_ALIKE = 0.8  # a squared cosine along those directions that incoherent columns reach once in 30,000 times
+_COHERENT = 0.8  # a squared cosine along those directions that incoherent columns reach once in 30,000 times
 _BLOCKS = 32, 512  # new columns in a round: as many as are fitted, but enough to repay the directions
 _STRETCHES = 3  # for each of them
 # Of the threshold. While much of b is unexplained, true columns look weak: if they need half of it to enter,
@@ -104,7 +104,7 @@ def _candidates(task: FitTask, fit: PoolFit, whole: Tensor) -> Tensor:
     shortlist = shortlist[ranked > 0]
     sketch = outside[:, shortlist].mT
     sketch = divide(sketch, norm(sketch))
-    is_first = ~(squared(sketch @ sketch.mH) > _ALIKE).tril(-1).any(-1)
+    is_first = ~(squared(sketch @ sketch.mH) > _COHERENT).tril(-1).any(-1)
     return shortlist[is_first][:count]
 
 

@@ -48,18 +48,18 @@ def or_lasso(problem: Problem, answer: Answer) -> Answer:
     return for_some(amplification > policy.amplification, answer, _or_nearer, answer, problem, strong)
 
 
-def cautious_lasso(problem: Problem, start: Tensor) -> Tensor:
+def fallback_lasso(problem: Problem, start: Tensor) -> Tensor:
     """At a lam that tolerates such errors."""
     policy = problem.policy
-    lam = policy.cautious_lam * _peak(problem)
+    lam = policy.fallback_lam * _peak(problem)
     model = Model(lam, damping=torch.zeros_like(lam))
-    return problem.solve(model, start, policy.solver_steps, policy.cautious_tol)
+    return problem.solve(model, start, policy.solver_steps, policy.fallback_tol)
 
 
 def _or_nearer(answer: Answer, problem: Problem, strong: Fit) -> Answer:
     """The lasso, if it stays clearly nearer to the strong columns' fit."""
     policy, anchor = problem.policy, strong.signal(problem.system.n)
-    x = cautious_lasso(problem, anchor)
+    x = fallback_lasso(problem, anchor)
     strays = norm(answer.x - anchor) > policy.straying * norm(x - anchor)
     noise = problem.task(with_rank=False).residual_variance(strong.energy, strong.size).sqrt()
     lasso = Answer.of_fit(x, norm(problem.residual(x)), noise)

@@ -14,8 +14,8 @@ def or_exact_solution(problem: Problem, draft: Draft) -> tuple[Draft, Tensor]:
     _, with_noise = noise_share_likelihood(problem, problem.system.b)
     dense = likelihood_at(problem, problem.system.b, with_noise.new_zeros(1))
     sparse = problem.groups.freedom / 2 * task.rank * (1 - score(problem, task, fit))
-    rival = torch.maximum(sparse, with_noise.amax(-1, keepdim=True))
-    is_ambiguous = (rival < dense + policy.clear_evidence) & ~problem.has_repeats()
+    alternative = torch.maximum(sparse, with_noise.amax(-1, keepdim=True))
+    is_ambiguous = (alternative < dense + policy.clear_evidence) & ~problem.has_repeats()
     if not is_ambiguous.any():
         return draft, is_ambiguous
     x = problem.system.zeros()

@@ -56,7 +56,7 @@ class Shaped(Prior):
         if len(system):
             found = reconstruct(problem, self.transform, posed.given.progress)
         residual = problem.system.residual(found.x)
-        fault = found.is_cautious * int(Fault.RINGING) | _misses_the_level(problem, residual)
+        fault = found.is_smoothed * int(Fault.RINGING) | _misses_the_level(problem, residual)
         if posed.noise_variance is not None:
             is_low = is_too_low(problem.policy, system.m * posed.noise_variance, norm(residual))
             fault |= (is_low & ~fault.bool()) * int(Fault.NOISE_TOO_LOW)

@@ -88,8 +88,8 @@ def hints_of(
     some = ... if A.batch_shape or options.joint else (shown | in_b).bool()
 
     def shown_by_signal(x: Tensor, fit: Tensor) -> Tensor:
-        alike = A(x) * scale.expand(b.shape)[some]
-        return _shown_by(noises, alike / length_of(alike), fit[some], policy.hint_evidence)
+        measured = A(x) * scale.expand(b.shape)[some]
+        return _shown_by(noises, measured / length_of(measured), fit[some], policy.hint_evidence)
 
     def foreign(vector: Tensor, fit: Tensor) -> Tensor:
         """To signal like x, and to signal that would explain the vector, each cut loose from its source."""

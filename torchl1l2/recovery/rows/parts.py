@@ -61,9 +61,9 @@ def whitening_of(data: Data, options: Options) -> Whitening:
 def by_parts(data: Data, options: Options, solve: Callable[[Data, Options, Whitening], Result]) -> Result:
     """`solve` gets a whitening with no batch axes, or with one channel, as far as its problems share one."""
 
-    def of_part(part: Data, options: Options, is_alike: bool) -> Result:
+    def of_part(part: Data, options: Options, is_uniform: bool) -> Result:
         whitening = whitening_of(part, options)
-        key = _key(whitening)[: 1 if is_alike else None]
+        key = _key(whitening)[: 1 if is_uniform else None]
         channels = 1 if (key == key[:, :1]).all() else key.shape[1]
         place = (0, 0) if (len(key), channels) == (1, 1) else (slice(len(key)), slice(channels))
         return solve(part, options, Whitening(*(field[place] for field in whitening)))
@@ -73,9 +73,9 @@ def by_parts(data: Data, options: Options, solve: Callable[[Data, Options, White
         return of_part(data, options, parts[0][1])
     results, order = [], []
     with progress_bar(len(data.b), options.progress) as progress:
-        for numbers, is_alike in parts:
+        for numbers, is_uniform in parts:
             order.append(torch.tensor(numbers, device=data.b.device))
-            results.append(of_part(data.take(order[-1]), replace(options, progress=False), is_alike))
+            results.append(of_part(data.take(order[-1]), replace(options, progress=False), is_uniform))
             progress(len(numbers))
     return take(concatenate(results), torch.cat(order).argsort())
 
