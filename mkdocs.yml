@@ -10,21 +10,21 @@ markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
 nav:
-  - Choosing: index.md
+  - Overview and gallery: index.md
   - Tutorial: tutorial.md
-  - Troubleshooting: troubleshooting.md
-  - Images and recordings: signals.md
-  - Noise, limits and groups: measurements.md
-  - The method: method.md
+  - Recovering sparse signals: recover.md
+  - Pictures and recordings: signals.md
   - Operators: operators.md
-  - Layers: layers.md
-  - Gradients of Recoverer: gradients.md
+  - The L1/L2 model: solve.md
+  - Layers and gradients: layers.md
   - Learned PPGA: learned.md
-  - Learning from your signals: priors.md
   - Training: training.md
-  - Command line: cli.md
-  - Examples: examples.md
-  - Benchmarks: benchmarks.md
+  - The command line: cli.md
+  - Files: files.md
+  - Troubleshooting: troubleshooting.md
+  - Devices and versions: devices.md
+  - Methods: method.md
   - Real data: real-data.md
+  - Benchmarks: benchmarks.md
   - The paper, reproduced: paper.md
   - API reference: api.md

@@ -10,12 +10,11 @@ from torchl1l2.common.files import atomic_write
 
 PAGE = Path(__file__).with_name("api.md")
 _ROOT = PAGE.parent.parent
-_WIDTH = 100
+_WIDTH = 110
 _INTRODUCTION = """# API reference
 
 These names are the supported interface. Anything else, whatever its spelling, is private and may change.
-`make api` writes this page from the docstrings.
-`Scalar` is a number, or a tensor with a value for each problem."""
+`make api` writes this page from the docstrings, and `help()` also shows their types and examples."""
 # A module stands for all the names that it exports.
 _SECTIONS = {
     "Recovery": ("recover", "Recoverer", "Recovery", "Method", "NoiseModel"),
@@ -30,7 +29,6 @@ _SECTIONS = {
     "deepinv": ("deepinv",),
 }
 _TRAINING_MEMBERS = ("indices", "statistics")  # the others are for Lightning to call
-_TITLES = {"parameters": "Arguments", "attributes": "Attributes", "raises": "Raises", "warns": "Warns"}
 
 
 def render() -> str:
@@ -55,8 +53,8 @@ def _anchor(title: str) -> str:
     return title.lower().replace(" ", "-")
 
 
-def _entry(path: str, item: griffe.Object, level: int = 3) -> Iterator[str]:
-    yield f"{'#' * level} `{path}`"
+def _entry(path: str, item: griffe.Object) -> Iterator[str]:
+    yield f"### `{path}`"
     function = item.members.get("__init__") if item.is_class else item
     if function is not None and "dataclass" not in item.labels:  # whose fields are listed anyway
         yield _signature(item.name, function)
@@ -66,9 +64,11 @@ def _entry(path: str, item: griffe.Object, level: int = 3) -> Iterator[str]:
     if path.startswith("torchl1l2.train."):
         shown = [one for one in shown if one.name in _TRAINING_MEMBERS]
     if values := [(one.name, one.docstring.value) for one in shown if one.is_attribute]:
-        yield _list("Members", values)
+        yield _list(values)
     for method in (one for one in shown if one.is_function):
-        yield from _entry(f"{item.name}.{method.name}", method, level + 1)
+        summary, *rest = _docstring(method)
+        yield f"{_signature(f'{item.name}.{method.name}', method)}: {summary}"
+        yield from rest
 
 
 def _signature(name: str, function: griffe.Function) -> str:
@@ -79,12 +79,8 @@ def _signature(name: str, function: griffe.Function) -> str:
         stars = {kinds.var_positional: "*", kinds.var_keyword: "**"}.get(one.kind, "")
         if one.kind is kinds.keyword_only and not any(part.startswith("*") for part in parts):
             parts.append("*")
-        default = f" = {one.default}" if one.default is not None and not stars else ""
-        parts.append(f"{stars}{one.name}" + f": {one.annotation}" * (one.annotation is not None) + default)
-    result = f" -> {function.returns}" * (function.name != "__init__")
-    unbreakable = ", ".join(part.replace(" ", "\0") for part in parts)
-    lines = textwrap.fill(f"{name}({unbreakable}){result}", _WIDTH, subsequent_indent="    ")
-    return "```text\n" + lines.replace("\0", " ") + "\n```"
+        parts.append(stars + one.name + f"={one.default}" * (one.default is not None and not stars))
+    return textwrap.fill(f"**`{name}({', '.join(parts)})`**", _WIDTH, break_on_hyphens=False)
 
 
 def _docstring(item: griffe.Object) -> Iterator[str]:
@@ -92,20 +88,22 @@ def _docstring(item: griffe.Object) -> Iterator[str]:
         kind, value = section.kind.value, section.value
         if kind == "text":
             yield value
-        elif kind in _TITLES:
-            rows = [(getattr(one, "name", None) or one.annotation, one.description) for one in value]
-            yield _list(_TITLES[kind], rows)
+        elif kind in ("parameters", "attributes"):
+            yield _list([(one.name, one.description) for one in value])
+        elif kind in ("raises", "warns"):
+            yield from (f"{kind.title()} `{one.annotation}`. {_one_line(one.description)}" for one in value)
         elif kind == "returns":
-            yield "**Returns.** " + " ".join(_one_line(one.description) for one in value)
-        elif kind == "examples":
-            yield from (text if part.value == "text" else f"```pycon\n{text}\n```" for part, text in value)
-        else:
+            yield "Returns: " + " ".join(_one_line(one.description) for one in value)
+        elif kind != "examples":
             raise ValueError(f"{item.path} has a docstring section that is not rendered: {kind}")
 
 
-def _list(title: str, rows: list[tuple[str, str]]) -> str:
-    """Not a table, whose cells cannot hold the bars of a norm."""
-    return f"**{title}**\n\n" + "\n".join(f"- `{name}`: {_one_line(text)}" for name, text in rows)
+def _list(rows: list[tuple[str, str]]) -> str:
+    """Not a table, whose cells cannot hold the bars of a norm. Names with one description share a row."""
+    names: dict[str, list[str]] = {}
+    for name, text in rows:
+        names.setdefault(_one_line(text), []).append(f"`{name}`")
+    return "\n".join(f"- {', '.join(group)}: {text}" for text, group in names.items())
 
 
 def _one_line(text: str) -> str:

@@ -1,6 +1,6 @@
 """One problem for each way to an answer, and its gradients beside finite differences of `recover`.
 
-For the table in docs/gradients.md, run `PYTHONPATH=.:tests python tests/recovery/differenced.py`.
+To print each case's error, run `PYTHONPATH=.:tests python tests/recovery/differenced.py`.
 """
 
 import warnings
