@@ -29,7 +29,7 @@ def energies(found: NDArray, truth: NDArray) -> NDArray:
 
 
 def psnr(found: Tensor, image: Tensor, white: float = 1) -> float:
-    return float(-10 * ((found - image) / white).square().mean().log10())
+    return -10 * ((found - image) / white).square().mean().log10().item()
 
 
 def nmse(found: Tensor, truth: Tensor) -> float:
