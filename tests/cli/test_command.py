@@ -287,3 +287,10 @@ def test_the_demo_measures_the_ecg_and_its_baseline_is_basis_pursuit():
     expected = program.x[:1024] - program.x[1024:]
     error = _demo.basis_pursuit(problem.A, problem.b).numpy() - expected
     assert np.linalg.norm(error) < 1e-2 * np.linalg.norm(expected)
+
+
+def test_one_vector_is_not_taken_for_both_files():
+    scipy.io.savemat("all.mat", {"setup": {"A": A}, "y": B[0][:, None]})
+    assert "both A and b" in run("recover all.mat all.mat -o x.npy", 2)
+    run("recover all.mat all.mat -o x.npy --a-name setup.A")
+    assert_recovered(X[0])

@@ -334,10 +334,11 @@ def test_a_failure_while_writing_the_last_file_leaves_all_alone(monkeypatch):
     assert [path.read_text() for path in outputs] == ["earlier"] * 3
 
 
-def test_the_summary_names_the_noise_model():
+def test_the_summary_names_the_noise_model(caplog):
     assert "noise model" not in recover("")
     np.save("b.npy", B + 0.01 * NOISE + np.array([[0], [5], [5], [0]]) * np.linspace(1, 2, M))
     assert "noise model baseline (2) method" in recover("")
+    assert "the residual and plot include it" in caplog.text
     np.testing.assert_allclose(np.load("x.npy"), X, atol=0.05)
     assert "noise model correlated (4) method" in recover("--noise-model correlated")
     assert "must be one of" in recover("--noise-model pink", code=2)

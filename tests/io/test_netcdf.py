@@ -71,3 +71,8 @@ def test_rows_for_training_are_unpacked_and_may_not_be_missing(save):
     assert StoredRows(Source(save([[1, 2], [3, 4]], "i2", packing)))[np.array([1])].tolist() == [[1.5, 2]]
     with pytest.raises(ReadError, match=r"holds -9, its mark for a missing value, first at index \[1, 0\]"):
         StoredRows(Source(save([[1, 2], [-9, 4]], "i2", packing)))
+
+
+def test_netcdfs_own_extension(save):
+    path = save([1, 2], "i2", {"scale_factor": 0.5})
+    assert read_array(Source(path.rename(path.with_suffix(".nc"))))[0].tolist() == [0.5, 1]

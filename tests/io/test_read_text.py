@@ -220,3 +220,18 @@ def test_huge_text_is_refused(read, tmp_path):
 def test_the_number_of_measurements_settles_the_index_of_a_single_row(read):
     assert read("0,0.5,-1.25,3", length=3) == [[0.5, -1.25, 3]]
     assert read("0,0.5,-1.25,3", length=4) == [[0, 0.5, -1.25, 3]]
+
+
+SCOPE = "Model,DPO2024\nSample Interval,1e-6\nRecord Length,3\n\nTIME,CH1\n0,0.5\n1e-6,-1.25\n2e-6,3\n"
+
+
+@pytest.mark.parametrize("name", [None, "CH1"])
+def test_an_instruments_settings_above_the_header(read, name):
+    assert read(SCOPE, name, length=3) == COLUMN
+
+
+def test_names_above_a_row_of_units(read):
+    text = "Wavelength,Sample A,Sample B\nnm,counts,counts\n400,7,0.5\n410,8,-1.25\n420,6,3\n"
+    assert read(text, "Sample B") == COLUMN
+    with pytest.raises(ReadError, match="2 columns under 'counts'"):
+        read(text, "counts")

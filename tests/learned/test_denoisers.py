@@ -75,6 +75,12 @@ def test_a_denoiser_is_trained_saved_and_loaded(tmp_path):
         tl.LearnedPPGA.load(tmp_path / "model.pt", denoiser=Smoothing(5))
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+def test_a_trace_is_refused_as_it_would_fix_the_first_pictures_steps():
+    with pytest.raises(RuntimeError, match="cannot be traced"):
+        torch.jit.trace(tl.LearnedPPGA.pretrained(A, "images", shape=SHAPE), A(X))
+
+
 def test_a_pretrained_network_loads_again_with_its_own_denoiser(tmp_path):
     network = tl.LearnedPPGA.pretrained(A, "images", shape=SHAPE)
     network.denoiser.bias.data += 0.1

@@ -182,6 +182,19 @@ def test_clipped_data_that_was_stored_in_32_bits():
     assert_close(widened.x, tl.recover(A, b, clipped=(-1.3, 1.3)).x, atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("limit", [1.0, 0.9])
+def test_clipped_data_that_was_stored_in_16_bits(limit):
+    sound = sum((pitch * torch.arange(2000.0).double()).sin() for pitch in (0.345, 0.518))
+    stored = (32768 * sound.clamp(-limit, limit)).trunc().clamp(max=32767) / 32768
+    found = tl.recover(tl.operators.Identity(2000), stored, shape=2000, clipped=(-limit, limit))
+    assert total_error(found.x, sound) < 0.1 * total_error(stored, sound)
+
+
+def test_a_repeated_peak_well_inside_the_limits_is_not_clipped():
+    b = (X @ A.T + NOISE).clamp(-1.3, 1.3)
+    assert_close(tl.recover(A, b, clipped=(-2, 2)).x, tl.recover(A, b).x)
+
+
 def test_a_clipped_row_counts_where_the_fit_would_fall_short_of_it():
     """Only the clipped rows see the second entry."""
     matrix = torch.block_diag(normal(30, 1), torch.ones(10, 1).double())

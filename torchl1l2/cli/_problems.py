@@ -47,6 +47,8 @@ def read_problems(request: Request) -> Problems:
         raise ValueError(f"{request.a_file}: A must be a matrix, got shape {A.shape}")
     m, n = A.shape
     stored = read_array(request.b_source(m))[0]
+    if n == 1 and request.a_name == request.b_name and request.a_file.samefile(request.b_file):
+        raise ValueError(f"{request.a_file} gave one vector as both A and b; pass --a-name and --b-name")
     b, in_columns = _orient(request, stored, A.shape)
     batch_shape, b = b.shape[:-1], b.reshape(-1, m)
     if request.joint and not batch_shape:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:  # at run time it is imported where needed, as --model does wi
     from ..recovery import Recovery
 
 _PROBLEMS_PER_PASS = 256
+_BASELINE_FOUND = "x allows for a baseline, but the residual and plot include it; --intercept fits an offset"
 _NOTHING_FOUND = (
     "x is 0, as nothing stood clear of the noise; check that A measured this b, with its rows in this order"
 )
@@ -49,6 +50,8 @@ def solve_all(request: Request, problems: Problems) -> Outcome:
         x, details, converged = result.x, _details(request, result), bool(result.converged.all())
         if not x.any() and b.any():
             Source(request.b_file).note(_NOTHING_FOUND)
+        if "baseline" in details.get("noise model", ""):
+            Source(request.b_file).note(_BASELINE_FOUND)
         if result.intercept is not None:
             intercept = result.intercept.numpy(force=True).ravel()
         if result.outliers is not None:

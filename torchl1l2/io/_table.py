@@ -17,7 +17,8 @@ _DAMAGED_NUMBER = re.compile(r"[-+]?\d*[.,]\d\S*")
 
 
 def read_table(source: Source, lines: Sequence[str], delimiter: str | None = None) -> np.ndarray:
-    above, rows, margin = _find_body(source, split_rows(source, lines, delimiter))
+    headings, rows, margin = _find_body(source, split_rows(source, lines, delimiter))
+    above = headings[-1] if headings else None
     header = above.cells if above else None
     width = _usual_width(source, rows)
     width = max(width, filled(rows[0].cells)) if len(rows) == 2 else width
@@ -32,12 +33,12 @@ def read_table(source: Source, lines: Sequence[str], delimiter: str | None = Non
         _check_width(source, row, width, top_hint * (row is rows[0] and header is None))
 
     if source.name is not None:
-        names = {name: (len(rows),) for name in header or () if name}
-        if not names:
+        if header is None:
             raise source.error(f"has no header, so there is no column {source.name!r}")
-        assert header is not None
-        column = header.index(source.pick(names))
-        first, width = column, column + 1
+        # The last line may hold units, under the names.
+        names = [row.cells for row in headings[-2:-1] if filled(row.cells) == width] + [header]
+        first = _column_named(source, names, len(rows))
+        width = first + 1
     else:
         first = margin + count_index_columns(source, header, rows, margin, width)
     table = _parse(source, rows, first, width, top_hint)
@@ -55,6 +56,14 @@ def read_table(source: Source, lines: Sequence[str], delimiter: str | None = Non
     if (has_all_rows or not has_all_columns) and source.name is None:
         check_empty_columns(source, rows, margin, width, is_labelled=header is not None or first > margin)
     return table
+
+
+def _column_named(source: Source, headers: Sequence[Sequence[str]], length: int) -> int:
+    name = source.pick({name: (length,) for header in headers for name in header if name})
+    nearest = next(header for header in reversed(headers) if name in header)
+    if nearest.count(name) > 1:
+        raise source.error(f"has {nearest.count(name)} columns under {name!r}; pick one by another name")
+    return nearest.index(name)
 
 
 def _usual_width(source: Source, rows: Sequence[Row]) -> int:
@@ -79,8 +88,8 @@ def _top_hint(source: Source, header: Sequence[str] | None) -> str:
     return f"; if one column is enough, {source.remedy_by_name()}" * is_one_enough
 
 
-def _find_body(source: Source, rows: list[Row]) -> tuple[Row | None, list[Row], int]:
-    """The line above the numbers, the rows of numbers, and the empty columns to their left."""
+def _find_body(source: Source, rows: list[Row]) -> tuple[list[Row], list[Row], int]:
+    """The lines above the numbers, the rows of numbers, and the empty columns to their left."""
     body = [row for row in rows if not row.is_comment]
     searched = None if source.allows_gaps else 10
     numeric = [row for row in body[-50:] if any(map(is_number, row.cells[:searched]))]
@@ -88,6 +97,10 @@ def _find_body(source: Source, rows: list[Row]) -> tuple[Row | None, list[Row], 
         raise source.error("holds no numbers")
     width = _usual_width(source, numeric)
     start = next((at for at, row in enumerate(body) if not _is_heading(row.cells, width)), len(body) - 1)
+    # An instrument's settings, as "name, value", look like rows until a header follows them.
+    top = next((at for at in range(start, len(body)) if not are_labels(body[at].cells[:1])), start)
+    if top > start and filled(body[top - 1].cells) == width and _is_heading(body[top - 1].cells, width):
+        start = top
     while source.allows_gaps and start and body[start - 1].cells == [""]:
         start -= 1  # a missing first value, as pandas writes it
     if len(body) - start != source.length:
@@ -101,7 +114,7 @@ def _find_body(source: Source, rows: list[Row]) -> tuple[Row | None, list[Row], 
         source.note(f"took the numbers to start at line {body[start].line}")
     if above and not above[-1].is_comment and filled(above[-1].cells) == width and any(above[-1].cells[:1]):
         margin = 0  # a named column may not be empty
-    return above[-1] if above else None, body[start:], margin
+    return above, body[start:], margin
 
 
 def _count_bare_labels(body: Sequence[Row], start: int, width: int) -> int:

@@ -210,6 +210,6 @@ def _read_pt(source: Source) -> Any:
 
 _READERS = {".npy": _read_npy, ".npz": _read_npz, ".mat": _read_mat, ".pt": _read_pt, ".pth": _read_pt}
 _READERS[".cfl"] = read_cfl
-_READERS |= dict.fromkeys((".h5", ".hdf5", ".hdf"), _read_hdf5)
+_READERS |= dict.fromkeys((".h5", ".hdf5", ".hdf", ".nc"), _read_hdf5)
 _READERS |= dict.fromkeys((".xlsx", ".xlsm"), _read_workbook)
 ARRAY_SUFFIXES = (*_READERS, ".mtx", ".mm", ".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xz", ".zip")

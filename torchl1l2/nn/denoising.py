@@ -161,6 +161,8 @@ def posed(A: Operator, b: Tensor, shape: tuple[int, ...], nonnegative: bool = Fa
 
 
 def network_outputs(network: Any, b: Tensor, first: int) -> list[Tensor]:
+    if torch.jit.is_tracing():
+        raise RuntimeError("a network with a denoiser cannot be traced, as its steps depend on the data")
     batch, step = b.shape[:-1], copy(network.step)  # with its hooks
     if 0 in batch:
         return [step.A.adjoint(b)] * (network.layers - first)

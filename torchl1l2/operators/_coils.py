@@ -12,9 +12,10 @@ from .verify import check_tensors
 
 
 class MultiCoil(Transform):
-    """Weigh an image by each coil's sensitivity, and sample the Fourier transforms alike.
+    """Weigh an image by each coil's sensitivity, and sample each Fourier transform by one mask.
 
     The measurements are the first coil's, then the second's, and so on: `kspace[:, mask].flatten()`.
+    Each coil's k-space is a plain orthonormal `fftn`, with the zero frequency first.
 
     Args:
         maps: The sensitivities, `(coils, *shape)`. An `nn.Parameter` can be learned.

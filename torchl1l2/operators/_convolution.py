@@ -26,7 +26,8 @@ class Convolution(Transform):
         kernel: Real or complex, with as many axes as `shape`; or with two, for each channel of a colour
             picture. Further leading axes hold a kernel for each problem. An `nn.Parameter` can be learned.
         mode: `"same"`, `"full"` and `"valid"` are those of `scipy.signal.convolve`: the signal is zero beyond
-            its ends. `"circular"` is `"same"` for a periodic signal.
+            its ends. `"circular"` is `"same"` for a periodic signal. In those two, a kernel's middle is
+            time 0, so put `len(h) - 1` zeros before a causal response h.
 
     Examples:
         >>> import torch, torchl1l2 as tl

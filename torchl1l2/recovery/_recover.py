@@ -1,6 +1,6 @@
 """The entry points, and their result."""
 
-import math
+import cmath
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -281,7 +281,7 @@ class Recoverer(nn.Module):
 def _recovery_of(result: Result) -> tuple[Recovery, Tensor | None]:
     """With its faults, if it has any."""
     answer, intercept, outliers, std, inclusion = result
-    if answer.x.numel() and not math.isfinite(torch.linalg.vector_norm(answer.x.detach(), math.inf)):
+    if not cmath.isfinite(answer.x.sum().item()) and not answer.x.isfinite().all():  # the sum is quicker
         raise ValueError(f"x is too large for {answer.x.dtype}: rescale A or b, or use a wider type")
     fault = answer.fault if answer.fault.count_nonzero() else None
     status = torch.zeros_like(answer.fault) if fault is None else _status_of(fault)

@@ -120,7 +120,6 @@ def _checked_weights(row_weights: Any, A: Operator, b: Tensor) -> Tensor:
 
 
 def _at_limits(A: Operator, b: Tensor, limits: Box, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """A measurement meets its limit if it was clipped in its own type, or stored in 32 bits since."""
     if b.is_complex() or A.is_complex:
         raise TypeError("clipped needs real measurements, but A or b is complex")
     for limit in limits[:2]:
@@ -129,8 +128,17 @@ def _at_limits(A: Operator, b: Tensor, limits: Box, shape: tuple[int, ...]) -> t
     limits = limits.map(lambda limit: limit.to(b.dtype).to(b.device))
     b = limits.clamp(b.expand(shape))
     low, high = limits.bounds(b)
-    slack = torch.finfo(torch.float32).eps * b.abs()
-    return b, ((b >= high - slack).long() - (b <= low + slack).long()).reshape(-1, shape[-1])
+    side = _meets_limit(b.detach(), high - b).long() - _meets_limit(b.detach(), b - low).long()
+    return b, side.reshape(-1, shape[-1])
+
+
+def _meets_limit(b: Tensor, room: Tensor) -> Tensor:
+    """Also if b was stored in 32 bits, or piles up one quantisation step short, as 32767 is of 32768."""
+    gaps = b.sort().values.diff(prepend=torch.full_like(b[..., :1], -torch.inf))
+    step = torch.where(gaps > 0, gaps, torch.inf).amin(-1, keepdim=True).nan_to_num(posinf=0.0)
+    is_nearest = room == room.nan_to_num(torch.inf).amin(-1, keepdim=True)
+    is_piled = is_nearest & (is_nearest.sum(-1, keepdim=True) > 1) & ((room / step).round() <= 1)
+    return is_piled | (room <= torch.finfo(torch.float32).eps * b.abs())
 
 
 def _check_enough_rows(weights: Tensor, options: Options) -> None:
