@@ -213,15 +213,6 @@ def test_a_long_recording_is_convolved_as_by_scipy(kernel, mode):
     assert_close(A.adjoint(y).real.flatten() @ torch.tensor(x).flatten(), y.abs().square().sum())
 
 
-@pytest.mark.parametrize("kernel", [DECAY, RICKER], ids=["decay", "Ricker"])
-def test_hum_that_a_long_band_passes(kernel):
-    A = Convolution(3000, kernel)
-    b, x = spike_train(A, 0.02)
-    found = tl.recover(A, b + 0.3 * (0.4 * torch.arange(3000)).sin())
-    assert found.noise_model == tl.NoiseModel.CORRELATED
-    assert (found.x - x).norm() < 0.03 * x.norm()
-
-
 def test_a_dense_signal_under_a_long_band_is_not_taken_for_correlated_noise():
     A, x = Convolution(3000, DECAY), tl.problems.sparse_signals(3000, 3000)
     found = tl.recover(A, A(x) + 0.1 * tl.problems.sparse_signals(3000, 3000, seed=1))

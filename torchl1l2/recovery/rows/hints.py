@@ -110,14 +110,12 @@ def hints_of(
     possible = none + sum(noises)
     if not is_all_noise.all():
         possible = torch.where(is_all_noise, possible, foreign(residual, fitted))
-    trusted = in_b & foreign(b, 0 * b) if in_b.any() else none
-    # Faint entries all along a band imitate a baseline, and with both signs hum. So a trial decides.
-    imitable = int(NoiseModel.BASELINE) + int(NoiseModel.CORRELATED) * ~(is_fit | options.nonnegative)
-    doubted = in_b & imitable & ~(int(NoiseModel.BASELINE) * options.intercept)
-    doubted = doubted * (prior.is_complete & (shown & possible | trusted == 0))
+    # Faint entries all along a band imitate any baseline, and a trial costs little there.
+    doubted = in_b & int(NoiseModel.BASELINE) * (prior.is_complete and not options.intercept)
     doubted = doubted if doubted.any() and Sensing.of(A, b).band is not None else none
-    extra = trusted | doubted
-    return Hints(shown & possible | extra, possible | extra, (in_b & extra).bool(), doubted.bool())
+    in_b = in_b & foreign(b, 0 * b) if in_b.any() else none
+    needs_fit, in_b = (doubted & ~in_b).bool(), in_b | doubted
+    return Hints(shown & possible | in_b, possible | in_b, in_b.bool(), needs_fit)
 
 
 def _shown_by(noises: Noises, vector: Tensor, fit: Tensor, bar: Tensor | float) -> Tensor:

@@ -76,13 +76,8 @@ def _tried(data: Data, options: Options, found: Found, hints: Hints, prior: Prio
             bar = torch.full_like(bar, data.A.shape[0] / 4)
         saving = code_length(data, options, found) - code_length(data, options, trial)
         earns_its_fee &= (saving > bar) | (found.answer.method != Method.LEAST_SQUARES).any(-1)
+    earns_its_fee &= ~(hints.needs_fit & (trial.answer.method != Method.LEAST_SQUARES)).any(-1)
     stays = (earns_its_fee | found.answer.noise_model.any(-1)) & trial.whitening.model.any(1)[:, 0]
-    # A model of b whitens the signal too, so a doubted kind gets one fit to a residual before it is judged.
-    is_doubted = hints.needs_fit.any(-1)
-    trial = _asked_again(data, options, trial, stays & is_doubted, kinds)
-    with torch.no_grad():  # a dense signal is correlated noise too, and then a fit explains little
-        explains = unexplained(data._replace(model=trial.whitening), trial) < 1 / 2
-    stays &= explains & (trial.answer.method == Method.LEAST_SQUARES).all(-1) | ~is_doubted
     found = put(found, stays.nonzero()[:, 0], take(trial, stays))
     return _refitted(data, options, found, stays & _may_refit(data, found), kinds)
 
